@@ -1,0 +1,6 @@
+"""Benchmark POMDPs for icvar-jax, written against its public API."""
+
+from icvar_envs.lasertag import LaserTag, LaserTagState
+from icvar_envs.lightdark import DiscreteLightDark, LightDark, LightDarkState
+
+__all__ = ["DiscreteLightDark", "LaserTag", "LaserTagState", "LightDark", "LightDarkState"]

@@ -1,0 +1,149 @@
+"""LightDark: reach a goal past obstacles, with position fixes that are sharper near beacons."""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+import icvar_jax as icvar
+from icvar_envs._parameters import as_points, require
+
+_HAZARDS = ("standard", "decaying", "dangerous-states")
+
+
+class LightDarkState(NamedTuple):
+    """A position, and whether the episode ended there."""
+
+    x: Array
+    y: Array
+    ended: Array
+
+
+class LightDark(icvar.Model):
+    """Cross a square to a goal, past obstacles, with continuous actions.
+
+    Actions are displacements `[2]` and observations are noisy positions `[2]`. `hazard` is
+    "standard" (a hit is possible inside an obstacle), "decaying" (anywhere, less so far from
+    one) or "dangerous-states" (no hits, but a cost of random sign inside an obstacle).
+    """
+
+    _: dataclasses.KW_ONLY
+    size: float = 10.0
+    start: Any = (0.0, 5.0)
+    goal: Any = (10.0, 5.0)
+    goal_radius: float = 1.5
+    beacons: Any = tuple((x, y) for x in (0, 5, 10) for y in (0, 5, 10))
+    beacon_radius: float = 1.0
+    beacon_variance_factor: float = 0.5
+    obstacles: Any = ((3.0, 7.0), (5.0, 5.0))
+    obstacle_radius: float = 1.4
+    hazard: str = "standard"
+    hit_probability: float = 0.2
+    hit_decay_length: float = 1.0
+    transition_variance: float = 0.1
+    observation_variance: float = 0.15
+    move_cost: float = 2.0
+    goal_cost: float = -100.0
+    hit_cost: float = 30.0
+    discount: float = 0.5
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.hazard not in _HAZARDS:
+            raise ValueError(f"Unknown hazard {self.hazard!r}. Choose from: {', '.join(_HAZARDS)}.")
+        require(self, "hit_probability", 0, 1)
+        require(self, "goal_radius beacon_radius obstacle_radius transition_variance", 0)
+        positive = "size observation_variance beacon_variance_factor hit_decay_length"
+        require(self, positive, 0, strict=True)
+        for name in "start", "goal", "beacons", "obstacles":
+            as_points(self, name, single=name in ("start", "goal"))
+
+    @property
+    def cost_range(self) -> tuple[Array, Array]:
+        """Allows for a unit step and four standard deviations beyond the farthest corner."""
+        corner = jnp.maximum(jnp.abs(self.goal), jnp.abs(self.size - self.goal))
+        farthest = jnp.linalg.norm(corner) + 1 + 4 * jnp.sqrt(self.transition_variance)
+        extras = jnp.array([self.goal_cost, self.hit_cost, -self.hit_cost])
+        return self.move_cost + extras.min(), self.move_cost + farthest + extras.max()
+
+    def initial_state(self, key: Array) -> LightDarkState:
+        x, y = jnp.asarray(self.start)
+        return LightDarkState(x, y, jnp.array(False))
+
+    def action_noise(self, noise: icvar.Noise) -> tuple[Array, Array]:
+        return noise.uniform(), noise.uniform()
+
+    def sample_action(self, noise: Any) -> Array:
+        coin, turn = noise
+        angle = 2 * jnp.pi * jnp.where(coin < 0.5, jnp.floor(4 * turn) / 4, turn)
+        action = jnp.stack([jnp.cos(angle), jnp.sin(angle)])
+        return jnp.where(coin < 0.5, jnp.round(action) + 0.0, action)
+
+    def step_noise(self, noise: icvar.Noise) -> tuple[Array, Array, Array]:
+        return noise.normal(), noise.normal(), noise.uniform()
+
+    def step(self, noise: Any, state: LightDarkState, action: Any) -> tuple[LightDarkState, Array]:
+        dx, dy, luck = noise
+        std = jnp.sqrt(self.transition_variance)
+        x, y = state.x + action[0] + std * dx, state.y + action[1] + std * dy
+        to_goal = jnp.sqrt(_nearest_squared(x, y, self.goal[None]))
+        to_obstacle = _nearest_squared(x, y, self.obstacles)
+        inside = to_obstacle <= self.obstacle_radius**2
+        crashed, gamble = self._outside(x, y), jnp.zeros(())
+        if self.hazard == "standard":
+            crashed |= inside & (luck < self.hit_probability)
+        elif self.hazard == "decaying":
+            crashed |= luck < jnp.exp(-jnp.sqrt(to_obstacle) / self.hit_decay_length)
+        else:
+            gamble = inside * jnp.where(luck < 0.5, self.hit_cost, -self.hit_cost)
+        arrived = to_goal <= self.goal_radius
+        extra = jnp.where(arrived, self.goal_cost, jnp.where(crashed, self.hit_cost, gamble))
+        return LightDarkState(x, y, arrived | crashed), self.move_cost + to_goal + extra
+
+    def observation_noise(self, noise: icvar.Noise) -> Array:
+        return noise.normal((2,))
+
+    def observe(self, noise: Array, state: LightDarkState, action: Any) -> Array:
+        return jnp.stack([state.x, state.y]) + self._by_light(state, jnp.sqrt) * noise
+
+    def observation_log_prob(self, observation: Array, state: LightDarkState, action: Any) -> Array:
+        error = (observation[0] - state.x) ** 2 + (observation[1] - state.y) ** 2
+        scale = self._by_light(state, lambda variance: -0.5 / variance)
+        return error * scale - self._by_light(state, lambda variance: jnp.log(2 * np.pi * variance))
+
+    def is_terminal(self, state: LightDarkState) -> Array:
+        return state.ended
+
+    def events(self, state: Any, action: Any, next_state: LightDarkState) -> dict[str, Array]:
+        x, y, ended = next_state
+        arrived = jnp.sqrt(_nearest_squared(x, y, self.goal[None])) <= self.goal_radius
+        return {
+            "success": arrived,
+            "collision": ended & ~arrived,
+            "danger": _nearest_squared(x, y, self.obstacles) <= self.obstacle_radius**2,
+        }
+
+    def _outside(self, x: Array, y: Array) -> Array:
+        return (x < 0) | (y < 0) | (x > self.size) | (y > self.size)
+
+    def _by_light(self, state: LightDarkState, fn: Any) -> Array:
+        """`fn` of the observation variance, applied to its two values and not to each particle."""
+        lit = _nearest_squared(state.x, state.y, self.beacons) <= self.beacon_radius**2
+        dark = self.observation_variance
+        return jnp.where(lit, fn(dark * self.beacon_variance_factor), fn(dark))
+
+
+class DiscreteLightDark(LightDark):
+    """LightDark with four unit moves: up, down, right and left."""
+
+    actions = np.array([[0.0, 1.0], [0.0, -1.0], [1.0, 0.0], [-1.0, 0.0]])
+    action_names = ("up", "down", "right", "left")
+
+
+def _nearest_squared(x: Array, y: Array, points: Any) -> Array:
+    """The squared distance to the nearest of `points` `[n, 2]`, unrolled so that it vectorises."""
+    squares = [(x - points[k, 0]) ** 2 + (y - points[k, 1]) ** 2 for k in range(len(points))]
+    return functools.reduce(jnp.minimum, squares) if squares else jnp.full_like(x, jnp.inf)

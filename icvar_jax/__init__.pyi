@@ -1,0 +1,9 @@
+from .belief.base import Belief as Belief
+from .belief.particle import ParticleBelief as ParticleBelief
+from .model import Model as Model
+from .noise import Noise as Noise
+from .planners.base import Decision as Decision
+from .planners.base import Planner as Planner
+from .planners.evaluation import evaluate_policy as evaluate_policy
+from .planners.sparse import SparseSampling as SparseSampling
+from .risk import cvar as cvar

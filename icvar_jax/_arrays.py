@@ -1,0 +1,117 @@
+"""Array helpers for the layout used throughout: a short axis first, and the long axes after it."""
+
+import functools
+import itertools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.experimental.xla_metadata import set_xla_metadata
+
+# XLA's own reductions over a leading axis are up to 50 times slower on a CPU than one fused
+# kernel that adds the rows. Unrolling only pays on large arrays, and costs compile time.
+_MAX_UNROLL = 32
+_MIN_UNROLL_SIZE = 2048
+
+
+def floats(x: Any) -> Array:
+    """`x` in JAX's default float type."""
+    return jnp.asarray(x, dtype=float)
+
+
+def fold(op: jnp.ufunc, *arrays: Array, of: Callable[..., Array] = lambda x: x) -> Array:
+    """Reduce `of(*arrays)` from `[n, ...]` to `[...]` with `jnp.add`, `minimum` or `maximum`.
+
+    The elementwise function `of` is fused into the reduction; its result is never stored.
+    """
+    count = len(arrays[0])
+    if max(x.size for x in arrays) < _MIN_UNROLL_SIZE:
+        return op.reduce(of(*arrays), axis=0)
+    if count <= _MAX_UNROLL:
+        return stage(lambda: functools.reduce(op, jnp.unstack(of(*arrays))))
+    whole = count // 16 * 16
+    head = fold(op, *(x[:whole].reshape(16, whole // 16, *x.shape[1:]) for x in arrays), of=of)
+    return fold(op, jnp.concatenate([head, of(*(x[whole:] for x in arrays))]))
+
+
+def total(x: Array) -> Array:
+    """Sum `[n, ...]` over its first axis."""
+    return fold(jnp.add, x)
+
+
+def pick(weights: Array, uniform: Array) -> Array:
+    """Indices `[...]` drawn in proportion to `weights` `[n, ...]`, given uniforms in (0, 1).
+
+    The uniform is scaled by the last partial sum, so rounding never selects a zero weight.
+    """
+    if len(weights) > _MAX_UNROLL:
+        sums = jnp.cumsum(weights, axis=0)
+        return total((sums <= uniform * sums[-1]).astype(jnp.int32)).astype(jnp.int32)
+    partial = list(itertools.accumulate(jnp.unstack(weights)))
+    target = uniform * partial[-1]
+    return functools.reduce(jnp.add, [(s <= target).astype(jnp.int32) for s in partial])
+
+
+def pad_axes(x: Array, ndim: int) -> Array:
+    """`x` with trailing axes of size 1, up to `ndim` axes."""
+    return x.reshape(x.shape + (1,) * (ndim - x.ndim))
+
+
+def select(condition: Array, if_true: Any, if_false: Any) -> Any:
+    """`jnp.where` on pytrees, with `condition` matching the leading axes of every leaf."""
+    return jax.tree.map(
+        lambda a, b: jnp.where(pad_axes(condition, jnp.ndim(b)), a, b), if_true, if_false
+    )
+
+
+def take(tree: Any, index: Any) -> Any:
+    """Index every leaf."""
+    return jax.tree.map(lambda x: x[index], tree)
+
+
+def take_along(tree: Any, index: Array) -> Any:
+    """From leaves `[n, *batch, ...]`, the rows that `index` `[*batch]` names: `[*batch, ...]`."""
+    return jax.tree.map(
+        lambda x: jnp.take_along_axis(x, pad_axes(index[None], x.ndim), 0, mode="clip")[0], tree
+    )
+
+
+def over(ndim: int, fn: Callable[..., Any], *args: Any) -> Any:
+    """Map `fn` over the first `ndim` axes of all leaves. Axes of size 1 broadcast at no cost."""
+    if ndim == 0:
+        return jax.tree.map(jnp.asarray, fn(*args))
+    leaves, structure = jax.tree.flatten(args)
+    axes = [None if len(x) == 1 else 0 for x in leaves]
+    leaves = [x[0] if axis is None else x for x, axis in zip(leaves, axes, strict=True)]
+
+    def inner(*leaves: Array) -> Any:
+        return over(ndim - 1, fn, *jax.tree.unflatten(structure, leaves))
+
+    if 0 not in axes:
+        return take(inner(*leaves), None)
+    return jax.vmap(inner, in_axes=axes)(*leaves)
+
+
+def stage(fn: Callable[..., Any], *args: Any) -> Any:
+    """`fn(*args)`, with its inputs and outputs stored rather than fused into other work.
+
+    XLA's CPU compiler copies cheap work into every kernel that uses it, until the kernels are too
+    large to vectorise. It drops an `optimization_barrier` before fusing, but not a call that is
+    marked as below. The mark changes speed only.
+    """
+    if jax.default_backend() != "cpu":
+        return fn(*args)
+    return set_xla_metadata(jax.jit(lambda *args: fn(*args))(*args), inlineable="false")
+
+
+def length(tree: Any) -> int:
+    """The size of the first axis of a pytree's leaves."""
+    return len(jax.tree.leaves(tree)[0])
+
+
+def num_bytes(tree: Any) -> int:
+    """The storage that the leaves need, counting narrow types as 4 bytes."""
+    return sum(math.prod(x.shape) * max(x.dtype.itemsize, 4) for x in jax.tree.leaves(tree))

@@ -1,0 +1,40 @@
+"""How much memory a computation aims for, and how much it may never exceed."""
+
+import os
+
+import jax
+
+# A CPU is fastest on chunks that fit its cache; an accelerator wants them large.
+_CPU_BUDGET = 4 * 2**20
+_HOST_LIMIT = 4 * 2**30
+
+
+def _device_bytes() -> int | None:
+    """An accelerator's memory, or None on a CPU."""
+    if jax.default_backend() == "cpu":
+        return None
+    return (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", 8 * 2**30)
+
+
+def chunk_bytes(memory_budget: int | None) -> int:
+    """The working memory to aim for in one chunk."""
+    if memory_budget is not None:
+        return memory_budget
+    device = _device_bytes()
+    return _CPU_BUDGET if device is None else device // 16
+
+
+def check_memory(needed: float, what: str, fix: str) -> None:
+    """Refuse work that cannot be divided and would take more than the limit."""
+    device = _device_bytes()
+    limit = _HOST_LIMIT if device is None else device // 2
+    if setting := os.environ.get("ICVAR_MEMORY_LIMIT_GB"):
+        try:
+            limit = int(float(setting) * 2**30)
+        except (ValueError, OverflowError):
+            raise ValueError(f"ICVAR_MEMORY_LIMIT_GB must be a number, got {setting!r}.") from None
+    if needed > limit:
+        raise ValueError(
+            f"{what} would take about {needed / 2**30:,.1f} GB at once, over the limit of "
+            f"{limit / 2**30:.1f} GB. {fix} Or raise the limit with ICVAR_MEMORY_LIMIT_GB."
+        )

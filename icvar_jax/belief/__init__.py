@@ -1,0 +1,1 @@
+"""Beliefs: distributions over states that sample their own successors."""

@@ -1,0 +1,207 @@
+"""Weighted particles, their simulated successors (GenPF) and the particle filter."""
+
+from functools import partial
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from icvar_jax._arrays import floats, fold, num_bytes, pick, select, stage, take, take_along
+from icvar_jax._checks import check_size, check_weights, is_traced
+from icvar_jax._dynamics import Percept, advance, apply_step, step_noise, log_likelihood, perceive
+from icvar_jax._memory import check_memory
+from icvar_jax.belief.base import BeliefUpdate
+from icvar_jax.belief.builtin import BuiltinBelief
+from icvar_jax.model import Model
+from icvar_jax.noise import Seed
+from icvar_jax.risk import step_cost
+
+
+class ParticleBelief(BuiltinBelief):
+    """A belief held as P weighted states (the paper's N_p).
+
+    Attributes:
+        states: a pytree with leaves `[P, ...]`.
+        log_weights: `[P]`, shifted so that the largest is 0.
+
+    Both have one more leading axis in a stack of beliefs.
+    """
+
+    states: Any
+    log_weights: Array
+
+    def __post_init__(self) -> None:
+        self._set(states=_as_arrays(self.states), log_weights=floats(self.log_weights))
+        shape = self.log_weights.shape
+        if not shape or 0 in shape:
+            raise ValueError(f"A belief needs at least one particle, got weights of shape {shape}.")
+        for path, leaf in jax.tree.leaves_with_path(self.states):
+            if leaf.shape[: len(shape)] != shape:
+                raise ValueError(
+                    f"states{jax.tree_util.keystr(path)} has shape {leaf.shape}, but the weights "
+                    f"have {shape}. Give every field one row a particle."
+                )
+        if not is_traced(self.log_weights):
+            log_weights = np.asarray(self.log_weights)
+            check_weights(np.where(np.isfinite(log_weights), 1, np.maximum(log_weights, 0)))
+        self._set(log_weights=self.log_weights - self.log_weights.max(-1, keepdims=True))
+
+    @classmethod
+    def initial(cls, key: Array, model: Model, num_particles: int) -> Self:
+        """Equally weighted draws from the model's initial distribution."""
+        check_size("num_particles", num_particles)
+        return cls.from_states(_initial_states(key, model, num_particles))
+
+    @classmethod
+    def from_states(cls, states: Any, weights: ArrayLike | None = None) -> Self:
+        """A belief from states with leaves `[P, ...]` and weights `[P]`, equal by default."""
+        states = _as_arrays(states)
+        if weights is None:
+            return cls(states, jnp.zeros(jax.tree.leaves(states)[0].shape[:1]))
+        xp = jnp if is_traced(weights) else np
+        weights = xp.atleast_1d(xp.asarray(weights, dtype=float))
+        check_weights(weights)
+        with np.errstate(divide="ignore"):
+            return cls(states, xp.log(weights))
+
+    @property
+    def num_particles(self) -> int:
+        return self.log_weights.shape[-1]
+
+    @property
+    def weights(self) -> Array:
+        """`[P]`, summing to 1."""
+        return jax.nn.softmax(self.log_weights)
+
+    @property
+    def effective_sample_size(self) -> Array:
+        return 1 / jnp.sum(self.weights**2, axis=-1)
+
+    def resample(self, key: Array, num_particles: int | None = None) -> Self:
+        """Equally weighted particles, as many as before by default, by systematic resampling."""
+        count = self.num_particles if num_particles is None else num_particles
+        check_size("num_particles", count)
+        sums = jnp.cumsum(self.weights)
+        points = (jnp.arange(count) + jax.random.uniform(key)) / count * sums[-1]
+        # Rounding can push the last point to the total, past every particle that has weight.
+        index = jnp.searchsorted(sums, jnp.minimum(points, jnp.nextafter(sums[-1], 0)), "right")
+        return self._unchecked(
+            states=take(self.states, index), log_weights=jnp.zeros(count) * sums[-1]
+        )
+
+    def _check(self, model: Model) -> None:
+        if self.log_weights.ndim != 1:
+            raise ValueError(
+                f"Expected one belief, got a stack with weights {self.log_weights.shape}. "
+                "Use plan_batch, evaluate_batch or jax.vmap."
+            )
+
+    def _successors(
+        self, seed: Seed, model: Model, action: Any, cost_alpha: Any, scenario: Seed | None = None
+    ) -> tuple[Self, Array]:
+        weights = jnp.exp(self.log_weights)
+        states, costs = self._move(scenario or seed, model, action)
+        index = pick(weights, seed.named("source").uniform())
+        if scenario is None:
+            source = stage(take_along, self.states, index)
+            source, _ = advance(model, seed.named("truth"), source, action)
+        else:
+            source = stage(take_along, states, index)
+        percept = perceive(model, seed.named("percept"), source, action)
+        log_weights = self._reweigh(model, percept, states, action)
+        peak = fold(jnp.maximum, log_weights)
+
+        def normalise() -> Self:
+            # Under a shared scenario the source is a particle, so it explains its observation.
+            if scenario is not None:
+                return self._unchecked(states=states, log_weights=log_weights - peak)
+            depleted = peak == -jnp.inf
+            return self._unchecked(
+                states=select(depleted[None], take(source, None), states),
+                log_weights=jnp.where(depleted, 0, log_weights - peak),
+            )
+
+        return stage(normalise), step_cost(costs, weights, cost_alpha)
+
+    def _costs(self, seed: Seed, model: Model, action: Any, cost_alpha: Any) -> Array:
+        costs = stage(lambda: advance(model, self._seeds(seed), self.states, take(action, None))[1])
+        return step_cost(costs, jnp.exp(self.log_weights), cost_alpha)
+
+    def _states(self, seed: Seed) -> Any:
+        return take_along(self.states, pick(jnp.exp(self.log_weights), seed.uniform()))
+
+    def _condition(self, key: Array, model: Model, action: Any, percept: Percept) -> BeliefUpdate:
+        move_key, fresh_key, resample_key = jax.random.split(key, 3)
+        count = self.num_particles
+
+        def weigh(states: Any, log_weights: Array) -> tuple[Self, Array]:
+            log_weights += log_likelihood(model, take(percept, None), states, take(action, None))
+            log_weights = jnp.where(jnp.isfinite(log_weights), log_weights, -jnp.inf)
+            peak = log_weights.max()
+            return self._unchecked(states=states, log_weights=log_weights - peak), peak == -jnp.inf
+
+        def recover() -> Self:
+            fresh = _initial_states(fresh_key, model, count)
+            pool = jax.tree.map(
+                lambda a, b: jnp.append(a, b.astype(a.dtype), 0), self.states, fresh
+            )
+            weighed, failed = weigh(pool, jnp.zeros(2 * count))
+            predicted = self._unchecked(states=states, log_weights=self.log_weights)
+            return select(failed, predicted, weighed.resample(resample_key, count))
+
+        def thin() -> Self:
+            low = posterior.effective_sample_size < count / 2
+            return select(low, posterior.resample(resample_key), posterior)
+
+        states, _ = self._move(Seed.from_key(move_key), model, action)
+        posterior, depleted = weigh(states, self.log_weights)
+        return BeliefUpdate(lax.cond(depleted, recover, thin), depleted)
+
+    def _seeds(self, seed: Seed) -> Seed:
+        return seed.named("move").spread(len(self.log_weights))
+
+    def _move(self, seed: Seed, model: Model, action: Any) -> tuple[Any, Array]:
+        """Step every particle: states `[P, *batch, ...]` and costs `[P, *batch]`."""
+        noise = stage(lambda: step_noise(model, self._seeds(seed)))
+        ndim = len(seed.shape) + 1
+        return stage(lambda: apply_step(model, ndim, noise, self.states, take(action, None)))
+
+    def _reweigh(self, model: Model, percept: Percept, states: Any, action: Any) -> Array:
+        """The log weights `[P, *batch]` of particles that moved to `states`, after `percept`."""
+        ndim = percept.ended.ndim
+        # Stored with the batch axes last, an observation's parts are each read contiguously.
+        stored = stage(lambda: jax.tree.map(partial(_roll_axes, ndim), percept))
+
+        def weigh() -> Array:
+            seen = take(jax.tree.map(partial(_roll_axes, -ndim), stored), None)
+            return self.log_weights + log_likelihood(model, seen, states, take(action, None))
+
+        return stage(weigh)
+
+
+def _roll_axes(count: int, x: Array) -> Array:
+    """Move the first `count` axes to the end; a negative count undoes that."""
+    return x.transpose(np.roll(np.arange(x.ndim), -count))
+
+
+@partial(jax.jit, static_argnums=2)
+def _initial_states(key: Array, model: Model, count: int) -> Any:
+    size = num_bytes(jax.eval_shape(model.initial_state, key)) + 16
+    check_memory(count * size, f"{count:,} particles", "Use fewer particles.")
+    return jax.vmap(model.initial_state)(jax.random.split(key, count))
+
+
+def _as_arrays(states: Any) -> Any:
+    """Lists of numbers become arrays, and weak types strong, so that loops can carry them."""
+
+    def convert(leaf: Any) -> Array:
+        array = jnp.asarray(leaf)
+        return array.astype(array.dtype)
+
+    def is_list(node: Any) -> bool:
+        return isinstance(node, list) and not any(hasattr(x, "shape") for x in node)
+
+    return jax.tree.map(convert, states, is_leaf=is_list)

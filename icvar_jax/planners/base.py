@@ -1,0 +1,123 @@
+"""What all planners have in common."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from icvar_jax._arrays import select, take
+from icvar_jax._checks import is_traced
+from icvar_jax._frozen import Frozen
+from icvar_jax.belief.base import Belief
+from icvar_jax.model import Model, action_names
+from icvar_jax.noise import Seed
+
+
+class Decision(Frozen):
+    """A planner's answer, for A actions. A batch adds a leading axis to every array.
+
+    Attributes:
+        action: the action of least Q-value.
+        value: its Q-value, a cost.
+        index: its position in `actions`.
+        q_values: `[A]`; infinite for an action that a search never tried.
+        actions: `[A, ...]`, in the model's order.
+        successor_values: `[A, n]` values of the beliefs that each action led to.
+        successor_weights: `[A, n]` their probabilities; 0 marks padding.
+        visits: `[A]` simulations through each action. Searches only.
+        tree_full: whether node storage ran out. Searches only.
+        tree: the search tree, if `return_tree` was set.
+        action_names: the model's names for `actions`, if it has any.
+
+    If the model returned NaN, `plan` raises. Under `jit` or `vmap` it cannot, so `index` is -1,
+    `value` is NaN, and `action` is NaN or the extreme value of its integer type.
+    """
+
+    action: Any
+    value: Array
+    index: Array
+    q_values: Array
+    actions: Any
+    successor_values: Array
+    successor_weights: Array
+    visits: Any = None
+    tree_full: Any = None
+    tree: Any = None
+    action_names: Any = dataclasses.field(default=None, metadata={"static": True})
+
+
+class Planner(Frozen):
+    """An immutable planner. It can stand wherever a policy is expected."""
+
+    def plan(self, key: Array, model: Model, belief: Belief) -> Decision:
+        """Choose an action for `belief`. Compiled on first use; works under `jit` and `vmap`."""
+        check_arguments(key, model, belief)
+        decision = _plan(self, key, model, belief)
+        check_finite(decision.value)
+        return decision
+
+    def _decide(self, seed: Seed, model: Model, belief: Belief) -> Decision:
+        raise NotImplementedError
+
+    def _working_bytes(self, model: Model, belief: Belief) -> int:
+        """About how much memory one plan takes."""
+        raise NotImplementedError
+
+
+@jax.jit
+def _plan(planner: Planner, key: Array, model: Model, belief: Belief) -> Decision:
+    belief._check(model)
+    return planner._decide(Seed.from_key(key), *jax.lax.stop_gradient((model, belief)))
+
+
+def decide(model: Model, actions: Any, q_values: Array, **details: Any) -> Decision:
+    """The decision for `q_values` `[A]`, made conspicuous if one is NaN or none is finite."""
+    index = jnp.argmin(q_values).astype(jnp.int32)
+    valid = jnp.isfinite(q_values[index])
+    return Decision._unchecked(
+        **{"visits": None, "tree_full": None, "tree": None, **details},
+        action=select(valid, take(actions, index), jax.tree.map(_void, take(actions, index))),
+        value=jnp.where(valid, q_values[index], jnp.nan),
+        index=jnp.where(valid, index, -1),
+        q_values=q_values,
+        actions=actions,
+        action_names=action_names(model),
+    )
+
+
+def _void(x: Array) -> Array:
+    if x.dtype == bool:
+        raise ValueError("Actions cannot be booleans. Use the integers 0 and 1.")
+    if jnp.issubdtype(x.dtype, jnp.floating):
+        return jnp.full_like(x, jnp.nan)
+    return jnp.full_like(x, jnp.iinfo(x.dtype).min or jnp.iinfo(x.dtype).max)
+
+
+def check_arguments(key: Any, model: Any, belief: Any) -> None:
+    check_key_and_model(key, model)
+    if not isinstance(belief, Belief):
+        raise TypeError(
+            f"belief must be a Belief, got {type(belief).__name__}. "
+            "Make one with ParticleBelief.initial(key, model, num_particles)."
+        )
+
+
+def check_key_and_model(key: Any, model: Any) -> None:
+    if not isinstance(key, jax.Array | np.ndarray):
+        raise TypeError(f"key must be a JAX key such as jax.random.key(0), got {key!r}.")
+    if not isinstance(model, Model):
+        raise TypeError(f"model must be an instance of a Model subclass, got {model!r}.")
+
+
+def check_finite(values: Any, first: int = 0) -> None:
+    """Raise if a result is not finite. In a batch `[N]`, name the belief, counting from `first`."""
+    if is_traced(values) or (finite := np.isfinite(values)).all():
+        return
+    where = f" for belief {first + np.argmin(finite)}" if finite.ndim else ""
+    raise FloatingPointError(
+        f"The value{where} is not finite: the model, belief or policy produced NaN or infinity. "
+        "Run icvar_jax.check_model(model) to find where."
+    )
