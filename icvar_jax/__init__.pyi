@@ -7,3 +7,13 @@ from .planners.base import Planner as Planner
 from .planners.evaluation import evaluate_policy as evaluate_policy
 from .planners.sparse import SparseSampling as SparseSampling
 from .risk import cvar as cvar
+from .belief.categorical import CategoricalBelief as CategoricalBelief
+from .bounds import ErrorBound as ErrorBound
+from .bounds import branches_needed as branches_needed
+from .bounds import error_bound as error_bound
+from .experiments.estimate import Estimate as Estimate
+from .experiments.estimate import estimate as estimate
+from .model_check import check_model as check_model
+from .planners.exact import Exact as Exact
+from .tabular.model import TabularPOMDP as TabularPOMDP
+from .tabular.reader import read_pomdp as read_pomdp

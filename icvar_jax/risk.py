@@ -121,3 +121,15 @@ def step_cost(costs: Array, weights: Array, cost_alpha: ArrayLike) -> Array:
         lambda: fold(jnp.add, weights, costs, of=jnp.multiply) / total(weights),
         lambda: tail_mean(costs, cost_alpha, weights),
     )
+
+
+def host_tail_mean(values: np.ndarray, alpha: float, weights: np.ndarray) -> np.ndarray:
+    """CVaR over the last axis in NumPy, for float64 answers whatever precision JAX is set to.
+
+    `weights` `[..., n]` sum to 1, or to 0 for a result of 0.
+    """
+    values, weights = np.broadcast_arrays(values, weights)
+    order = np.argsort(-values, axis=-1)
+    mass = np.take_along_axis(weights, order, -1).cumsum(-1)
+    shares = np.diff(np.minimum(mass / alpha, 1), axis=-1, prepend=0)
+    return (shares * np.take_along_axis(values, order, -1)).sum(-1)

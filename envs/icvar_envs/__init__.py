@@ -2,5 +2,6 @@
 
 from icvar_envs.lasertag import LaserTag, LaserTagState
 from icvar_envs.lightdark import DiscreteLightDark, LightDark, LightDarkState
+from icvar_envs.tiger import Tiger
 
-__all__ = ["DiscreteLightDark", "LaserTag", "LaserTagState", "LightDark", "LightDarkState"]
+__all__ = ["DiscreteLightDark", "LaserTag", "LaserTagState", "LightDark", "LightDarkState", "Tiger"]

@@ -55,6 +55,10 @@ class Belief(Frozen):
     def _check(self, model: Model) -> None:
         """Raise unless this is a single belief that suits the model."""
 
+    def _scratch_bytes(self, model: Model) -> int:
+        """Working memory for one action, beyond that of the successors themselves."""
+        return 0
+
     def _successors(
         self, seed: Seed, model: Model, action: Any, cost_alpha: Any, scenario: Seed | None = None
     ) -> tuple[Self, Array]:

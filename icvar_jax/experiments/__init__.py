@@ -1,0 +1,1 @@
+"""Running planners many times: repeats, batches, sweeps and episodes."""

@@ -1,0 +1,206 @@
+"""Exact finite-horizon ICVaR for tabular models, on the host in float64."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jax import Array
+
+from icvar_jax._checks import check_alpha, check_size, is_traced
+from icvar_jax._memory import check_memory
+from icvar_jax.belief.base import Belief
+from icvar_jax.belief.categorical import CategoricalBelief, state_probabilities
+from icvar_jax.model import Model
+from icvar_jax.noise import Seed
+from icvar_jax.planners.base import Decision, Planner, check_arguments, decide
+from icvar_jax.planners.policy import Policy, act, as_policy
+from icvar_jax.risk import host_tail_mean
+from icvar_jax.tabular.model import TabularPOMDP, require_tabular
+
+_POLICY_CHUNK = 256  # A fixed size, so that the policy compiles once.
+
+
+class Exact(Planner):
+    """Solve a `TabularPOMDP` over every action and observation, merging equal beliefs.
+
+    Under `jit` or `vmap` it calls back to the host, with its inputs at JAX's precision.
+
+    Attributes:
+        alpha, horizon, cost_alpha: as for `SparseSampling`.
+        max_beliefs: refuse a tree that would hold more beliefs than this.
+    """
+
+    _: dataclasses.KW_ONLY
+    alpha: float
+    horizon: int = 3
+    cost_alpha: float = 1.0
+    max_beliefs: int = 2_000_000
+
+    def __post_init__(self) -> None:
+        check_alpha(self.alpha)
+        check_alpha(self.cost_alpha, "cost_alpha")
+        super().__post_init__()
+        check_size("horizon", self.horizon)
+        check_size("max_beliefs", self.max_beliefs)
+
+    def plan(self, key: Array, model: Model, belief: Belief) -> Decision:
+        """The optimal action, with NumPy float64 values. `key` is not used."""
+        if is_traced(self, model, belief):
+            return super().plan(key, model, belief)
+        check_arguments(key, model, belief)
+        q_values, later, weights = self._solve(model, state_probabilities(model, belief))
+        actions, index = np.arange(len(q_values), dtype=np.int32), np.int32(np.argmin(q_values))
+        return Decision(
+            action=index,
+            value=q_values[index],
+            index=index,
+            q_values=q_values,
+            actions=actions,
+            successor_values=later,
+            successor_weights=weights,
+            action_names=model.action_names,
+        )
+
+    def evaluate(
+        self, model: Model, belief: Belief, policy: Policy, *, first_action: int | None = None
+    ) -> float:
+        """The exact ICVaR cost of a deterministic policy, which receives `CategoricalBelief`s.
+
+        With `first_action`, it is the Q-value of taking that action first.
+        """
+        policy = as_policy(policy)
+
+        def choose(beliefs: np.ndarray, step: int) -> np.ndarray:
+            if step == 0 and first_action is not None:
+                actions = np.array([first_action])
+            elif isinstance(policy, Exact):
+                actions = np.array([np.argmin(policy._solve(model, b)[0]) for b in beliefs])
+            else:
+                actions = _policy_actions(policy, model, beliefs, step)
+            if not np.isin(actions, model.actions).all():
+                raise ValueError(f"An action must be one of 0 to {len(model.actions) - 1}.")
+            return actions
+
+        return float(self._solve(model, state_probabilities(model, belief), choose)[0].min())
+
+    def _decide(self, seed: Seed, model: Model, belief: Belief) -> Decision:
+        def solve(*arguments: Any) -> Any:
+            planner, model, probs = jax.tree.map(np.asarray, arguments)
+            return [x.astype(probs.dtype) for x in planner._solve(model, probs)]
+
+        probs = state_probabilities(model, belief)
+        table = model.observations.shape[::2]
+        shapes = [jax.ShapeDtypeStruct(s, probs.dtype) for s in (table[:1], table, table)]
+        q_values, later, weights = jax.pure_callback(
+            solve, shapes, self, model, probs, vmap_method="sequential"
+        )
+        actions = jnp.arange(table[0])
+        return decide(model, actions, q_values, successor_values=later, successor_weights=weights)
+
+    def _working_bytes(self, model: Model, belief: Belief) -> int:
+        return require_tabular(model, "Exact").observations[:, 0].size * 16
+
+    def _solve(
+        self,
+        model: Any,
+        root: np.ndarray,
+        choose: Callable[[np.ndarray, int], np.ndarray] | None = None,
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Q-values `[A]`, and successors' values and probabilities `[A, Z]`, at `root` `[S]`."""
+        num_actions, num_states, num_observations = model.observations.shape
+        transitions = [_sparse_transitions(model, a) for a in range(num_actions)]
+        beliefs, levels, stored = np.asarray(root, float)[None], [], 0
+        for step in range(self.horizon):
+            stored += len(beliefs)
+            tried = np.ones((num_actions, len(beliefs)), bool)
+            if choose is not None:
+                tried = np.arange(num_actions)[:, None] == choose(beliefs, step)
+            costs = np.where(tried, self._costs(model, beliefs), np.inf)
+            if step == self.horizon - 1:
+                break
+            self._check_size(step, stored, stored * num_actions * (num_observations + num_states))
+            predicted = np.stack([beliefs @ matrix for matrix in transitions]) * tried[..., None]
+            chances = predicted @ model.observations  # [A, N, Z]
+            action, parent, seen = np.nonzero(chances)
+            self._check_size(
+                step, stored + len(seen) + self.horizon - step - 2, len(seen) * num_states
+            )
+            joint = predicted[action, parent] * model.observations[action, :, seen]
+            children = np.zeros(chances.shape, int)
+            beliefs, children[action, parent, seen] = _merge(joint / joint.sum(-1, keepdims=True))
+            levels.append((costs, chances, children))
+        q_values = costs
+        later = np.zeros((num_actions, 1, num_observations))
+        chances = np.broadcast_to(np.arange(num_observations) == 0, later.shape).astype(float)
+        for costs, chances, children in reversed(levels):
+            later = q_values.min(0)[children]
+            q_values = costs + model.discount * host_tail_mean(later, self.alpha, chances)
+        return q_values[:, 0], later[:, 0], chances[:, 0]
+
+    def _costs(self, model: TabularPOMDP, beliefs: np.ndarray) -> np.ndarray:
+        """c(b, a) `[A, N]` for beliefs `[N, S]`."""
+        if self.cost_alpha == 1:
+            return model._mean_costs @ beliefs.T
+        rows = []
+        for costs, probs in zip(model._next_costs, model._next_probs, strict=True):
+            distinct, which = np.unique(costs, return_inverse=True)
+            self._check_size(0, 0, len(beliefs) * len(distinct))
+            states = np.indices(costs.shape)[0]
+            chances = scipy.sparse.csr_array((probs.ravel(), (states.ravel(), which.ravel())))
+            rows.append(host_tail_mean(distinct[None], self.cost_alpha, beliefs @ chances))
+        return np.array(rows)
+
+    def _check_size(self, step: int, count: int, numbers: int) -> None:
+        instead = "Lower the horizon, or use SparseSampling or PFTDPW."
+        if count > self.max_beliefs:
+            raise ValueError(
+                f"The exact tree of horizon {self.horizon} would hold {count:,} beliefs by step "
+                f"{step + 1}, over the limit of {self.max_beliefs:,}. {instead} Or raise max_beliefs."
+            )
+        check_memory(6 * 8 * numbers, "The exact tree", instead)
+
+
+def _sparse_transitions(model: TabularPOMDP, action: int) -> Any:
+    count, width = model._next_states[action].shape
+    parts = model._next_probs[action].ravel(), model._next_states[action].ravel()
+    return scipy.sparse.csr_array((*parts, np.arange(count + 1) * width), shape=(count, count))
+
+
+def _merge(beliefs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct rows of `[N, S]`, and each row's place among them.
+
+    Rows are equal if they agree to 10 significant digits. An absolute tolerance would not do:
+    each CVaR can magnify a tiny probability by 1/alpha.
+    """
+    rounded = np.ascontiguousarray((beliefs.view(np.int64) + 2**17) >> 18)
+    rows = rounded.view(f"V{rounded.shape[1] * 8}").ravel()
+    _, first, place = np.unique(rows, return_index=True, return_inverse=True)
+    return beliefs[first], place
+
+
+def _policy_actions(policy: Policy, model: Model, beliefs: np.ndarray, step: int) -> np.ndarray:
+    count = len(beliefs)
+    chunks = np.resize(beliefs, (-(-count // _POLICY_CHUNK), _POLICY_CHUNK, beliefs.shape[1]))
+    first, second = (
+        np.concatenate([_act(policy, jax.random.key(k), model, c, step) for c in chunks])[:count]
+        for k in (0, 1)
+    )
+    if (first != second).any():
+        raise ValueError(
+            "Exact needs a deterministic policy, and this one changes with its key. "
+            "Use evaluate_policy for it."
+        )
+    return first
+
+
+@jax.jit(static_argnums=4)
+def _act(policy: Policy, key: Array, model: Model, probs: Array, step: int) -> Array:
+    def one(arguments: tuple[Seed, Array]) -> Array:
+        seed, probs = arguments
+        return act(policy, seed, model, CategoricalBelief(probs), step)[0]
+
+    return jax.lax.map(one, (Seed.from_key(key).spread(len(probs)), probs))

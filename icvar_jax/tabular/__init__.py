@@ -1,0 +1,1 @@
+"""Finite POMDPs given as tables: the model, its file format and its exact solution."""
