@@ -17,3 +17,6 @@ from .model_check import check_model as check_model
 from .planners.exact import Exact as Exact
 from .tabular.model import TabularPOMDP as TabularPOMDP
 from .tabular.reader import read_pomdp as read_pomdp
+from . import baselines as baselines
+from .planners.search.icvar import PFTDPW as PFTDPW
+from .planners.search.icvar import POMCPOW as POMCPOW

@@ -22,18 +22,23 @@ def floats(x: Any) -> Array:
     return jnp.asarray(x, dtype=float)
 
 
-def fold(op: jnp.ufunc, *arrays: Array, of: Callable[..., Array] = lambda x: x) -> Array:
+def fold(
+    op: jnp.ufunc, *arrays: Array, of: Callable[..., Array] = lambda x: x, size: int = 0
+) -> Array:
     """Reduce `of(*arrays)` from `[n, ...]` to `[...]` with `jnp.add`, `minimum` or `maximum`.
 
-    The elementwise function `of` is fused into the reduction; its result is never stored.
+    The elementwise function `of` is fused into the reduction; its result is never stored. If it
+    is larger than the arrays, `size` says how large.
     """
     count = len(arrays[0])
-    if max(x.size for x in arrays) < _MIN_UNROLL_SIZE:
+    if max(size, *(x.size for x in arrays)) < _MIN_UNROLL_SIZE:
         return op.reduce(of(*arrays), axis=0)
     if count <= _MAX_UNROLL:
         return stage(lambda: functools.reduce(op, jnp.unstack(of(*arrays))))
     whole = count // 16 * 16
-    head = fold(op, *(x[:whole].reshape(16, whole // 16, *x.shape[1:]) for x in arrays), of=of)
+    head = fold(
+        op, *(x[:whole].reshape(16, whole // 16, *x.shape[1:]) for x in arrays), of=of, size=size
+    )
     return fold(op, jnp.concatenate([head, of(*(x[whole:] for x in arrays))]))
 
 

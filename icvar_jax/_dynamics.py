@@ -79,6 +79,11 @@ def random_action(model: Model, seed: Seed) -> Any:
     return over(len(seed.shape), model.sample_action, _draw(model.action_noise, seed))
 
 
+def example_action(model: Model) -> Any:
+    """The shapes and types of one action."""
+    return jax.eval_shape(lambda: random_action(model, Seed(*jnp.zeros(2, jnp.uint32))))
+
+
 def _draw(method: Any, seed: Seed) -> Any:
     """A model's noise. If it wants none it gets a stand-in, which carries the batch axes."""
     noise = method(Noise(seed))

@@ -79,13 +79,15 @@ class Belief(Frozen):
 
     def _states(self, seed: Seed) -> Any:
         """`sample_state` for a batch: `[*batch, ...]`."""
-        return self._each(lambda belief, seed: belief.sample_state(seed.key()), seed)
+        return self._each(
+            lambda belief, seed: belief.sample_state(seed.key()), len(seed.shape), seed
+        )
 
-    def _each(self, fn: Callable[..., Any], seed: Seed) -> Any:
-        """Map `fn(belief, seed)` over the batch."""
-        ndim, axis = len(seed.shape), self._batch_axis
+    def _each(self, fn: Callable[..., Any], ndim: int, *args: Any) -> Any:
+        """Map `fn(belief, *args)` over `ndim` batch axes."""
+        axis = self._batch_axis
         front = jax.tree.map(lambda x: jnp.moveaxis(x, range(axis), range(ndim, ndim + axis)), self)
-        return over(ndim, fn, front, seed)
+        return over(ndim, fn, front, *args)
 
     def _index(self, *index: Any) -> Self:
         """Index the batch axes."""

@@ -55,9 +55,13 @@ class Planner(Frozen):
     def plan(self, key: Array, model: Model, belief: Belief) -> Decision:
         """Choose an action for `belief`. Compiled on first use; works under `jit` and `vmap`."""
         check_arguments(key, model, belief)
+        self._check(model)
         decision = _plan(self, key, model, belief)
         check_finite(decision.value)
         return decision
+
+    def _check(self, model: Model) -> None:
+        """Checks that read values, and so must run before `jit`."""
 
     def _decide(self, seed: Seed, model: Model, belief: Belief) -> Decision:
         raise NotImplementedError

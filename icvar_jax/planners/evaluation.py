@@ -65,7 +65,9 @@ def _evaluate(
         if step == 0 and first is not None:
             return take(as_action(model, first), (None, None, None))
         chosen = level.beliefs._each(
-            lambda belief, seed: act(policy, seed, model, belief, step), level.seeds.named("policy")
+            lambda belief, seed: act(policy, seed, model, belief, step),
+            2,
+            level.seeds.named("policy"),
         )
         return jax.tree.map(lambda x: jnp.expand_dims(x, 1), chosen)
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from icvar_jax._dynamics import random_action
+from icvar_jax._dynamics import example_action
 from icvar_jax.belief.base import Belief
 from icvar_jax.model import Model
 from icvar_jax.noise import Seed
@@ -37,7 +37,7 @@ def act(policy: Policy, seed: Seed, model: Model, belief: Belief, step: Any) -> 
 
 def as_action(model: Model, action: Any) -> tuple[Any, Array]:
     """`action` in the model's own types, and 0, or NaN if it holds a NaN."""
-    example = jax.eval_shape(lambda: random_action(model, Seed(*jnp.zeros(2, jnp.uint32))))
+    example = example_action(model)
     try:
         action = jax.tree.map(lambda like, x: jnp.asarray(x, like.dtype), example, action)
         fits = jax.tree.all(jax.tree.map(lambda like, x: like.shape == x.shape, example, action))

@@ -1,0 +1,91 @@
+"""Write the paths into the tree, from the deepest level up."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from icvar_jax._arrays import stage, take
+from icvar_jax.planners.search.descent import Descent
+from icvar_jax.planners.search.rules import Move, Rules
+from icvar_jax.planners.search.tree import Tree, child_table, read, write
+from icvar_jax.risk import tail_mean
+
+
+def back_up(rules: Rules, tree: Tree, walk: Descent) -> Tree:
+    """Count the visits, link the new children, and bring Q-values and values up to date."""
+
+    def level(i: Array, carry: tuple[Tree, Array, Array]) -> tuple[Tree, Array, Array]:
+        tree, went_on, later = carry
+        depth = walk.depth - 1 - i
+        move, step = take(walk.trail, depth)
+        edge = move.node, move.slot
+        drew = step.weight > 0
+        cost = jnp.where(drew, step.cost, read(tree.step_costs, move.child))
+        weight = jnp.where(drew, step.weight, move.position >= 0)
+        tree = _link(tree, move)._replace(
+            contents=rules.expansion.record(tree, move.child, step.content),
+            visits=write(tree.visits, move.on, edge, 1, "add"),
+            cost_weights=write(tree.cost_weights, move.on, edge, weight, "add"),
+        )
+        tree = tree._replace(costs=_average_in(tree.costs, move, cost, weight, tree.cost_weights))
+        if rules.alpha is None:
+            future = jnp.where(went_on, later, stage(read, tree.values, move.child))
+            later = cost + rules.model.discount * future
+            q_values = _average_in(tree.q_values, move, later, 1, tree.visits)
+        else:
+            risk = lax.cond(
+                depth == 0,
+                lambda: _root_risk(rules, tree, move),
+                lambda: _risk(rules, tree, *edge, False),
+            )
+            q_values = write(
+                tree.q_values, move.on, edge, read(tree.costs, *edge) + rules.model.discount * risk
+            )
+        q_rows, visits = read((q_values, tree.visits), move.node)
+        values = write(
+            tree.values, move.on, (move.node,), jnp.where(visits > 0, q_rows, jnp.inf).min(1)
+        )
+        return tree._replace(q_values=q_values, values=values), move.on, later
+
+    start = tree, jnp.zeros_like(walk.active), jnp.zeros(walk.active.shape)
+    return lax.fori_loop(jnp.int32(0), walk.depth, level, start)[0]
+
+
+def _link(tree: Tree, move: Move) -> Tree:
+    """Attach the children that paths created, and add weight to those generated again."""
+    edge, creates = (move.node, move.slot), move.on & (move.position >= 0)
+    first = write(tree.first_child, creates & (move.position == 0), edge, move.child)
+    place = read(first, *edge), move.position
+    at_root = move.node == 0
+    return tree._replace(
+        first_child=first,
+        siblings=write(tree.siblings, creates & ~at_root, place, move.child),
+        root_children=write(
+            tree.root_children, creates & at_root, (move.slot, move.position), move.child
+        ),
+        num_children=write(tree.num_children, creates, edge, 1, "add"),
+        weights=write(tree.weights, move.merged, (move.child,), 1, "add"),
+    )
+
+
+def _average_in(means: Array, move: Move, samples: Array, weight: Any, totals: Array) -> Array:
+    """Update running means `[N, A]`. `totals` already includes every path's `weight`."""
+    edge = move.node, move.slot
+    change = stage(lambda: (samples - read(means, *edge)) * (weight / read(totals, *edge)))
+    return write(means, move.on, edge, change, "add")
+
+
+def _risk(rules: Rules, tree: Tree, node: Array, slot: Array, root: bool) -> Array:
+    """The CVaR `[K]` of the values of each action slot's children."""
+    children, present = child_table(tree, node, slot, root)
+    values, weights = read((tree.values, tree.weights), children)
+    return tail_mean(values, rules.alpha, jnp.where(present, weights, 0))
+
+
+def _root_risk(rules: Rules, tree: Tree, move: Move) -> Array:
+    """`_risk` at the root, once for each action if the paths outnumber the actions."""
+    if len(move.slot) <= rules.num_slots:
+        return _risk(rules, tree, move.node, move.slot, True)
+    slots = jnp.arange(rules.num_slots)
+    return read(_risk(rules, tree, jnp.zeros_like(slots), slots, True), move.slot)

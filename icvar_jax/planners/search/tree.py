@@ -1,0 +1,87 @@
+"""The search tree as arrays."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from icvar_jax._arrays import pad_axes
+
+
+class Tree(NamedTuple):
+    """N nodes with A action slots each. Node 0 is the root; nodes from `size` on are unused."""
+
+    size: Array  # []
+    full: Array  # [] whether growth has stopped for lack of room
+    contents: Any  # [N, ...] PFT-DPW's beliefs, or POMCPOW's observations and states
+    values: Array  # [N] the least Q-value of a tried action, or the first estimate if there is none
+    weights: Array  # [N] how often the node was generated, the paper's M(hao)
+    step_costs: Array  # [N] the cost of the step that created the node
+    actions: Any  # [N, A, ...] sampled actions; None if the model lists them
+    visits: Array  # [N, A]
+    q_values: Array  # [N, A]; for an untried action, the key that orders it
+    costs: Array  # [N, A] the running mean of the step's cost
+    cost_weights: Array  # [N, A] the total weight in that mean
+    num_children: Array  # [N, A]
+    first_child: Array  # [N, A]
+    siblings: Array  # [N, W] all children of an action, in the row of its first child
+    root_children: Array  # [A, W0] the same for the root, which has many more
+
+    def children(self, node: int, slot: int) -> np.ndarray:
+        """The nodes that an action slot has led to. For inspection, outside `jit`."""
+        found, present = child_table(self, jnp.array([node]), jnp.array([slot]), root=node == 0)
+        return np.asarray(found)[np.asarray(present)]
+
+
+def empty_tree(
+    num_nodes: int, num_slots: int, widths: tuple[int, int], content: Any, action: Any
+) -> Tree:
+    """A tree of one root. `content` and `action` are examples; `widths` is `(W0, W)`."""
+    edges = num_nodes, num_slots
+    return Tree(
+        size=jnp.int32(1),
+        full=jnp.array(False),
+        contents=jax.tree.map(lambda x: jnp.zeros((num_nodes, *x.shape), x.dtype), content),
+        values=jnp.zeros(num_nodes),
+        weights=jnp.zeros(num_nodes),
+        step_costs=jnp.zeros(num_nodes),
+        actions=jax.tree.map(lambda x: jnp.zeros((*edges, *x.shape), x.dtype), action),
+        visits=jnp.zeros(edges, jnp.int32),
+        q_values=jnp.zeros(edges),
+        costs=jnp.zeros(edges),
+        cost_weights=jnp.zeros(edges),
+        num_children=jnp.zeros(edges, jnp.int32),
+        first_child=jnp.zeros(edges, jnp.int32),
+        siblings=jnp.zeros((num_nodes, widths[1]), jnp.int32),
+        root_children=jnp.zeros((num_slots, widths[0]), jnp.int32),
+    )
+
+
+def child_table(tree: Tree, node: Array, slot: Array, root: bool) -> tuple[Array, Array]:
+    """The children `[W, K]` of K action slots, and which entries exist."""
+    if root:
+        table = read(tree.root_children, slot).T
+    else:
+        first = read(tree.first_child, node, slot)
+        table = read(tree.siblings, first).T
+        # A first child is not written to its own row, which saves a write for every new node.
+        table = jnp.where(jnp.arange(len(table))[:, None] == 0, first, table)
+    return table, pad_axes(jnp.arange(len(table)), 2) < read(tree.num_children, node, slot)
+
+
+def read(arrays: Any, *index: Any) -> Any:
+    """Index every leaf, without the code that negative indices need."""
+    return jax.tree.map(lambda x: x.at[index].get(mode="clip", wrap_negative_indices=False), arrays)
+
+
+def write(arrays: Any, where: Array, index: tuple[Any, ...], values: Any, op: str = "set") -> Any:
+    """Set, or with `op="add"` add to, every leaf at `index`, for the entries marked by `where`."""
+
+    def one(x: Array, value: Any) -> Array:
+        entries = x.at[(jnp.where(where, index[0], len(x)), *index[1:])]
+        value = jnp.asarray(value, x.dtype)
+        return getattr(entries, op)(value, mode="drop", wrap_negative_indices=False)
+
+    return jax.tree.map(one, arrays, values)
