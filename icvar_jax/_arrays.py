@@ -9,7 +9,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.experimental.xla_metadata import set_xla_metadata
+
+from icvar_jax._xla import stage
 
 # XLA's own reductions over a leading axis are up to 50 times slower on a CPU than one fused
 # kernel that adds the rows. Unrolling only pays on large arrays, and costs compile time.
@@ -22,23 +23,18 @@ def floats(x: Any) -> Array:
     return jnp.asarray(x, dtype=float)
 
 
-def fold(
-    op: jnp.ufunc, *arrays: Array, of: Callable[..., Array] = lambda x: x, size: int = 0
-) -> Array:
+def fold(op: jnp.ufunc, *arrays: Array, of: Callable[..., Array] = lambda x: x) -> Array:
     """Reduce `of(*arrays)` from `[n, ...]` to `[...]` with `jnp.add`, `minimum` or `maximum`.
 
-    The elementwise function `of` is fused into the reduction; its result is never stored. If it
-    is larger than the arrays, `size` says how large.
+    The elementwise function `of` is fused into the reduction; its result is never stored.
     """
     count = len(arrays[0])
-    if max(size, *(x.size for x in arrays)) < _MIN_UNROLL_SIZE:
+    if max(x.size for x in arrays) < _MIN_UNROLL_SIZE:
         return op.reduce(of(*arrays), axis=0)
     if count <= _MAX_UNROLL:
         return stage(lambda: functools.reduce(op, jnp.unstack(of(*arrays))))
     whole = count // 16 * 16
-    head = fold(
-        op, *(x[:whole].reshape(16, whole // 16, *x.shape[1:]) for x in arrays), of=of, size=size
-    )
+    head = fold(op, *(x[:whole].reshape(16, whole // 16, *x.shape[1:]) for x in arrays), of=of)
     return fold(op, jnp.concatenate([head, of(*(x[whole:] for x in arrays))]))
 
 
@@ -58,6 +54,20 @@ def pick(weights: Array, uniform: Array) -> Array:
     partial = list(itertools.accumulate(jnp.unstack(weights)))
     target = uniform * partial[-1]
     return functools.reduce(jnp.add, [(s <= target).astype(jnp.int32) for s in partial])
+
+
+def bisect(entry: Callable[[Array], Array], width: int, target: Array) -> Array:
+    """How many of a rising row's first `width - 1` entries are at most `target`."""
+    index = jnp.zeros(jnp.shape(target), jnp.int32)
+    for bit in reversed(range((width - 1).bit_length())):
+        probe = jnp.minimum(index + 2**bit, width - 1)
+        index = jnp.where(entry(probe - 1) <= target, probe, index)
+    return index
+
+
+def least(x: Array) -> Array:
+    """The index `[...]` of the least of `[n, ...]`, which is stored first so that it vectorises."""
+    return stage(lambda x: jnp.argmin(x, 0).astype(jnp.int32), x)
 
 
 def pad_axes(x: Array, ndim: int) -> Array:
@@ -98,18 +108,6 @@ def over(ndim: int, fn: Callable[..., Any], *args: Any) -> Any:
     if 0 not in axes:
         return take(inner(*leaves), None)
     return jax.vmap(inner, in_axes=axes)(*leaves)
-
-
-def stage(fn: Callable[..., Any], *args: Any) -> Any:
-    """`fn(*args)`, with its inputs and outputs stored rather than fused into other work.
-
-    XLA's CPU compiler copies cheap work into every kernel that uses it, until the kernels are too
-    large to vectorise. It drops an `optimization_barrier` before fusing, but not a call that is
-    marked as below. The mark changes speed only.
-    """
-    if jax.default_backend() != "cpu":
-        return fn(*args)
-    return set_xla_metadata(jax.jit(lambda *args: fn(*args))(*args), inlineable="false")
 
 
 def length(tree: Any) -> int:

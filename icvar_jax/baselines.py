@@ -61,7 +61,7 @@ class PFTDPW(_RiskNeutralSearch):
     """
 
     def _expansion(self, model: Model, belief: Belief) -> Expansion:
-        return BeliefExpansion(model, belief, 1.0, cheapest_first=False, leaf_value=None)
+        return BeliefExpansion(model, belief, 1.0)
 
 
 class POMCPOW(_RiskNeutralSearch):
@@ -83,4 +83,4 @@ class POMCPOW(_RiskNeutralSearch):
         check_size("reservoir_size", self.reservoir_size)
 
     def _expansion(self, model: Model, belief: Belief) -> Expansion:
-        return StateExpansion(model, belief, self.reservoir_size, "resampled", keys=None)
+        return StateExpansion(model, belief, self.reservoir_size, "resampled")

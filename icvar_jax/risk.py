@@ -9,8 +9,9 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from icvar_jax._arrays import floats, fold, pad_axes, stage, total
+from icvar_jax._arrays import floats, fold, pad_axes, total
 from icvar_jax._checks import check_alpha, check_weights, is_traced
+from icvar_jax._xla import stage
 
 _MAX_PAIRWISE = 32
 

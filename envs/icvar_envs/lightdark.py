@@ -49,6 +49,9 @@ class LightDark(icvar.Model):
     goal_cost: float = -100.0
     hit_cost: float = 30.0
     discount: float = 0.5
+    # [4, 2], lit and dark: the observation's standard deviation, the two constants of its log
+    # density, and the transition's standard deviation. Computed once, and not in every step.
+    _noise: Any = dataclasses.field(init=False, default=None)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -60,6 +63,11 @@ class LightDark(icvar.Model):
         require(self, positive, 0, strict=True)
         for name in "start", "goal", "beacons", "obstacles":
             as_points(self, name, single=name in ("start", "goal"))
+        variance = self.observation_variance * self.beacon_variance_factor ** np.array([1, 0])
+        moves = self.transition_variance + 0 * variance
+        xp = np if isinstance(moves, np.ndarray) else jnp
+        rows = variance**0.5, -0.5 / variance, xp.log(2 * np.pi * variance), moves**0.5
+        object.__setattr__(self, "_noise", xp.stack(rows))
 
     @property
     def cost_range(self) -> tuple[Array, Array]:
@@ -73,21 +81,23 @@ class LightDark(icvar.Model):
         x, y = jnp.asarray(self.start)
         return LightDarkState(x, y, jnp.array(False))
 
-    def action_noise(self, noise: icvar.Noise) -> tuple[Array, Array]:
-        return noise.uniform(), noise.uniform()
+    def action_noise(self, noise: icvar.Noise) -> tuple[Array, Array, Array]:
+        return noise.uniform(), noise.normal(), noise.normal()
 
     def sample_action(self, noise: Any) -> Array:
-        coin, turn = noise
-        angle = 2 * jnp.pi * jnp.where(coin < 0.5, jnp.floor(4 * turn) / 4, turn)
-        action = jnp.stack([jnp.cos(angle), jnp.sin(angle)])
-        return jnp.where(coin < 0.5, jnp.round(action) + 0.0, action)
+        # Two normals point in a uniform direction, with no sine or cosine, which are slow.
+        coin, x, y = noise
+        along_x = jnp.abs(x) > jnp.abs(y)
+        x, y = jnp.where((coin < 0.5) & ~along_x, 0, x), jnp.where((coin < 0.5) & along_x, 0, y)
+        length = jnp.sqrt(x**2 + y**2)
+        return jnp.stack([x / length, y / length])
 
     def step_noise(self, noise: icvar.Noise) -> tuple[Array, Array, Array]:
         return noise.normal(), noise.normal(), noise.uniform()
 
     def step(self, noise: Any, state: LightDarkState, action: Any) -> tuple[LightDarkState, Array]:
         dx, dy, luck = noise
-        std = jnp.sqrt(self.transition_variance)
+        std = self._noise[3, 0]
         x, y = state.x + action[0] + std * dx, state.y + action[1] + std * dy
         to_goal = jnp.sqrt(_nearest_squared(x, y, self.goal[None]))
         to_obstacle = _nearest_squared(x, y, self.obstacles)
@@ -107,12 +117,12 @@ class LightDark(icvar.Model):
         return noise.normal((2,))
 
     def observe(self, noise: Array, state: LightDarkState, action: Any) -> Array:
-        return jnp.stack([state.x, state.y]) + self._by_light(state, jnp.sqrt) * noise
+        return jnp.stack([state.x, state.y]) + self._by_light(state, self._noise[0]) * noise
 
     def observation_log_prob(self, observation: Array, state: LightDarkState, action: Any) -> Array:
         error = (observation[0] - state.x) ** 2 + (observation[1] - state.y) ** 2
-        scale = self._by_light(state, lambda variance: -0.5 / variance)
-        return error * scale - self._by_light(state, lambda variance: jnp.log(2 * np.pi * variance))
+        scale = self._by_light(state, self._noise[1])
+        return error * scale - self._by_light(state, self._noise[2])
 
     def is_terminal(self, state: LightDarkState) -> Array:
         return state.ended
@@ -129,11 +139,10 @@ class LightDark(icvar.Model):
     def _outside(self, x: Array, y: Array) -> Array:
         return (x < 0) | (y < 0) | (x > self.size) | (y > self.size)
 
-    def _by_light(self, state: LightDarkState, fn: Any) -> Array:
-        """`fn` of the observation variance, applied to its two values and not to each particle."""
+    def _by_light(self, state: LightDarkState, values: Array) -> Array:
+        """The first of two values near a beacon, and the second elsewhere."""
         lit = _nearest_squared(state.x, state.y, self.beacons) <= self.beacon_radius**2
-        dark = self.observation_variance
-        return jnp.where(lit, fn(dark * self.beacon_variance_factor), fn(dark))
+        return jnp.where(lit, values[0], values[1])
 
 
 class DiscreteLightDark(LightDark):

@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from icvar_jax._arrays import floats, fold, over, pick, stage, total
+from icvar_jax._arrays import floats, fold, over, pick, total
 from icvar_jax._checks import check_weights, is_traced
 from icvar_jax._dynamics import Percept, perceive
+from icvar_jax._xla import stage
 from icvar_jax.belief.base import Belief, BeliefUpdate
 from icvar_jax.belief.builtin import BuiltinBelief
 from icvar_jax.belief.particle import ParticleBelief

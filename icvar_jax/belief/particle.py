@@ -9,10 +9,11 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from icvar_jax._arrays import floats, fold, num_bytes, pick, select, stage, take, take_along
+from icvar_jax._arrays import floats, fold, num_bytes, pick, select, take, take_along
 from icvar_jax._checks import check_size, check_weights, is_traced
-from icvar_jax._dynamics import Percept, advance, apply_step, step_noise, log_likelihood, perceive
+from icvar_jax._dynamics import Percept, advance, apply_step, log_likelihood, perceive, step_noise
 from icvar_jax._memory import check_memory
+from icvar_jax._xla import stage
 from icvar_jax.belief.base import BeliefUpdate
 from icvar_jax.belief.builtin import BuiltinBelief
 from icvar_jax.model import Model

@@ -11,6 +11,7 @@ from jax import Array
 from icvar_jax._arrays import select, take
 from icvar_jax._checks import is_traced
 from icvar_jax._frozen import Frozen
+from icvar_jax._xla import tuned_jit
 from icvar_jax.belief.base import Belief
 from icvar_jax.model import Model, action_names
 from icvar_jax.noise import Seed
@@ -71,7 +72,7 @@ class Planner(Frozen):
         raise NotImplementedError
 
 
-@jax.jit
+@tuned_jit
 def _plan(planner: Planner, key: Array, model: Model, belief: Belief) -> Decision:
     belief._check(model)
     return planner._decide(Seed.from_key(key), *jax.lax.stop_gradient((model, belief)))

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from icvar_jax._arrays import take
+from icvar_jax._xla import tuned_jit
 from icvar_jax.belief.base import Belief
 from icvar_jax.model import Model
 from icvar_jax.noise import Seed
@@ -55,7 +56,7 @@ def evaluate_policy(
     return value
 
 
-@jax.jit
+@tuned_jit
 def _evaluate(
     recursion: Recursion, key: Array, model: Model, belief: Belief, policy: Policy, first: Any
 ) -> Array:

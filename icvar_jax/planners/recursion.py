@@ -14,10 +14,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from icvar_jax._arrays import floats, fold, num_bytes, stage, take, total
+from icvar_jax._arrays import floats, fold, num_bytes, take, total
 from icvar_jax._checks import check_alpha, check_choice, check_size, is_traced
 from icvar_jax._frozen import Frozen
 from icvar_jax._memory import check_memory, chunk_bytes
+from icvar_jax._xla import stage
 from icvar_jax.belief.base import Belief
 from icvar_jax.model import Model
 from icvar_jax.noise import Seed

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from icvar_jax._arrays import bisect
 from icvar_jax._checks import check_choice
 from icvar_jax.model import Model
 from icvar_jax.noise import Noise
@@ -215,8 +216,4 @@ def _partial_sums(probs: np.ndarray) -> np.ndarray:
 
 def _invert(sums: Any, action: Array, state: Array, uniform: Array) -> Array:
     """Search row `sums[action, state]` by bisection, without ever holding the whole row."""
-    width, index = sums.shape[-1], jnp.int32(0)
-    for bit in reversed(range((width - 1).bit_length())):
-        probe = jnp.minimum(index + 2**bit - 1, width - 1)
-        index = jnp.where(jnp.asarray(sums)[action, state, probe] <= uniform, probe + 1, index)
-    return index
+    return bisect(lambda i: jnp.asarray(sums)[action, state, i], sums.shape[-1], uniform)

@@ -5,20 +5,19 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from icvar_jax._arrays import stage, take
-from icvar_jax.planners.search.descent import Descent
-from icvar_jax.planners.search.rules import Move, Rules
+from icvar_jax._xla import stage
+from icvar_jax.planners.search.rules import Move, Rules, Step
 from icvar_jax.planners.search.tree import Tree, child_table, read, write
 from icvar_jax.risk import tail_mean
 
 
-def back_up(rules: Rules, tree: Tree, walk: Descent) -> Tree:
+def back_up(rules: Rules, tree: Tree, trail: tuple[Move, Step], num_levels: Array) -> Tree:
     """Count the visits, link the new children, and bring Q-values and values up to date."""
 
     def level(i: Array, carry: tuple[Tree, Array, Array]) -> tuple[Tree, Array, Array]:
         tree, went_on, later = carry
-        depth = walk.depth - 1 - i
-        move, step = take(walk.trail, depth)
+        depth = num_levels - 1 - i
+        move, step = read(trail, depth)
         edge = move.node, move.slot
         drew = step.weight > 0
         cost = jnp.where(drew, step.cost, read(tree.step_costs, move.child))
@@ -48,8 +47,8 @@ def back_up(rules: Rules, tree: Tree, walk: Descent) -> Tree:
         )
         return tree._replace(q_values=q_values, values=values), move.on, later
 
-    start = tree, jnp.zeros_like(walk.active), jnp.zeros(walk.active.shape)
-    return lax.fori_loop(jnp.int32(0), walk.depth, level, start)[0]
+    start = tree, jnp.zeros_like(trail[0].on[0]), jnp.zeros_like(trail[1].cost[0])
+    return lax.fori_loop(jnp.int32(0), num_levels, level, start)[0]
 
 
 def _link(tree: Tree, move: Move) -> Tree:

@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from icvar_jax._arrays import length, num_bytes, stage, take
+from icvar_jax._arrays import length, num_bytes, take
 from icvar_jax._checks import check_choice, check_range, check_size, is_traced
-from icvar_jax._dynamics import example_action
 from icvar_jax._memory import check_memory
+from icvar_jax._xla import single_kernel, stage, tuned_jit
 from icvar_jax.belief.base import Belief
 from icvar_jax.model import Model, finite_actions
 from icvar_jax.noise import Seed
@@ -22,7 +22,7 @@ from icvar_jax.planners.base import Decision, Planner, check_arguments, check_fi
 from icvar_jax.planners.search.backup import back_up
 from icvar_jax.planners.search.descent import descend
 from icvar_jax.planners.search.growth import grow
-from icvar_jax.planners.search.rules import Rules, action_at, as_rows, candidates, ordering
+from icvar_jax.planners.search.rules import Rules
 from icvar_jax.planners.search.tree import Tree, child_table, empty_tree, read
 
 _STATIC = {"static": True}
@@ -92,10 +92,10 @@ class Search(Planner):
                 check_range(f"The k of {name}", pair[0], 0, math.inf, "[)")
                 check_range(f"The exponent of {name}", pair[1], 0, 1)
                 self._set(**{name: tuple(map(float, pair))})
-        if self.max_nodes <= self._paths * self.horizon:
+        if self.max_nodes <= 2 * self._paths * self.horizon:
             raise ValueError(
-                f"max_nodes must exceed num_paths x horizon = {self._paths * self.horizon}, the "
-                "nodes of one round. Raise it, or lower num_paths."
+                f"max_nodes must exceed 2 x num_paths x horizon = {2 * self._paths * self.horizon}, the "
+                "nodes of two rounds. Raise it, or lower num_paths."
             )
 
     @classmethod
@@ -123,8 +123,8 @@ class Search(Planner):
             done += rounds
             elapsed = time.perf_counter() - start
             affordable = math.ceil(done * (self.seconds - elapsed) / elapsed / 2)
-            rounds = min(affordable, done, _MAX_SIMULATIONS // self._paths - done)
-        decision = _conclude(self, model, tree)
+            rounds = min(affordable, done, self._rounds - done)
+        decision = _conclude(*arguments, tree)
         check_finite(decision.value)
         return decision
 
@@ -136,6 +136,10 @@ class Search(Planner):
     def _paths(self) -> int:
         return min(self.num_paths or min(max(self._budget // 16, 1), 128), self._budget)
 
+    @property
+    def _rounds(self) -> int:
+        return math.ceil(self._budget / self._paths)
+
     def _variant(self, seed: Seed, model: Model, belief: Belief) -> dict[str, Any]:
         """The fields of `Rules` that differ between searches."""
         raise NotImplementedError
@@ -146,22 +150,19 @@ class Search(Planner):
         slots = self._most(widening, _MAX_SAMPLED_ACTIONS) if listed is None else length(listed)
         belief = jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), belief)
         variant = self._variant(seed.named("setup"), model, belief)
-        return Rules(model, self.horizon, slots, widening, self.observation_widening, **variant)
+        widenings = widening, self.observation_widening
+        return Rules(model, seed, self.horizon, slots, *widenings, **variant)
 
     def _most(self, widening: tuple[float, float], cap: int) -> int:
         """The most children that the budget lets a node have."""
         return min(int(widening[0] * self._budget ** widening[1]) + 1, self._budget, cap)
 
     def _empty(self, rules: Rules) -> Tree:
-        count = min(
-            self.max_nodes, 1 + self._budget * (self.horizon if rules.stores_playouts else 1)
-        )
-        root, below = (
-            self._most(self.observation_widening, cap)
-            for cap in (max(_MAX_ROOT_CHILDREN, self.max_children), self.max_children)
-        )
-        action = example_action(rules.model) if finite_actions(rules.model) is None else None
-        return empty_tree(count, rules.num_slots, (root, below), rules.expansion.example(), action)
+        # A round writes all its rows, needed or not, so one round's worth stays spare.
+        count = min(self.max_nodes, 1 + (self._rounds + 1) * self._paths * rules.num_rows)
+        root = self._most(self.observation_widening, max(_MAX_ROOT_CHILDREN, self.max_children))
+        widths = root, self._most(self.observation_widening, self.max_children)
+        return empty_tree(count, rules.num_slots, widths, rules.expansion.plant(count))
 
     def _working_bytes(self, model: Model, belief: Belief) -> int:
         seed = Seed(*jnp.zeros(2, jnp.uint32))
@@ -174,30 +175,25 @@ class Search(Planner):
         check_memory(size, f"A search tree of {len(tree.values):,} nodes", fix)
         return size
 
-    def _plant(self, seed: Seed, rules: Rules) -> Tree:
-        tree, seeds = self._empty(rules), take(seed.named("root").fork(), None)
-        tree = tree._replace(contents=rules.expansion.plant(tree.contents))
-        actions = candidates(rules, seeds)
-        cargo = rules.expansion.leave(tree, jnp.zeros(1, int), rules.expansion.start(seeds))
-        keys = ordering(rules, seeds, cargo, actions, jnp.full(1, self.horizon))
-        sampled = None if tree.actions is None else as_rows(actions)
-        q_values, sampled = jax.tree.map(
-            lambda rows, row: rows.at[:1].set(row), (tree.q_values, tree.actions), (keys, sampled)
-        )
-        return tree._replace(q_values=q_values, actions=sampled)
+    def _plant(self, rules: Rules) -> Tree:
+        tree, root = self._empty(rules), jnp.zeros(1, jnp.int32)
+        seed = take(rules.seed.named("root").fork(), None)
+        cargo = rules.expansion.leave(tree, root, rules.expansion.start(seed))
+        keys = rules.ordering(seed, cargo, root, root + self.horizon)
+        return tree._replace(q_values=tree.q_values.at[0].set(keys[:, 0]))
 
-    def _run(self, seed: Seed, rules: Rules, tree: Tree, start: Any, stop: Any) -> Tree:
+    def _run(self, rules: Rules, tree: Tree, start: Any, stop: Any) -> Tree:
         """Rounds `start` to `stop`, of `num_paths` simulations each."""
+        room = len(tree.values) - 2 * self._paths * rules.num_rows
 
         def simulate(round_: Array, tree: Tree) -> Tree:
             numbers = round_ * self._paths + jnp.arange(self._paths)
-            seeds, active = stage(Seed.fork, seed.at(numbers)), numbers < self._budget
-            needed = active.sum() * (self.horizon if rules.stores_playouts else 1)
-            tree = tree._replace(full=tree.full | (tree.size + needed > len(tree.values)))
-            walk = descend(rules, tree, seeds, active)
-            return back_up(rules, grow(rules, tree, seeds, walk), walk)
+            seeds = stage(Seed.fork, rules.seed.at(numbers))
+            tree = tree._replace(full=tree.size > room)
+            walk, trail = descend(rules, tree, seeds, numbers < self._budget)
+            return back_up(rules, grow(rules, tree, seeds, walk, trail[0]), trail, walk.depth)
 
-        return lax.fori_loop(start, stop, simulate, tree)
+        return single_kernel(lambda tree: lax.fori_loop(start, stop, simulate, tree), tree)
 
     def _decide(self, seed: Seed, model: Model, belief: Belief) -> Decision:
         if self.seconds is not None:
@@ -207,19 +203,20 @@ class Search(Planner):
             )
         self._working_bytes(model, belief)
         rules = self._rules(seed, model, belief)
-        rounds = math.ceil(self._budget / self._paths)
-        return self._report(model, self._run(seed, rules, self._plant(seed, rules), 0, rounds))
+        return self._report(rules, self._run(rules, self._plant(rules), 0, self._rounds))
 
-    def _report(self, model: Model, tree: Tree) -> Decision:
-        slots = jnp.arange(tree.visits.shape[1])
+    def _report(self, rules: Rules, tree: Tree) -> Decision:
+        slots = jnp.arange(rules.num_slots)
         root = jnp.zeros_like(slots)
+        if self.return_tree and finite_actions(rules.model) is None:
+            tree = tree._replace(actions=rules.action(jnp.arange(len(tree.values))[:, None], slots))
         children, present = child_table(tree, root, slots, root=True)
         values, weights = (
             jnp.where(present, x, 0).T for x in read((tree.values, tree.weights), children)
         )
         return decide(
-            model,
-            action_at(model, tree, root, slots),
+            rules.model,
+            rules.action(root, slots),
             jnp.where(tree.visits[0] > 0, tree.q_values[0], jnp.inf),
             successor_values=values,
             successor_weights=weights / jnp.maximum(weights.sum(1, keepdims=True), 1),
@@ -233,16 +230,16 @@ class Search(Planner):
 def _begin(search: Search, key: Array, model: Model, belief: Belief) -> Tree:
     belief._check(model)
     search._working_bytes(model, belief)
-    seed = Seed.from_key(key)
-    return search._plant(seed, search._rules(seed, model, belief))
+    return search._plant(search._rules(Seed.from_key(key), model, belief))
 
 
-@partial(jax.jit, donate_argnums=4)
+@partial(tuned_jit, donate_argnums=4)
 def _resume(
     search: Search, key: Array, model: Model, belief: Belief, tree: Tree, start: int, stop: int
 ) -> Tree:
-    seed = Seed.from_key(key)
-    return search._run(seed, search._rules(seed, model, belief), tree, start, stop)
+    return search._run(search._rules(Seed.from_key(key), model, belief), tree, start, stop)
 
 
-_conclude = jax.jit(Search._report)
+@jax.jit
+def _conclude(search: Search, key: Array, model: Model, belief: Belief, tree: Tree) -> Decision:
+    return search._report(search._rules(Seed.from_key(key), model, belief), tree)

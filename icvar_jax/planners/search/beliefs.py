@@ -6,13 +6,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from icvar_jax._arrays import stage, take
+from icvar_jax._arrays import take
+from icvar_jax._xla import stage
 from icvar_jax.belief.base import Belief
 from icvar_jax.model import Model
 from icvar_jax.noise import Seed
 from icvar_jax.planners.leaf import leaf_values
 from icvar_jax.planners.search.rules import Move, Step
-from icvar_jax.planners.search.tree import Tree, read, write
+from icvar_jax.planners.search.tree import Tree, read
 
 
 class BeliefExpansion(NamedTuple):
@@ -21,14 +22,13 @@ class BeliefExpansion(NamedTuple):
     model: Model
     root: Belief
     cost_alpha: Any
-    cheapest_first: bool
-    leaf_value: Any
 
-    def plant(self, contents: Any) -> Any:
-        return jax.tree.map(lambda rows, x: rows.at[0].set(x), contents, self.root)
+    @property
+    def axis(self) -> int:
+        return self.root._batch_axis
 
-    def example(self) -> Any:
-        return self.root
+    def plant(self, num_nodes: int) -> Belief:
+        return jax.tree.map(lambda x: jnp.repeat(x, num_nodes, self.axis), self.root._index(None))
 
     def start(self, seed: Seed) -> None:
         return None
@@ -36,44 +36,42 @@ class BeliefExpansion(NamedTuple):
     def probe(self, seed: Seed, cargo: None, action: Any) -> tuple[None, None]:
         return None, None
 
-    def labels(self, tree: Tree) -> Array:
-        raise NotImplementedError
-
-    def enter(self, tree: Tree, seed: Seed, draft: None, move: Move, action: Any) -> Step:
-        def redraw() -> Array:
+    def enter(
+        self, tree: Tree, seed: Seed, draft: None, move: Move, rank: Array, action: Any
+    ) -> tuple[None, Step]:
+        def redraw() -> Step:
             beliefs = self.leave(tree, move.node, None)
-            return beliefs._costs(seed, self.model, action, self.cost_alpha)
+            cost = beliefs._costs(seed, self.model, action, self.cost_alpha)
+            return Step(cost, jnp.ones_like(cost))
 
         # A full tree draws no more children, so fresh costs are what it can still refine.
-        cost = lax.cond(tree.full, redraw, lambda: jnp.zeros(seed.shape))
-        return Step(None, cost, jnp.full(seed.shape, tree.full, float))
+        nothing = jnp.zeros(seed.shape)
+        return None, lax.cond(tree.full, redraw, lambda: Step(nothing, nothing))
 
-    def record(self, tree: Tree, child: Array, content: None) -> Any:
+    def record(self, tree: Tree, child: Array, content: None) -> Belief:
         return tree.contents
 
     def leave(self, tree: Tree, node: Array, cargo: None) -> Belief:
-        axis = self.root._batch_axis
-        return jax.tree.map(lambda x: jnp.moveaxis(x, 0, axis), read(tree.contents, node))
+        return stage(lambda: read(tree.contents, *[slice(None)] * self.axis, node))
 
-    def extend(self, seed: Seed, cargo: Belief, action: Any) -> Step:
+    def extend(self, seed: Seed, cargo: Belief, action: Any) -> tuple[Belief, Array]:
         beliefs, cost = cargo._successors(seed, self.model, action, self.cost_alpha)
-        beliefs = jax.tree.map(lambda new, old: new.astype(old.dtype), beliefs, cargo)
-        rows = jax.tree.map(lambda x: jnp.moveaxis(x, cargo._batch_axis, 0), beliefs)
-        return Step(beliefs, cost, jnp.ones(seed.shape), rows)
+        return jax.tree.map(lambda new, old: new.astype(old.dtype), beliefs, cargo), cost
 
-    def store(self, contents: Any, where: Array, nodes: Array, content: Any) -> Any:
-        return write(contents, where, (nodes,), content)
-
-    def order(self, seed: Seed, cargo: Belief, candidates: Any, steps_left: Array) -> Array | None:
-        if not self.cheapest_first:
-            return None
-        # All actions meet the same noise, which is cheaper and makes them easier to tell apart.
-        beliefs, seed = cargo._index(None), take(stage(Seed.fork, seed), None)
-        if self.leaf_value is None:
-            return beliefs._costs(seed, self.model, candidates, self.cost_alpha)
-        after, cost = beliefs._successors(seed, self.model, candidates, self.cost_alpha)
-        later = leaf_values(self.leaf_value, after, jnp.maximum(steps_left - 1, 0)[None])
-        return cost + self.model.discount * jnp.where(steps_left > 1, later, 0)
+    def settle(self, seed: Seed, cargo: Belief, cost: Array, action: Any) -> Step:
+        return Step(cost, jnp.ones_like(cost), cargo)
 
     def belief(self, cargo: Belief) -> Belief:
         return cargo
+
+    def cheapest(
+        self, leaf_value: Any, seed: Seed, cargo: Belief, actions: Any, steps_left: Array
+    ) -> Array:
+        """The cost `[A, K]` of each action, and with a `leaf_value` that of what follows it."""
+        # All actions meet the same noise, which is cheaper and makes them easier to tell apart.
+        beliefs, seed = cargo._index(None), take(stage(Seed.fork, seed), None)
+        if leaf_value is None:
+            return beliefs._costs(seed, self.model, actions, self.cost_alpha)
+        after, cost = beliefs._successors(seed, self.model, actions, self.cost_alpha)
+        later = leaf_values(leaf_value, after, jnp.maximum(steps_left - 1, 0)[None])
+        return cost + self.model.discount * jnp.where(steps_left > 1, later, 0)

@@ -1,6 +1,7 @@
 """ICVaR-PFT-DPW and ICVaR-POMCPOW."""
 
 import dataclasses
+from functools import partial
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
@@ -76,15 +77,14 @@ class PFTDPW(_RiskAverseSearch):
         check_leaf_value(self.leaf_value, model, self.alpha, self.cost_alpha, self.horizon - 1)
 
     def _variant(self, seed: Seed, model: Model, belief: Belief) -> dict[str, Any]:
-        def leaf(beliefs: Belief, steps_left: Array) -> Array:
-            return jnp.where(steps_left > 0, leaf_values(self.leaf_value, beliefs, steps_left), 0)
-
-        cheapest, play_out = self.action_order == "cheapest", self.play_out
+        expansion, play_out = BeliefExpansion(model, belief, self.cost_alpha), self.play_out
         if play_out is None:
             play_out = self.leaf_value is None or getattr(self.leaf_value, "_is_bound", False)
+        cheapest = self.action_order == "cheapest"
         return self._backup(model) | {
-            "expansion": BeliefExpansion(model, belief, self.cost_alpha, cheapest, self.leaf_value),
-            "leaf": None if play_out else leaf,
+            "expansion": expansion,
+            "order": partial(expansion.cheapest, self.leaf_value) if cheapest else None,
+            "leaf": None if play_out else partial(leaf_values, self.leaf_value),
         }
 
 
@@ -116,5 +116,5 @@ class POMCPOW(_RiskAverseSearch):
         cheapest = self.action_order == "cheapest"
         keys = blind_costs(seed, model, belief, self.horizon) if cheapest else None
         costs = "density" if self.density_weighted_costs else "generated"
-        expansion = StateExpansion(model, belief, self.reservoir_size, costs, keys)
-        return self._backup(model) | {"expansion": expansion}
+        expansion = StateExpansion(model, belief, self.reservoir_size, costs)
+        return self._backup(model) | {"expansion": expansion, "keys": keys}

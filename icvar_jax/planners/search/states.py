@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from icvar_jax._arrays import length, pick, select, stage, take, take_along
+from icvar_jax._arrays import length, pick, select, take, take_along
 from icvar_jax._dynamics import Percept, advance, log_likelihood, perceive, random_action
+from icvar_jax._xla import stage
 from icvar_jax.belief.base import Belief
 from icvar_jax.belief.particle import ParticleBelief
 from icvar_jax.model import Model, finite_actions
 from icvar_jax.noise import Seed
-from icvar_jax.planners.search.descent import crowd
 from icvar_jax.planners.search.rules import Move, Step
 from icvar_jax.planners.search.tree import Tree, read, write
 
@@ -29,8 +29,8 @@ class Contents(NamedTuple):
     percept: Percept
     label: Array  # [] a hash of the percept
     arrivals: Array  # []
-    log_weights: Array  # [R]; only the first `arrivals` are set
-    kept: Any  # [R, ...] (state, cost)
+    log_weights: Array  # [R]
+    kept: Any  # [R, ...] (state, cost); the cost only where it is resampled
 
 
 class _Arrival(NamedTuple):
@@ -48,57 +48,51 @@ class StateExpansion(NamedTuple):
     root: Belief
     reservoir_size: int
     costs: str  # "generated", "resampled", or "density" (resampled, and weighted by density)
-    keys: Array | None  # [A] the order of untried actions
 
-    def plant(self, contents: Any) -> Any:
-        return contents
+    @property
+    def axis(self) -> int:
+        return 0
 
-    def example(self) -> Any:
-        def draw() -> Any:
+    def plant(self, num_nodes: int) -> Contents:
+        def example() -> Contents:
             seed = Seed(*jnp.zeros((2, 1), jnp.uint32))
-            step = self.extend(seed, self.start(seed), random_action(self.model, seed))
-            percept, label, log_weight, kept = take(step.content, 0)
-            buckets = jax.tree.map(
-                lambda x: jnp.stack([x] * self.reservoir_size), (log_weight, kept)
-            )
-            return Contents(percept, label, jnp.int32(0), *buckets)
+            action = random_action(self.model, seed)
+            return self.settle(seed, *self.extend(seed, self.start(seed), action), action).content
 
-        return jax.eval_shape(draw)
+        shapes = jax.eval_shape(example)
+        return jax.tree.map(lambda x: jnp.zeros((num_nodes, *x.shape[1:]), x.dtype), shapes)
 
     def start(self, seed: Seed) -> Any:
         return self.root._index(None)._states(seed)
 
     def probe(self, seed: Seed, cargo: Any, action: Any) -> tuple[Any, Array]:
-        state, cost = stage(advance, self.model, seed.named("step"), cargo, action)
-        percept = stage(perceive, self.model, seed.named("percept"), state, action)
-        return (state, cost, percept), stage(_label, percept)
+        state, cost = self.extend(seed, cargo, action)
+        percept, label = self._observe(seed, state, action)
+        return (state, cost, percept), label
 
-    def labels(self, tree: Tree) -> Array:
-        return tree.contents.label
-
-    def enter(self, tree: Tree, seed: Seed, draft: Any, move: Move, action: Any) -> Step:
+    def enter(
+        self, tree: Tree, seed: Seed, draft: Any, move: Move, rank: Array, action: Any
+    ) -> tuple[Any, Step]:
         state, cost, own = draft
-        child: Contents = read(tree.contents._replace(kept=None), move.child)
+        child: Contents = stage(read, tree.contents._replace(kept=None, label=None), move.child)
         percept = select(move.assigned, child.percept, own)
-        log_weight = stage(log_likelihood, self.model, percept, state, action)
-        cost = jnp.where(jnp.isnan(log_weight), jnp.nan, cost)
-        size, buckets = self.reservoir_size, jnp.arange(self.reservoir_size)[:, None]
-        old = jnp.where(buckets < child.arrivals, child.log_weights.T, -jnp.inf)  # [R, K]
+        log_weight, cost = self._weigh(percept, state, cost, action)
+        size, pair = self.reservoir_size, self._pair(state, cost)
 
         # A path that generated its child's observation already holds a draw from the posterior,
         # and weighting it would count the observation twice. Only assigned paths are resampled.
-        options = jnp.concatenate([old, log_weight[None]])
-        chosen = pick(stage(jnp.exp, options - options.max(0)), seed.named("resample").uniform())
-        theirs = read(tree.contents.kept, move.child, jnp.minimum(chosen, size - 1))
-        after = select(move.assigned & (chosen < size), theirs, (state, cost))
+        options = stage(lambda: jnp.concatenate([child.log_weights.T, log_weight[None]]))
+        weights = stage(lambda peak: jnp.exp(options - peak), options.max(0))
+        chosen = stage(pick, weights, seed.named("resample").uniform())
+        theirs = stage(read, tree.contents.kept, move.child, jnp.minimum(chosen, size - 1))
+        state, resampled = select(move.assigned & (chosen < size), theirs, pair)
 
-        rank, _ = crowd(move.child, move.assigned)
-        bucket = (child.arrivals + rank) % size
-        total = jnp.logaddexp(take_along(old, bucket), log_weight)
+        bucket = lax.rem(child.arrivals + rank, jnp.int32(size))
+        total = jnp.logaddexp(take_along(options, bucket), log_weight)
         keeps = seed.named("keep").uniform() > jnp.exp(log_weight - total)
-        arrival = _Arrival(move.assigned & (rank < size), bucket, total, ~keeps, (state, cost))
-        counted = cost if self.costs == "generated" else after[1] + 0 * cost
-        return Step(after[0], counted, self._weight(log_weight), arrival)
+        arrival = _Arrival(move.assigned & (rank < size), bucket, total, ~keeps, pair)
+        cost = cost if resampled is None else resampled + 0 * cost
+        return state, Step(cost, self._cost_weight(log_weight), arrival)
 
     def record(self, tree: Tree, child: Array, content: _Arrival) -> Contents:
         old, place = tree.contents, (child, content.bucket)
@@ -111,28 +105,38 @@ class StateExpansion(NamedTuple):
     def leave(self, tree: Tree, node: Array, cargo: Any) -> Any:
         return cargo
 
-    def extend(self, seed: Seed, cargo: Any, action: Any) -> Step:
-        (state, cost, percept), label = self.probe(seed, cargo, action)
-        log_weight = stage(log_likelihood, self.model, percept, state, action)
-        cost = jnp.where(jnp.isnan(log_weight), jnp.nan, cost)
-        content = percept, label, log_weight, (state, cost)
-        return Step(state, cost, self._weight(log_weight), content)
+    def extend(self, seed: Seed, cargo: Any, action: Any) -> tuple[Any, Array]:
+        return stage(advance, self.model, seed.named("step"), cargo, action)
 
-    def store(self, contents: Contents, where: Array, nodes: Array, content: Any) -> Contents:
-        percept, label, log_weight, kept = content
-        return Contents(
-            *write(contents[:3], where, (nodes,), (percept, label, 1)),
-            *write(contents[3:], where, (nodes, 0), (log_weight, kept)),
+    def settle(self, seed: Seed, cargo: Any, cost: Array, action: Any) -> Step:
+        percept, label = self._observe(seed, cargo, action)
+        log_weight, cost = self._weigh(percept, cargo, cost, action)
+        first = jnp.arange(self.reservoir_size) == 0
+        kept = jax.tree.map(
+            lambda x: jnp.repeat(jnp.expand_dims(x, cost.ndim), len(first), cost.ndim),
+            self._pair(cargo, cost),
         )
-
-    def order(self, seed: Seed, cargo: Any, candidates: Any, steps_left: Array) -> Array | None:
-        return None if self.keys is None else self.keys[:, None]
+        log_weights = jnp.where(first, log_weight[..., None], -jnp.inf)
+        contents = Contents(percept, label, jnp.ones(cost.shape, jnp.int32), log_weights, kept)
+        return Step(cost, self._cost_weight(log_weight), contents)
 
     def belief(self, cargo: Any) -> Belief:
         log_weights = jnp.zeros((1, length(cargo)))
         return ParticleBelief._unchecked(states=take(cargo, None), log_weights=log_weights)
 
-    def _weight(self, log_density: Array) -> Array:
+    def _observe(self, seed: Seed, state: Any, action: Any) -> tuple[Percept, Array]:
+        percept = stage(perceive, self.model, seed.named("percept"), state, action)
+        return percept, stage(_label, percept)
+
+    def _weigh(self, percept: Percept, state: Any, cost: Array, action: Any) -> tuple[Array, Array]:
+        """The state's log weight, and the cost, which becomes NaN if the weight is."""
+        log_weight = stage(log_likelihood, self.model, percept, state, action)
+        return log_weight, jnp.where(jnp.isnan(log_weight), jnp.nan, cost)
+
+    def _pair(self, state: Any, cost: Array) -> tuple[Any, Array | None]:
+        return state, None if self.costs == "generated" else cost
+
+    def _cost_weight(self, log_density: Array) -> Array:
         if self.costs != "density":
             return jnp.ones_like(log_density)
         return jnp.exp(jnp.clip(jnp.nan_to_num(log_density), -60, 60))
@@ -160,13 +164,13 @@ def blind_costs(seed: Seed, model: Model, belief: Belief, horizon: int) -> Array
 
 
 def _label(percept: Percept) -> Array:
-    """A 32-bit hash `[K]`, one-to-one for an observation that is a single 32-bit number."""
-    count = len(percept.ended)
-    label = jnp.zeros(count, jnp.uint32)
+    """A 32-bit hash `[*batch]`, one-to-one for an observation that is a single 32-bit number."""
+    shape = percept.ended.shape
+    label = jnp.zeros(shape, jnp.uint32)
     for leaf in jax.tree.leaves(percept.observation):
         if leaf.dtype.itemsize < 4:
             leaf = leaf.astype(jnp.float32)
-        words = jnp.where(leaf == 0, 0, leaf).reshape(count, -1).view(jnp.uint32)  # -0.0 is 0.0
-        for word in jnp.unstack(words, axis=1):
+        words = jnp.where(leaf == 0, 0, leaf).reshape(*shape, -1).view(jnp.uint32)  # -0.0 is 0.0
+        for word in jnp.unstack(words, axis=-1):
             label = (label ^ (label >> 15)) * jnp.uint32(0x2C1B3C6D) + word
     return jnp.where(percept.ended, jnp.uint32(0x7FC0DEAD), label)

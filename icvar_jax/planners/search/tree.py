@@ -5,21 +5,23 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from icvar_jax._arrays import pad_axes
 
 
 class Tree(NamedTuple):
-    """N nodes with A action slots each. Node 0 is the root; nodes from `size` on are unused."""
+    """N nodes with A action slots each. Node 0 is the root.
+
+    Each round of K paths appends rows of K nodes. A node that no path needed has weight 0.
+    """
 
     size: Array  # []
     full: Array  # [] whether growth has stopped for lack of room
-    contents: Any  # [N, ...] PFT-DPW's beliefs, or POMCPOW's observations and states
+    contents: Any  # PFT-DPW's beliefs, or POMCPOW's observations and states
     values: Array  # [N] the least Q-value of a tried action, or the first estimate if there is none
     weights: Array  # [N] how often the node was generated, the paper's M(hao)
     step_costs: Array  # [N] the cost of the step that created the node
-    actions: Any  # [N, A, ...] sampled actions; None if the model lists them
     visits: Array  # [N, A]
     q_values: Array  # [N, A]; for an untried action, the key that orders it
     costs: Array  # [N, A] the running mean of the step's cost
@@ -28,6 +30,7 @@ class Tree(NamedTuple):
     first_child: Array  # [N, A]
     siblings: Array  # [N, W] all children of an action, in the row of its first child
     root_children: Array  # [A, W0] the same for the root, which has many more
+    actions: Any = None  # [N, A, ...] sampled actions, in a returned tree only
 
     def children(self, node: int, slot: int) -> np.ndarray:
         """The nodes that an action slot has led to. For inspection, outside `jit`."""
@@ -35,19 +38,16 @@ class Tree(NamedTuple):
         return np.asarray(found)[np.asarray(present)]
 
 
-def empty_tree(
-    num_nodes: int, num_slots: int, widths: tuple[int, int], content: Any, action: Any
-) -> Tree:
-    """A tree of one root. `content` and `action` are examples; `widths` is `(W0, W)`."""
+def empty_tree(num_nodes: int, num_slots: int, widths: tuple[int, int], contents: Any) -> Tree:
+    """A tree of one root. `widths` is `(W0, W)`."""
     edges = num_nodes, num_slots
     return Tree(
         size=jnp.int32(1),
         full=jnp.array(False),
-        contents=jax.tree.map(lambda x: jnp.zeros((num_nodes, *x.shape), x.dtype), content),
+        contents=contents,
         values=jnp.zeros(num_nodes),
         weights=jnp.zeros(num_nodes),
         step_costs=jnp.zeros(num_nodes),
-        actions=jax.tree.map(lambda x: jnp.zeros((*edges, *x.shape), x.dtype), action),
         visits=jnp.zeros(edges, jnp.int32),
         q_values=jnp.zeros(edges),
         costs=jnp.zeros(edges),
@@ -80,8 +80,24 @@ def write(arrays: Any, where: Array, index: tuple[Any, ...], values: Any, op: st
     """Set, or with `op="add"` add to, every leaf at `index`, for the entries marked by `where`."""
 
     def one(x: Array, value: Any) -> Array:
-        entries = x.at[(jnp.where(where, index[0], len(x)), *index[1:])]
         value = jnp.asarray(value, x.dtype)
+        if where.shape == (1,):  # A scatter would keep the loop from being a single kernel.
+            start = [i.astype(jnp.int32)[0] for i in index] + [jnp.int32(0)] * (x.ndim - len(index))
+            size = (1,) * len(index) + x.shape[len(index) :]
+            old = lax.dynamic_slice(x, start, size, allow_negative_indices=False)
+            new = jnp.where(where[0], value + old if op == "add" else value, old)
+            return lax.dynamic_update_slice(x, new, start, allow_negative_indices=False)
+        entries = x.at[(jnp.where(where, index[0], len(x)), *index[1:])]
         return getattr(entries, op)(value, mode="drop", wrap_negative_indices=False)
 
     return jax.tree.map(one, arrays, values)
+
+
+def append(arrays: Any, start: Array, rows: Any, axis: int = 0) -> Any:
+    """Write rows `[n, K]` of nodes, which `axis` and the next one hold, from node `start` on."""
+
+    def one(x: Array, block: Array) -> Array:
+        block = lax.collapse(block.astype(x.dtype), axis, axis + 2)
+        return lax.dynamic_update_slice_in_dim(x, block, start, axis, allow_negative_indices=False)
+
+    return jax.tree.map(one, arrays, rows)

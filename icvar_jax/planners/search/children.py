@@ -1,0 +1,79 @@
+"""Observation widening: which child each path goes to, when many paths may meet."""
+
+from functools import partial
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from icvar_jax._arrays import bisect, fold, pick, take_along
+from icvar_jax._xla import stage
+from icvar_jax.noise import Seed
+from icvar_jax.planners.search.crowd import crowd
+from icvar_jax.planners.search.rules import Move, Rules, widening_limit
+from icvar_jax.planners.search.tree import Tree, child_table, read
+
+
+def select_child(
+    rules: Rules,
+    tree: Tree,
+    seed: Seed,
+    at_root: Array,
+    node: Array,
+    slot: Array,
+    on: Array,
+    labels: Array | None,
+) -> tuple[Move, Array]:
+    """The moves `[K]` of paths that took `slot` at `node`, and which of them go on in the tree.
+
+    Path k's new child is node `tree.size + k`. A path ends at another's new child if it generated
+    an equal one, or if it may not widen and there is no older child.
+    """
+    edge, order = node * rules.num_slots + slot, jnp.arange(len(node), dtype=jnp.int32)
+    visits, known = read((tree.visits, tree.num_children), node, slot)
+    look_up = partial(_look_up, tree, seed.named("child").uniform(), node, slot, labels)
+    drawn, equal = lax.cond(at_root, partial(look_up, True), partial(look_up, False))
+    rank, count, first = crowd(edge, on, labels)
+    twin, novel = order, on
+    if labels is not None:
+        twin, novel = first, on & (equal == 0) & (first == order)
+        rank, _, first = crowd(edge, novel)
+
+    def decide() -> tuple[Move, Array]:
+        width = jnp.where(at_root, tree.root_children.shape[1], tree.siblings.shape[1])
+        limit = jnp.minimum(widening_limit(rules.observation_widening, visits + count - 1), width)
+        widens = stage(lambda: known + rank < limit)
+        creates = novel & widens & ~tree.full
+        new, found = read(creates, twin), (equal > 0) & widens
+        assigned = on & ~new & ~found & (known > 0)
+        fresh = tree.size + jnp.where(new, twin, first)
+        child = jnp.where(found, equal, jnp.where(assigned, drawn, fresh))
+        position = jnp.where(creates, known + rank, -1)
+        merged = on & (found | (new & ~creates))
+        return Move(on, node, slot, child, position, merged, assigned), assigned | (on & found)
+
+    return stage(decide)
+
+
+def _look_up(
+    tree: Tree, uniform: Array, node: Array, slot: Array, labels: Array | None, root: bool
+) -> tuple[Array, Array]:
+    """For each path, a child drawn by weight, and the child with its label (0 if there is none)."""
+    if labels is None:  # Without merging, all weights are 1.
+        index = (uniform * read(tree.num_children, node, slot)).astype(jnp.int32)
+        return take_along(child_table(tree, node, slot, root)[0], index), jnp.zeros_like(node)
+    num_slots = tree.visits.shape[1]
+    if root and len(node) > num_slots:
+        # The root's tables are wide, so they are built once an action and searched by each path.
+        slots = jnp.arange(num_slots)
+        children, present = child_table(tree, 0 * slots, slots, root)
+        theirs, weights = stage(read, (tree.contents.label, tree.weights), children)
+        match = (read(theirs.T, slot) == labels[:, None]) & read(present.T, slot)
+        index = jnp.argmax(match, 1)
+        equal = jnp.where(read(theirs, index, slot) == labels, read(children, index, slot), 0)
+        sums = stage(lambda: jnp.cumsum(jnp.where(present, weights, 0), 0))
+        index = bisect(lambda i: read(sums, i, slot), len(sums), uniform * read(sums[-1], slot))
+        return read(children, index, slot), equal
+    children, present = child_table(tree, node, slot, root)
+    theirs, weights = read((tree.contents.label, tree.weights), children)
+    equal = fold(jnp.maximum, jnp.where(present & (theirs == labels), children, 0))
+    return take_along(children, pick(jnp.where(present, weights, 0), uniform)), equal
