@@ -118,3 +118,11 @@ def length(tree: Any) -> int:
 def num_bytes(tree: Any) -> int:
     """The storage that the leaves need, counting narrow types as 4 bytes."""
     return sum(math.prod(x.shape) * max(x.dtype.itemsize, 4) for x in jax.tree.leaves(tree))
+
+
+def named_leaves(prefix: str, tree: Any) -> dict[str, Any]:
+    """The leaves by dotted names, such as `states.robot`."""
+    return {
+        f"{prefix}.{jax.tree_util.keystr(path, simple=True, separator='.')}".strip("."): leaf
+        for path, leaf in jax.tree.leaves_with_path(tree)
+    }

@@ -41,7 +41,9 @@ def check_size(name: str, value: Any) -> None:
         raise ValueError(f"{name} must be a whole number of at least 1, got {value!r}.")
 
 
-def check_weights(weights: Any, axis: int = -1, name: str = "weights") -> None:
+def check_weights(
+    weights: Any, axis: int = -1, name: str = "weights", stacked: bool = True
+) -> None:
     if is_traced(weights):
         return
     w = np.asarray(weights)
@@ -51,7 +53,10 @@ def check_weights(weights: Any, axis: int = -1, name: str = "weights") -> None:
         (~(w > 0).any(axis), "are all zero"),
     ):
         if bad.any():
-            raise ValueError(f"{name} {cause}. Give finite numbers >= 0, at least one above 0.")
+            where = f" in belief {np.argwhere(bad)[0, 0]}" if stacked and w.ndim > 1 else ""
+            raise ValueError(
+                f"{name}{where} {cause}. Give finite numbers >= 0, at least one above 0."
+            )
 
 
 def check_choice(what: str, value: Any, choices: Iterable[str]) -> None:

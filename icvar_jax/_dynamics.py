@@ -1,6 +1,6 @@
 """A model's functions over a batch, with the library's rules for episodes that have ended.
 
-Seeds are `[*batch]`, and states, actions and observations `[*batch, ...]`. Axes of size 1 broadcast.
+Seeds are `[*batch]`; states, actions and observations are `[*batch, ...]`. Size 1 broadcasts.
 """
 
 from typing import Any, NamedTuple

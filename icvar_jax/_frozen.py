@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import math
 from collections.abc import Iterable
 from typing import Any, Self, dataclass_transform
 
@@ -59,7 +60,11 @@ class Frozen:
 
     def __repr__(self) -> str:
         def show(value: Any) -> str:
-            return f"<array {value.shape}>" if getattr(value, "size", 0) > 8 else repr(value)
+            return (
+                f"<array {value.shape}>"
+                if math.prod(getattr(value, "shape", ())) > 8
+                else repr(value)
+            )
 
         shown = (f"{f.name}={show(getattr(self, f.name))}" for f in self._fields() if f.repr)
         return f"{type(self).__name__}({', '.join(shown)})"

@@ -24,16 +24,20 @@ def chunk_bytes(memory_budget: int | None) -> int:
     return _CPU_BUDGET if device is None else device // 16
 
 
-def check_memory(needed: float, what: str, fix: str) -> None:
-    """Refuse work that cannot be divided and would take more than the limit."""
-    device = _device_bytes()
-    limit = _HOST_LIMIT if device is None else device // 2
+def memory_limit() -> int:
+    """The most that one computation may take."""
     if setting := os.environ.get("ICVAR_MEMORY_LIMIT_GB"):
         try:
-            limit = int(float(setting) * 2**30)
+            return int(float(setting) * 2**30)
         except (ValueError, OverflowError):
             raise ValueError(f"ICVAR_MEMORY_LIMIT_GB must be a number, got {setting!r}.") from None
-    if needed > limit:
+    device = _device_bytes()
+    return _HOST_LIMIT if device is None else device // 2
+
+
+def check_memory(needed: float, what: str, fix: str) -> None:
+    """Refuse work that cannot be divided and would take more than the limit."""
+    if needed > (limit := memory_limit()):
         raise ValueError(
             f"{what} would take about {needed / 2**30:,.1f} GB at once, over the limit of "
             f"{limit / 2**30:.1f} GB. {fix} Or raise the limit with ICVAR_MEMORY_LIMIT_GB."

@@ -12,6 +12,7 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import jaxprs_in_params
 
 from icvar_jax._checks import is_traced
+from icvar_jax._timing import dispatching, note_tracing
 
 # Our kernels take microseconds, less than waking a thread to share one. Batches use all cores by
 # running whole plans side by side instead.
@@ -19,7 +20,8 @@ _SERIAL = {
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
     "xla_cpu_experimental_ynn_fusion_type": "",
 }
-_OPTIONS = {**_SERIAL, "xla_cpu_prefer_vector_width": 512}
+# The older code generator, where it still exists, compiles a third faster.
+_OPTIONS = {**_SERIAL, "xla_cpu_prefer_vector_width": 512, "xla_cpu_use_fusion_emitters": False}
 _tuned = contextvars.ContextVar("tuned", default=False)
 
 # Operations that XLA can compile into the body of a single kernel.
@@ -39,24 +41,28 @@ _SIMPLE = frozenset(
 
 def tuned_jit(fn: Callable[..., Any], **settings: Any) -> Callable[..., Any]:
     """`jax.jit`, with options for a CPU. JAX allows those on an outermost `jit` only."""
-    plain = jax.jit(fn, **settings)
 
-    @functools.wraps(fn)
-    def marked(*args: Any) -> Any:
-        token = _tuned.set(_SERIAL.keys() <= _options().keys())
-        try:
-            return fn(*args)
-        finally:
-            _tuned.reset(token)
+    def traced(tuned: bool) -> Callable[..., Any]:
+        @functools.wraps(fn)
+        def marked(*args: Any) -> Any:
+            token = _tuned.set(tuned and _SERIAL.keys() <= _options().keys())
+            try:
+                return fn(*args)
+            finally:
+                _tuned.reset(token)
+                note_tracing()
 
-    tuned = functools.cache(lambda: jax.jit(marked, compiler_options=_options(), **settings))
+        return marked
+
+    plain = jax.jit(traced(False), **settings)
+    tuned = functools.cache(lambda: jax.jit(traced(True), compiler_options=_options(), **settings))
 
     @functools.wraps(fn)
     def call(*args: Any) -> Any:
         # Under a caller's `jit`, even an operation on constants gives a tracer.
-        if jax.default_backend() != "cpu" or is_traced(args, jnp.negative(_zero())):
-            return plain(*args)
-        return tuned()(*args)
+        nested = jax.default_backend() != "cpu" or is_traced(args, jnp.negative(_zero()))
+        with dispatching():
+            return plain(*args) if nested else tuned()(*args)
 
     return call
 

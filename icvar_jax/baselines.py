@@ -11,7 +11,7 @@ from icvar_jax._dynamics import random_action
 from icvar_jax.belief.base import Belief
 from icvar_jax.model import Model, cost_span
 from icvar_jax.noise import Seed
-from icvar_jax.planners.policy import act, as_policy
+from icvar_jax.planners.policy import act, as_policy, check_policy
 from icvar_jax.planners.search.base import Search
 from icvar_jax.planners.search.beliefs import BeliefExpansion
 from icvar_jax.planners.search.rules import Expansion
@@ -28,6 +28,9 @@ class _RiskNeutralSearch(Search):
         super().__post_init__()
         if self.rollout_policy is not None:
             self._set(rollout_policy=as_policy(self.rollout_policy))
+
+    def _check(self, model: Model) -> None:
+        check_policy(self.rollout_policy, model)
 
     def _expansion(self, model: Model, belief: Belief) -> Expansion:
         raise NotImplementedError

@@ -64,6 +64,13 @@ class Model(Frozen):
         """Named flags of a step, such as "collision", whose rates `run_episodes` reports."""
         return {}
 
+    def draw(self, ax: Any) -> None:
+        """Draw the map on Matplotlib axes, for `plots.episode`."""
+
+    def positions(self, state: Any) -> dict[str, tuple[Any, Any]]:
+        """The (x, y) on that map of each thing that moves, by name."""
+        raise self._missing("positions(state) for this plot")
+
     def step_noise(self, noise: Noise) -> Any:
         """What `step` receives. Override it with `noise.uniform` and `noise.normal` for speed."""
         return noise.key()

@@ -48,7 +48,7 @@ def cvar(
             raise ValueError(
                 f"weights {w.shape} do not match values {values.shape}. Give one weight a value."
             ) from None
-        check_weights(weights, axis)
+        check_weights(weights, axis, stacked=False)
         weights = floats(weights / xp.abs(weights).max(axis, keepdims=True))
     return _cvar(values, floats(alpha), weights, axis)
 

@@ -135,6 +135,19 @@ class LaserTag(icvar.Model):
         collision = (action != _TAG) & (next_state.robot == state.robot)
         return {"success": next_state.tagged, "collision": collision, "danger": danger == 1}
 
+    def draw(self, ax: Any) -> None:
+        danger = (np.asarray(self._exits) >> (5 + _TAG)) & 1 == 1
+        areas = ("danger", danger & self._free, "#f6d9a8"), ("wall", ~self._free, "#4d4d4d")
+        for label, cells, color in areas:
+            rows, columns = np.divmod(np.flatnonzero(cells), self.num_columns)
+            ax.bar(columns, 1, 1, rows - 0.5, color=color, label=label, zorder=0)
+        ax.set(xlim=(-0.5, self.num_columns - 0.5), ylim=(self.num_rows - 0.5, -0.5))
+        ax.set(xlabel="column", ylabel="row", aspect="equal")
+
+    def positions(self, state: LaserTagState) -> dict[str, tuple[Array, Array]]:
+        cells = {"robot": state.robot, "opponent": state.opponent}
+        return {name: divmod(cell, self.num_columns)[::-1] for name, cell in cells.items()}
+
     @property
     def _range_bits(self) -> int:
         return (max(self.num_rows, self.num_columns) - 1).bit_length()

@@ -136,6 +136,21 @@ class LightDark(icvar.Model):
             "danger": _nearest_squared(x, y, self.obstacles) <= self.obstacle_radius**2,
         }
 
+    def draw(self, ax: Any) -> None:
+        turn = np.linspace(0, 2 * np.pi, 80)
+        for label, centers, radius, color in (
+            ("beacon", self.beacons, self.beacon_radius, "#faf3b8"),
+            ("obstacle", self.obstacles, self.obstacle_radius, "#9a9a9a"),
+            ("goal", self.goal[None], self.goal_radius, "#a9dfcf"),
+        ):
+            for k, (x, y) in enumerate(centers):
+                outline = x + radius * np.cos(turn), y + radius * np.sin(turn)
+                ax.fill(*outline, color=color, label=None if k else label, zorder=0, linewidth=0)
+        ax.set(xlim=(0, self.size), ylim=(0, self.size), xlabel="x", ylabel="y", aspect="equal")
+
+    def positions(self, state: LightDarkState) -> dict[str, tuple[Array, Array]]:
+        return {"robot": (state.x, state.y)}
+
     def _outside(self, x: Array, y: Array) -> Array:
         return (x < 0) | (y < 0) | (x > self.size) | (y > self.size)
 

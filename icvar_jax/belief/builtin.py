@@ -1,4 +1,4 @@
-"""What the library's own beliefs share: they implement the batch, and one belief is a case of it."""
+"""What our own beliefs share: they implement the batch, and one belief is a case of it."""
 
 from typing import Any, ClassVar, Self
 

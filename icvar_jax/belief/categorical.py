@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from icvar_jax._arrays import floats, fold, over, pick, total
 from icvar_jax._checks import check_weights, is_traced
+from icvar_jax._display import Table
 from icvar_jax._dynamics import Percept, perceive
 from icvar_jax._xla import stage
 from icvar_jax.belief.base import Belief, BeliefUpdate
@@ -34,13 +35,20 @@ class CategoricalBelief(BuiltinBelief):
         probs = floats(self.probs) if is_traced(self.probs) else np.asarray(self.probs, float)
         if probs.ndim == 0:
             raise ValueError(f"probs must hold one probability a state, got {self.probs!r}.")
-        check_weights(probs, name="The probabilities")
+        check_weights(probs, name="probs")
         self._set(probs=probs / probs.sum(-1, keepdims=True))
 
     @classmethod
     def initial(cls, model: Model) -> Self:
         """The model's initial distribution."""
         return cls(require_tabular(model, "CategoricalBelief").initial)
+
+    def _repr_html_(self) -> str:
+        probs = np.asarray(self.probs)
+        if probs.ndim > 1:
+            return Table(("beliefs", "states"), [probs.shape[-2:]]).html()
+        likely = np.argsort(-probs, kind="stable")[: np.count_nonzero(probs)]
+        return Table(("state", "probability"), ((i, probs[i]) for i in likely), len(likely)).html()
 
     def _check(self, model: Model) -> None:
         expected = require_tabular(model, "CategoricalBelief").initial.shape

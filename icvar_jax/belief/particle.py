@@ -9,8 +9,9 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from icvar_jax._arrays import floats, fold, num_bytes, pick, select, take, take_along
+from icvar_jax._arrays import floats, fold, named_leaves, num_bytes, pick, select, take, take_along
 from icvar_jax._checks import check_size, check_weights, is_traced
+from icvar_jax._display import Table
 from icvar_jax._dynamics import Percept, advance, apply_step, log_likelihood, perceive, step_noise
 from icvar_jax._memory import check_memory
 from icvar_jax._xla import stage
@@ -92,6 +93,15 @@ class ParticleBelief(BuiltinBelief):
         return self._unchecked(
             states=take(self.states, index), log_weights=jnp.zeros(count) * sums[-1]
         )
+
+    def _repr_html_(self) -> str:
+        if self.log_weights.ndim > 1:
+            return Table(("beliefs", "particles"), [self.log_weights.shape[-2:]]).html()
+        fields = {k: np.asarray(x) for k, x in named_leaves("state", self.states).items()}
+        weights = np.asarray(self.weights)
+        rows = ((weights[i], *(x[i] for x in fields.values())) for i in np.argsort(-weights))
+        note = f"Effective sample size {self.effective_sample_size:.1f} of {len(weights)}."
+        return Table(("weight", *fields), rows, len(weights), note).html()
 
     def _check(self, model: Model) -> None:
         if self.log_weights.ndim != 1:

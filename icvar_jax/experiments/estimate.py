@@ -6,9 +6,11 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jax import Array
-from scipy.special import stdtrit
+from scipy.special import ndtri, stdtrit
 
 from icvar_jax._checks import check_range, check_size
+from icvar_jax._display import Table
+from icvar_jax.risk import host_tail_mean
 
 
 class Estimate(NamedTuple):
@@ -21,6 +23,10 @@ class Estimate(NamedTuple):
     low: Any
     high: Any
     samples: np.ndarray
+
+    def _repr_html_(self) -> str:
+        rows = zip(*map(np.ravel, self[:3]), strict=True)
+        return Table(("value", "low", "high"), rows, note=f"{len(self.samples)} runs.").html()
 
 
 def estimate(
@@ -47,3 +53,20 @@ def mean_of(samples: Any, confidence: float = 0.95) -> Estimate:
         unbounded = np.isnan(half) & ~np.isnan(mean)
         low = np.where(unbounded, -np.inf, mean - half)[()]
         return Estimate(mean, low, np.where(unbounded, np.inf, mean + half)[()], samples)
+
+
+def tail_of(samples: np.ndarray, alpha: float) -> Estimate:
+    """The CVaR of `[R]`, with a 95% percentile interval from 1,000 bootstrap resamples."""
+    rng, weights = np.random.default_rng(0), np.full(len(samples), 1 / len(samples))
+    tails = [host_tail_mean(rng.choice(samples, len(samples)), alpha, weights) for _ in range(1000)]
+    return Estimate(
+        host_tail_mean(samples, alpha, weights), *np.quantile(tails, [0.025, 0.975]), samples
+    )  # type: ignore[call-arg]
+
+
+def rate_of(flags: np.ndarray) -> Estimate:
+    """The share of true `flags` `[R]`, with Wilson's 95% interval, which holds near 0 and 1."""
+    count, share, z = len(flags), np.mean(flags), ndtri(0.975)
+    center = (share + z**2 / (2 * count)) / (1 + z**2 / count)
+    half = z * np.sqrt(share * (1 - share) / count + z**2 / (4 * count**2)) / (1 + z**2 / count)
+    return Estimate(share, max(center - half, 0.0), min(center + half, 1.0), flags)

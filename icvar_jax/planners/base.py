@@ -1,7 +1,7 @@
 """What all planners have in common."""
 
 import dataclasses
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,7 @@ from jax import Array
 
 from icvar_jax._arrays import select, take
 from icvar_jax._checks import is_traced
+from icvar_jax._display import Table
 from icvar_jax._frozen import Frozen
 from icvar_jax._xla import tuned_jit
 from icvar_jax.belief.base import Belief
@@ -46,8 +47,39 @@ class Decision(Frozen):
     successor_weights: Array
     visits: Any = None
     tree_full: Any = None
-    tree: Any = None
+    tree: Any = dataclasses.field(default=None, repr=False)
     action_names: Any = dataclasses.field(default=None, metadata={"static": True})
+
+    def _table(self) -> Table:
+        if np.ndim(self.value):
+            chosen = (action_label(self, i, row) for row, i in enumerate(self.index))
+            rows = zip(range(len(self.value)), chosen, self.value, strict=True)
+            return Table(("belief", "action", "value"), rows, count=len(self.value))
+        columns: dict[str, Any] = {
+            "action": [action_label(self, i) for i in range(len(self.q_values))]
+        }
+        columns |= {"Q (cost)": self.q_values} | (
+            {} if self.visits is None else {"visits": self.visits}
+        )
+        columns[""] = ["best" if i == self.index else "" for i in range(len(self.q_values))]
+        note = "The tree filled: raise max_nodes to let it grow." if self.tree_full else ""
+        return Table(tuple(columns), zip(*columns.values(), strict=True), note=note)
+
+    def _repr_html_(self) -> str:
+        return self._table().html()
+
+
+def action_label(decision: Decision, index: int, row: Any = ()) -> str:
+    """The name of an action, or else its numbers. `row` picks a decision from a batch."""
+    if index < 0:
+        return "invalid"
+    if decision.action_names is not None:
+        return decision.action_names[index]
+    return str(
+        jax.tree.map(
+            lambda x: np.round(np.asarray(x)[row][index].tolist(), 3).tolist(), decision.actions
+        )
+    )
 
 
 class Planner(Frozen):
@@ -57,12 +89,16 @@ class Planner(Frozen):
         """Choose an action for `belief`. Compiled on first use; works under `jit` and `vmap`."""
         check_arguments(key, model, belief)
         self._check(model)
-        decision = _plan(self, key, model, belief)
+        decision = _plan(self._placed(key, model, belief), key, model, belief)
         check_finite(decision.value)
         return decision
 
     def _check(self, model: Model) -> None:
         """Checks that read values, and so must run before `jit`."""
+
+    def _placed(self, *inputs: Any) -> Self:
+        """This planner, told which devices one call on `inputs` may use."""
+        return self
 
     def _decide(self, seed: Seed, model: Model, belief: Belief) -> Decision:
         raise NotImplementedError
@@ -72,10 +108,12 @@ class Planner(Frozen):
         raise NotImplementedError
 
 
-@tuned_jit
-def _plan(planner: Planner, key: Array, model: Model, belief: Belief) -> Decision:
+def plan_once(planner: Planner, key: Array, model: Model, belief: Belief) -> Decision:
     belief._check(model)
     return planner._decide(Seed.from_key(key), *jax.lax.stop_gradient((model, belief)))
+
+
+_plan = tuned_jit(plan_once)
 
 
 def decide(model: Model, actions: Any, q_values: Array, **details: Any) -> Decision:
@@ -117,11 +155,11 @@ def check_key_and_model(key: Any, model: Any) -> None:
         raise TypeError(f"model must be an instance of a Model subclass, got {model!r}.")
 
 
-def check_finite(values: Any, first: int = 0) -> None:
-    """Raise if a result is not finite. In a batch `[N]`, name the belief, counting from `first`."""
+def check_finite(values: Any, unit: str = "belief") -> None:
+    """Raise if a result is not finite. In a batch `[N]`, say which `unit` it belongs to."""
     if is_traced(values) or (finite := np.isfinite(values)).all():
         return
-    where = f" for belief {first + np.argmin(finite)}" if finite.ndim else ""
+    where = f" for {unit} {np.argmin(finite)}" if finite.ndim else ""
     raise FloatingPointError(
         f"The value{where} is not finite: the model, belief or policy produced NaN or infinity. "
         "Run icvar_jax.check_model(model) to find where."

@@ -159,7 +159,7 @@ class Exact(Planner):
         if count > self.max_beliefs:
             raise ValueError(
                 f"The exact tree of horizon {self.horizon} would hold {count:,} beliefs by step "
-                f"{step + 1}, over the limit of {self.max_beliefs:,}. {instead} Or raise max_beliefs."
+                f"{step + 1}, over the limit of {self.max_beliefs:,} (max_beliefs). {instead}"
             )
         check_memory(6 * 8 * numbers, "The exact tree", instead)
 

@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from icvar_jax._arrays import floats
+from icvar_jax._arrays import floats, num_bytes
 from icvar_jax.belief.base import Belief
 from icvar_jax.model import Model
 from icvar_jax.planners.policy import as_pytree
@@ -31,3 +31,8 @@ def leaf_values(fn: Any, beliefs: Belief, steps_left: Array) -> Array:
         return value
 
     return beliefs._each(one, jnp.ndim(steps_left), steps_left)
+
+
+def leaf_bytes(fn: Any, belief: Belief) -> int:
+    """About how much memory `fn` takes for one belief; a guess for a user's function."""
+    return fn._working_bytes(belief) if hasattr(fn, "_working_bytes") else 8 * num_bytes(belief)

@@ -51,3 +51,8 @@ def as_action(model: Model, action: Any) -> tuple[Any, Array]:
 def policy_bytes(policy: Policy, model: Model, belief: Belief) -> int:
     """About how much memory one call of the policy takes."""
     return policy._working_bytes(model, belief) if isinstance(policy, Planner) else 0
+
+
+def check_policy(policy: Policy | None, model: Model) -> None:
+    if isinstance(policy, Planner):
+        policy._check(model)

@@ -4,8 +4,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from icvar_jax._arrays import length, num_bytes, take
-from icvar_jax._memory import chunk_bytes
+from icvar_jax._arrays import length, take
 from icvar_jax.belief.base import Belief
 from icvar_jax.model import Model, finite_actions
 from icvar_jax.noise import Seed
@@ -23,6 +22,9 @@ class SparseSampling(Recursion, Planner):
         cost_alpha: the risk level within one step's cost. The paper's is 1, the mean.
         sampling: "independent" is the paper's estimator. "common" gives all actions the same
             noise. "shared" also lets sibling beliefs share one propagation of their particles.
+        leaf_value: `leaf_value(belief, steps_left)`, the cost to come where the tree stops.
+        depth: the steps after which it stops, so that `steps_left` is `horizon - depth`. By
+            default the horizon.
         memory_budget: bytes of working memory for each level; by default suited to the device.
         max_beliefs: refuse a tree with more leaves than this.
     """
@@ -35,13 +37,7 @@ class SparseSampling(Recursion, Planner):
         return decide(model, actions, q_values, successor_values=later, successor_weights=weights)
 
     def _working_bytes(self, model: Model, belief: Belief) -> int:
-        count, size = length(_all_actions(model)), num_bytes(belief)
-        self._check_tree(count, size)
-        whole = self._expansion_bytes(count, size) * (count * self.num_branches) ** (
-            self._depth - 1
-        )
-        chunked = self._expansion_bytes(count, size) + self._depth * chunk_bytes(self.memory_budget)
-        return min(whole // self.num_branches + size, chunked)
+        return self._working_size(model, belief, length(_all_actions(model)))
 
 
 def _all_actions(model: Model) -> Any:

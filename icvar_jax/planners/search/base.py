@@ -44,7 +44,7 @@ class Search(Planner):
         num_simulations: the budget; 2,000 if neither it nor `seconds` is given.
         seconds: a budget in wall time, compilation excluded. Not reproducible, and not for `jit`.
         num_paths: simulations that go down the tree together. 1 is the sequential algorithm; the
-            default is a sixteenth of the budget, up to 128.
+            default is about a sixteenth of the budget, up to 128.
         exploration: the constant c, in units of the width of the model's `cost_range`.
         action_widening: `(k, exponent)`: try a new action while there are at most
             `k * visits**exponent`. By default all listed actions, or 9 sampled ones.
@@ -59,7 +59,7 @@ class Search(Planner):
     num_simulations: int | None = None
     seconds: float | None = None
     num_paths: int | None = None
-    exploration: float = 1.0
+    exploration: float = 3.0
     action_widening: tuple[float, float] | None = dataclasses.field(default=None, metadata=_STATIC)
     observation_widening: tuple[float, float] = dataclasses.field(
         default=(5, 0.5), metadata=_STATIC
@@ -94,8 +94,8 @@ class Search(Planner):
                 self._set(**{name: tuple(map(float, pair))})
         if self.max_nodes <= 2 * self._paths * self.horizon:
             raise ValueError(
-                f"max_nodes must exceed 2 x num_paths x horizon = {2 * self._paths * self.horizon}, the "
-                "nodes of two rounds. Raise it, or lower num_paths."
+                f"max_nodes must exceed 2 x num_paths x horizon = {2 * self._paths * self.horizon}. "
+                "Raise it, or lower num_paths."
             )
 
     @classmethod
@@ -134,7 +134,9 @@ class Search(Planner):
 
     @property
     def _paths(self) -> int:
-        return min(self.num_paths or min(max(self._budget // 16, 1), 128), self._budget)
+        # A power of two fills the processor's vectors.
+        usual = 2 ** min(max(round(math.log2(self._budget)) - 4, 0), 7)
+        return min(self.num_paths or usual, self._budget)
 
     @property
     def _rounds(self) -> int:
@@ -166,7 +168,7 @@ class Search(Planner):
 
     def _working_bytes(self, model: Model, belief: Belief) -> int:
         seed = Seed(*jnp.zeros(2, jnp.uint32))
-        tree = jax.eval_shape(lambda: self._empty(self._rules(seed, model, belief)))
+        tree = jax.eval_shape(lambda b: self._empty(self._rules(seed, model, b)), belief)
         node, slots = num_bytes(tree) // len(tree.values), tree.visits.shape[1]
         scratch = belief._scratch_bytes(model) + 3 * node + 4 * slots
         round_ = self._paths * (2 * self.horizon * node + slots * scratch + 16 * self._paths)

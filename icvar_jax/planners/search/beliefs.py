@@ -72,6 +72,8 @@ class BeliefExpansion(NamedTuple):
         beliefs, seed = cargo._index(None), take(stage(Seed.fork, seed), None)
         if leaf_value is None:
             return beliefs._costs(seed, self.model, actions, self.cost_alpha)
+        if hasattr(leaf_value, "_action_values"):  # Free of the noise of one sampled successor.
+            return cargo._each(leaf_value._action_values, 1, steps_left).T
         after, cost = beliefs._successors(seed, self.model, actions, self.cost_alpha)
         later = leaf_values(leaf_value, after, jnp.maximum(steps_left - 1, 0)[None])
         return cost + self.model.discount * jnp.where(steps_left > 1, later, 0)

@@ -23,7 +23,6 @@ class _RiskAverseSearch(Search):
 
     _: dataclasses.KW_ONLY
     alpha: float
-    exploration: float = 0.1
     delta: float = 0.05
     action_order: str = "cheapest"
 
@@ -60,6 +59,7 @@ class PFTDPW(_RiskAverseSearch):
     """
 
     _: dataclasses.KW_ONLY
+    exploration: float = 1.0
     cost_alpha: float = 1.0
     leaf_value: Any = None
     play_out: bool | None = None
@@ -74,7 +74,7 @@ class PFTDPW(_RiskAverseSearch):
             raise ValueError("play_out=False needs a leaf_value to give new nodes their values.")
 
     def _check(self, model: Model) -> None:
-        check_leaf_value(self.leaf_value, model, self.alpha, self.cost_alpha, self.horizon - 1)
+        check_leaf_value(self.leaf_value, model, self.alpha, self.cost_alpha, self.horizon)
 
     def _variant(self, seed: Seed, model: Model, belief: Belief) -> dict[str, Any]:
         expansion, play_out = BeliefExpansion(model, belief, self.cost_alpha), self.play_out

@@ -34,8 +34,9 @@ class Tree(NamedTuple):
 
     def children(self, node: int, slot: int) -> np.ndarray:
         """The nodes that an action slot has led to. For inspection, outside `jit`."""
-        found, present = child_table(self, jnp.array([node]), jnp.array([slot]), root=node == 0)
-        return np.asarray(found)[np.asarray(present)]
+        first, count = int(self.first_child[node, slot]), int(self.num_children[node, slot])
+        row = self.root_children[slot] if node == 0 else self.siblings[first]
+        return np.array([first, *np.asarray(row)[1:]])[:count]
 
 
 def empty_tree(num_nodes: int, num_slots: int, widths: tuple[int, int], contents: Any) -> Tree:

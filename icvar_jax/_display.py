@@ -1,0 +1,62 @@
+"""Tables for the terminal and for Jupyter. Whatever a cell holds stays text."""
+
+import html
+import itertools
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+_MAX_ROWS = 30
+
+
+class Table:
+    """Rows under headers. If `count` says how many there are, only the first 30 are shown."""
+
+    def __init__(
+        self, headers: Sequence[str], rows: Iterable[Sequence[Any]], count: int = 0, note: str = ""
+    ) -> None:
+        self.headers = [_cell(header) for header in headers]
+        shown = itertools.islice(rows, _MAX_ROWS if count else None)
+        self.rows = [[_cell(value) for value in row] for row in shown]
+        more = f"The first {_MAX_ROWS} of {count:,} rows. " if count > _MAX_ROWS else ""
+        self.note = (more + note).strip()
+
+    def html(self) -> str:
+        def line(tag: str, cells: list[str]) -> str:
+            return "<tr>" + "".join(f"<{tag}>{html.escape(c)}</{tag}>" for c in cells) + "</tr>"
+
+        body = "".join(line("td", row) for row in self.rows)
+        # The classes keep Jupyter from reading a name such as $a$ as mathematics.
+        return (
+            f'<table class="tex2jax_ignore mathjax_ignore"><thead>{line("th", self.headers)}'
+            f"</thead><tbody>{body}</tbody></table><p>{html.escape(self.note)}</p>"
+        )
+
+    def print(self) -> None:
+        import rich.box
+        import rich.console
+        import rich.table
+        from rich.text import Text
+
+        table = rich.table.Table(box=rich.box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+        for k, header in enumerate(self.headers):
+            numeric = any(row[k].lstrip("-")[:1].isdigit() for row in self.rows)
+            table.add_column(Text(header), justify="right" if numeric else "left", overflow="fold")
+        for row in self.rows:
+            table.add_row(*map(Text, row))
+        console = rich.console.Console(highlight=False)
+        if not console.is_terminal:
+            console.width = 200
+        console.print(table)
+        if self.note:
+            console.print(Text(self.note))
+
+
+def _cell(value: Any) -> str:
+    if hasattr(value, "shape"):
+        value = np.asarray(value).tolist()
+    if isinstance(value, list | tuple):
+        return f"[{', '.join(map(_cell, value))}]"
+    text = "-" if value is None else f"{value:.5g}" if isinstance(value, float) else str(value)
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)

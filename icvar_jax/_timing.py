@@ -1,0 +1,38 @@
+"""Wall time of a call, with compilation counted apart."""
+
+import contextlib
+import threading
+import time
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+
+
+class _Clock(threading.local):
+    traced = False
+    compile_seconds = 0.0
+
+
+_clock = _Clock()
+
+
+def note_tracing() -> None:
+    _clock.traced = True
+
+
+@contextlib.contextmanager
+def dispatching() -> Iterator[None]:
+    """Count a call that traces as compilation. Dispatch is asynchronous, so that omits the run."""
+    _clock.traced, before, start = False, _clock.compile_seconds, time.perf_counter()
+    yield
+    if _clock.traced:
+        _clock.compile_seconds = before + time.perf_counter() - start
+
+
+def timed(fn: Callable[..., Any], *args: Any) -> tuple[Any, float, float]:
+    """`fn(*args)`, the seconds that it ran, and the seconds that it compiled."""
+    before, start = _clock.compile_seconds, time.perf_counter()
+    result = jax.block_until_ready(fn(*args))
+    compiling = _clock.compile_seconds - before
+    return result, time.perf_counter() - start - compiling, compiling

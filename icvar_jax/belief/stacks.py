@@ -1,0 +1,152 @@
+"""Many beliefs in one object, with a leading axis `[N]` on every array."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from icvar_jax._arrays import named_leaves, num_bytes
+from icvar_jax._checks import check_choice, check_size
+from icvar_jax._memory import check_memory
+from icvar_jax._npz import FilePath, read_npz, write_npz
+from icvar_jax.belief.base import Belief
+from icvar_jax.belief.categorical import CategoricalBelief
+from icvar_jax.belief.particle import ParticleBelief
+from icvar_jax.model import Model
+from icvar_jax.tabular.model import TabularPOMDP
+
+DEFAULT_PARTICLES = 20
+
+
+def initial_belief(key: Array, model: Model, num_particles: int | None) -> Belief:
+    """Particles, or a tabular model's exact belief if no number of them is given."""
+    if num_particles is None and isinstance(model, TabularPOMDP):
+        return CategoricalBelief.initial(model)
+    count = DEFAULT_PARTICLES if num_particles is None else num_particles
+    return ParticleBelief.initial(key, model, count)
+
+
+def initial_beliefs(
+    key: Array, model: Model, num_beliefs: int, num_particles: int = DEFAULT_PARTICLES
+) -> ParticleBelief:
+    """A stack of independent particle approximations of the model's initial distribution."""
+    check_size("num_beliefs", num_beliefs)
+    check_size("num_particles", num_particles)
+    states = ParticleBelief.initial(key, model, num_beliefs * num_particles).states
+    shape = num_beliefs, num_particles
+    return beliefs_from_arrays(jax.tree.map(lambda x: x.reshape(*shape, *x.shape[1:]), states))
+
+
+def beliefs_from_arrays(states: Any, weights: ArrayLike | None = None) -> ParticleBelief:
+    """A stack of N beliefs from states `[N, P, ...]` and weights `[N, P]`, equal by default."""
+    fields = {name: np.asarray(x) for name, x in named_leaves("states", states).items()}
+    shape = np.shape(weights) if weights is not None else next(iter(fields.values())).shape[:2]
+    if len(shape) != 2:
+        raise ValueError(f"states and weights must start with [beliefs, particles], got {shape}.")
+    for name, values in fields.items():
+        if values.shape[:2] != shape:
+            raise ValueError(f"{name} has shape {values.shape}, but must start with {shape}.")
+        _require(np.isfinite(values), f"{name} holds NaN or infinity. Give finite numbers")
+    return ParticleBelief.from_states(states, np.ones(shape) if weights is None else weights)
+
+
+def stack_beliefs(beliefs: Sequence[Belief]) -> Belief:
+    """One stack, on the host, from a list of beliefs of the same type and shapes."""
+    if not len(beliefs):
+        raise ValueError("There are no beliefs. Give at least one.")
+    expected = named_leaves("", beliefs[0])
+    for i, belief in enumerate(beliefs):
+        if not isinstance(belief, Belief) or type(belief) is not type(beliefs[0]):
+            raise ValueError(f"Belief {i} is a {type(belief).__name__}. Give Beliefs of one type.")
+        fields = named_leaves("", belief)
+        for name in {**expected, **fields}:
+            ours, theirs = (
+                np.shape(f[name]) if name in f else "missing" for f in (fields, expected)
+            )
+            if ours != theirs:
+                raise ValueError(
+                    f"Belief {i}: {name} is {ours}, but in belief 0 it is {theirs}. Give all "
+                    "beliefs the same fields, and resample them to one number of particles."
+                )
+    check_memory(
+        len(beliefs) * num_bytes(jax.tree.map(np.asarray, beliefs[0])),
+        "The beliefs",
+        "Split the list.",
+    )
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *beliefs)
+
+
+def as_stack(beliefs: Belief | Sequence[Belief]) -> Belief:
+    stack = beliefs if isinstance(beliefs, Belief) else stack_beliefs(beliefs)
+    fields = named_leaves("", stack)
+    least = 1 + stack._batch_axis
+    if (
+        any(np.ndim(x) < least for x in fields.values())
+        or len({len(x) for x in fields.values()}) > 1
+    ):
+        raise ValueError("Expected many beliefs, got one. Pass a list, or use stack_beliefs.")
+    return jax.tree.map(np.asarray, stack)
+
+
+def save_beliefs(path: FilePath, beliefs: Belief | Sequence[Belief]) -> None:
+    """Write particle or categorical beliefs to an `.npz` file."""
+    stack = as_stack(beliefs)
+    if isinstance(stack, CategoricalBelief):
+        write_npz(path, {"probs": stack.probs})
+    elif isinstance(stack, ParticleBelief):
+        weights = np.exp(np.asarray(stack.log_weights, float))
+        write_npz(path, {"weights": weights, **named_leaves("states", stack.states)})
+    else:
+        raise TypeError(f"Only the library's beliefs can be saved, not {type(stack).__name__}.")
+
+
+def load_beliefs(path: FilePath, model: Model) -> Belief:
+    """Read a stack of beliefs from an `.npz` file.
+
+    It holds `probs` `[N, S]` for a tabular model. Or it holds `states` `[N, P, ...]`, or one
+    array `states.NAME` for each field of the state, and optionally `weights` `[N, P]`.
+    """
+    arrays = read_npz(path)
+    try:
+        for name, values in arrays.items():
+            if values.dtype.kind not in "biuf" or values.ndim < 2 or values.size == 0:
+                raise ValueError(f"{name} must be numbers with one row a belief, and not empty.")
+        if arrays.keys() == {"probs"}:
+            stack = CategoricalBelief(arrays["probs"])
+            CategoricalBelief(stack.probs[0])._check(model)
+            return stack
+        return _particles(arrays, model)
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from None
+
+
+def _particles(arrays: dict[str, np.ndarray], model: Model) -> ParticleBelief:
+    example = jax.eval_shape(model.initial_state, jax.random.key(0))
+    fields, leaves = named_leaves("states", example), []
+    for name in arrays:
+        check_choice("array", name, ["weights", *fields])
+    for name, like in fields.items():
+        if name not in arrays:
+            raise ValueError(f"{name} is missing. This model's states need {', '.join(fields)}.")
+        values = arrays[name]
+        if values.shape[2:] != like.shape:
+            expected = ["beliefs", "particles", *like.shape]
+            raise ValueError(f"{name} has shape {values.shape}, but must be {expected}.")
+        with np.errstate(invalid="ignore", over="ignore"):
+            leaves.append(values.astype(like.dtype))
+        if like.dtype.kind != "f":
+            _require(leaves[-1] == values, f"{name} holds a value that is not of type {like.dtype}")
+    if isinstance(model, TabularPOMDP):
+        count = len(model.initial)
+        _require((leaves[0] >= 0) & (leaves[0] < count), f"states must be from 0 to {count - 1}")
+    states = jax.tree.unflatten(jax.tree.structure(example), leaves)
+    return beliefs_from_arrays(states, arrays.get("weights"))
+
+
+def _require(valid: np.ndarray, fault: str) -> None:
+    """Name the first belief that has an element of `valid` `[N, ...]` false."""
+    if not valid.all():
+        raise ValueError(f"Belief {np.argwhere(~valid)[0, 0]}: {fault}.")

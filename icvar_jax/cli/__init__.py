@@ -1,0 +1,31 @@
+"""The `icvar` command. JAX loads only once a command runs, which keeps `--help` quick."""
+
+import click
+
+from icvar_jax.cli import experiments, information, planning
+from icvar_jax.cli.runtime import Commands
+
+
+@click.group(cls=Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(package_name="icvar-jax")
+def main() -> None:
+    """Risk-averse planning in POMDPs with Iterated CVaR. All values are costs: lower is better.
+
+    MODEL is a name from `icvar models`, a .pomdp file, or your own module:Name.
+
+    \b
+    Example:
+      icvar plan lasertag --alpha 0.1
+    """
+
+
+for command in (
+    planning.plan,
+    planning.evaluate,
+    experiments.sweep,
+    experiments.episodes,
+    experiments.reproduce,
+    information.bounds,
+    information.models,
+):
+    main.add_command(command)

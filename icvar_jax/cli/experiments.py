@@ -1,0 +1,155 @@
+"""`icvar sweep`, `icvar episodes` and `icvar reproduce`."""
+
+from typing import Any
+
+import click
+
+import icvar_jax as icvar
+from icvar_jax.cli import options
+from icvar_jax.cli.runtime import Mistake, report, start_jax
+
+_CLUSTER = ("distributed", "coordinator", "num_processes", "process_id")
+
+
+@click.command()
+@options.planner_options(options.Values)
+@options.assignments("--vary", "vary", "Sweep a parameter of the model.", "NAME=V1,V2,...")
+@click.option("--seeds", type=click.IntRange(1), default=1, help="Runs of each point.")
+@options.seed
+@options.output
+@options.cluster
+@options.as_json
+def sweep(model: str, as_json: bool, **flags: Any) -> None:
+    """Plan at every combination of settings, each a list separated by commas.
+
+    \b
+    Example:
+      icvar sweep tiger --alpha 0.2,0.5,1 --branches 8,16 --seeds 3 --output sweep.jsonl
+    """
+    start_jax(*(flags[name] for name in _CLUSTER))
+    from icvar_jax.cli import loading
+
+    build = loading.model_factory(model)
+    lists = loading.given_settings(flags | {"option": {}})
+    fixed = {name: values[0] for name, values in lists.items()} | flags["option"]
+    varied = {
+        f"model.{name}": [options.literal(v) for v in values.split(",")]
+        if isinstance(values, str)
+        else values
+        for name, values in flags["vary"].items()
+    }
+    grid = lists | ({} if flags["particles"] is None else {"num_particles": flags["particles"]})
+    grid |= varied | {"seed": range(flags["seed"], flags["seed"] + flags["seeds"])}
+    results = icvar.sweep(
+        lambda **parameters: build(**flags["parameters"] | parameters),
+        loading.make_planner(flags["planner"], build(**flags["parameters"]), fixed),
+        grid,
+        path=flags["output"],
+    )
+    _report_rows(as_json, results, flags["output"], results._table())
+
+
+@click.command()
+@options.planner_options()
+@click.option("--episodes", type=int, default=200, show_default=True)
+@click.option("--steps", type=int, default=25, show_default=True, help="The most in an episode.")
+@click.option("--filter-particles", type=int, help="That track the state.  [default: 5000]")
+@click.option("--report-alpha", type=float, default=0.1, show_default=True, help="Of the returns.")
+@click.option("--trajectories", type=click.Path(dir_okay=False), help="Save them to this .npz.")
+@options.seed
+@options.as_json
+def episodes(model: str, as_json: bool, **flags: Any) -> None:
+    """Run a planner in closed loop, and report returns and events.
+
+    \b
+    Example:
+      icvar episodes lasertag --alpha 0.3 --horizon 2 --episodes 50
+    """
+    start_jax()
+    from pathlib import Path
+
+    import jax
+
+    from icvar_jax._arrays import named_leaves
+    from icvar_jax._checks import check_alpha
+    from icvar_jax._npz import write_npz
+    from icvar_jax.cli import loading
+
+    check_alpha(flags["report_alpha"], "--report-alpha")
+    path = flags["trajectories"]
+    if path is not None and (Path(path).exists() or not Path(path).parent.is_dir()):
+        raise Mistake(f"{path} exists, or its folder does not. Choose a new file.")
+    world = loading.model_factory(model)(**flags["parameters"])
+    outcome = icvar.run_episodes(
+        jax.random.key(flags["seed"]),
+        world,
+        loading.make_planner(flags["planner"], world, loading.given_settings(flags)),
+        num_episodes=flags["episodes"],
+        num_steps=flags["steps"],
+        num_particles=flags["particles"],
+        num_filter_particles=flags["filter_particles"],
+        return_trajectories=path is not None,
+    )
+    if path is not None:
+        write_npz(path, {"lengths": outcome.lengths, **named_leaves("", outcome.trajectories)})
+    summary = outcome.summary(flags["report_alpha"])
+    result = {name: {"value": e.value, "low": e.low, "high": e.high} for name, e in summary.items()}
+    report(as_json, {**result, "returns": outcome.returns}, outcome._table(flags["report_alpha"]))
+
+
+@click.command()
+@click.option("--quick", is_flag=True, help="10 episodes of 200 simulations a step.")
+@click.option("--episodes", type=click.IntRange(2), help="[default: 200]")
+@click.option("--simulations", type=click.IntRange(1), help="For each step.  [default: 2000]")
+@click.option("--seconds", type=float, help="For each step instead; the paper has 4.")
+@click.option("--domain", type=click.Choice(["lasertag", "lightdark"]), help="[default: both]")
+@click.option("--rules", type=click.Choice(["paper", "default"]), help="[default: both]")
+@options.seed
+@options.output
+@options.cluster
+@options.as_json
+def reproduce(quick: bool, as_json: bool, **flags: Any) -> None:
+    """Run the protocol of the paper's Table 1, and closed-loop episodes.
+
+    \b
+    Example:
+      icvar reproduce --quick --domain lightdark --rules paper
+    """
+    if flags["seconds"] is not None and flags["simulations"] is not None:
+        raise Mistake("Give one budget: --simulations or --seconds, not both.")
+    start_jax(*(flags[name] for name in _CLUSTER))
+    from icvar_jax._display import Table
+    from icvar_jax.cli.loading import model_factory
+    from icvar_jax.experiments import table1
+
+    domains = [flags["domain"]] if flags["domain"] else ["lasertag", "lightdark"]
+    results = table1.reproduce(
+        {name: model_factory(name)() for name in domains},
+        (flags["rules"],) if flags["rules"] else ("paper", "default"),
+        num_episodes=flags["episodes"] or (10 if quick else 200),
+        num_simulations=flags["simulations"] or (200 if quick else 2000),
+        seconds=flags["seconds"],
+        seed=flags["seed"],
+        path=flags["output"],
+    )
+
+    def line(row: dict[str, Any]) -> list[Any]:
+        ranged = (
+            f"{row[n]:.2f} [{row[n + '_low']:.2f}, {row[n + '_high']:.2f}]"
+            for n in ("icvar", "mean", "cvar")
+        )
+        rates = (f"{row[name]:.0%}" for name in ("success", "collision"))
+        return [row["domain"], row["rules"], row["planner"], row["published"], *ranged, *rates]
+
+    headers = "domain", "rules", "planner", "paper", "ICVaR", "mean return", "CVaR of return"
+    table = Table((*headers, "success", "collision"), map(line, results), note="95% intervals.")
+    _report_rows(as_json, results, None, table)
+
+
+def _report_rows(as_json: bool, results: Any, path: str | None, table: Any) -> None:
+    """Rows that are in the file at `path` are not repeated, since there may be millions."""
+    import jax
+
+    if jax.process_index() == 0:
+        rows = {"output": path} if path else {"rows": list(results)}
+        report(as_json, {"config": results.config, "num_rows": len(results), **rows}, table)

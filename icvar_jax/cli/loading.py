@@ -1,0 +1,134 @@
+"""From the command line's words to models, planners, policies and beliefs."""
+
+import functools
+import importlib
+import inspect
+import sys
+from collections.abc import Callable
+from importlib.metadata import entry_points
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+import icvar_jax as icvar
+from icvar_jax._arrays import length, take
+from icvar_jax._checks import check_choice, check_size
+from icvar_jax._dynamics import random_action
+from icvar_jax.belief.stacks import DEFAULT_PARTICLES, initial_belief
+from icvar_jax.cli.options import PLANNERS, SETTINGS
+from icvar_jax.model import action_names, finite_actions
+from icvar_jax.noise import Seed
+
+DEFAULT_ALPHA = 0.1
+
+
+def installed_models() -> dict[str, Any]:
+    return {entry.name: entry for entry in entry_points(group="icvar_jax.models")}
+
+
+def model_factory(name: str) -> Callable[..., icvar.Model]:
+    """A function from parameters to the model that `name` stands for."""
+    installed = installed_models()
+    if name in installed:
+        source = installed[name].load()
+    elif Path(name).is_file() or Path(name).suffix.lower() == ".pomdp":
+        source = icvar.read_pomdp(name)
+    elif ":" in name:
+        source = import_object(name)
+    else:
+        check_choice("model", name, [*installed, "FILE.pomdp", "module:Name"])
+
+    def build(**parameters: Any) -> icvar.Model:
+        if isinstance(source, icvar.Model):
+            return source.replace(**parameters)
+        known = inspect.signature(source).parameters
+        if not any(p.kind is p.VAR_KEYWORD for p in known.values()):
+            for parameter in parameters:
+                check_choice("parameter", parameter, known)
+        model = source(**parameters)
+        if not isinstance(model, icvar.Model):
+            raise ValueError(f"{name} must be an icvar_jax.Model, or a function that returns one.")
+        return model
+
+    return build
+
+
+def import_object(spec: str) -> Any:
+    """`module:Name`, from the current folder or an installed package."""
+    module, _, name = spec.rpartition(":")
+    if "" not in sys.path:
+        sys.path.insert(0, "")
+    try:
+        return functools.reduce(
+            getattr, name.split("."), importlib.import_module(module.removesuffix(".py"))
+        )
+    except (ImportError, AttributeError, SyntaxError) as error:
+        raise ValueError(
+            f"Cannot load {spec}: {error}. Name a module in this folder, or an installed one."
+        ) from None
+
+
+def given_settings(flags: dict[str, Any]) -> dict[str, Any]:
+    """The planner's arguments, from those flags that the user gave."""
+    named = {name: flags[flag] for flag, name in SETTINGS.items() if flags.get(flag) is not None}
+    return named | flags.get("option", {})
+
+
+def make_planner(name: str | None, model: icvar.Model, settings: dict[str, Any]) -> icvar.Planner:
+    kinds = icvar.SparseSampling, icvar.PFTDPW, icvar.POMCPOW, icvar.Exact
+    name = name or ("pft-dpw" if finite_actions(model) is None else "sparse")
+    kind: Any = (*kinds, icvar.baselines.PFTDPW, icvar.baselines.POMCPOW)[PLANNERS.index(name)]
+    known = inspect.signature(kind).parameters
+    for setting in settings:
+        check_choice(f"{name} setting", setting, known)
+    return kind(**({"alpha": DEFAULT_ALPHA} if "alpha" in known else {}) | settings)
+
+
+def make_policy(name: str, model: icvar.Model, settings: dict[str, Any]) -> Any:
+    if name in PLANNERS:
+        return make_planner(name, model, settings)
+    if settings:
+        raise ValueError(f"--policy-option is for a policy that is a planner, not for {name!r}.")
+    if name == "random":
+        return lambda key, belief, step: random_action(model, Seed.from_key(key))
+    if ":" in name:
+        return import_object(name)
+    check_choice("policy", name, ["random", *action_labels(model), *PLANNERS, "module:name"])
+    action = named_action(name, model)
+    return lambda key, belief, step: action
+
+
+def action_labels(model: icvar.Model) -> tuple[str, ...]:
+    """The names of the listed actions, or else their positions."""
+    actions = finite_actions(model)
+    return action_names(model) or tuple(map(str, range(0 if actions is None else length(actions))))
+
+
+def named_action(name: str, model: icvar.Model) -> Any:
+    check_choice("action", name, action_labels(model))
+    return take(finite_actions(model), action_labels(model).index(name))
+
+
+def make_belief(key: Any, model: icvar.Model, flags: dict[str, Any]) -> icvar.Belief:
+    """One belief, or a stack if --num-beliefs or --beliefs is given."""
+    particles, count = flags["particles"], flags["num_beliefs"]
+    if flags["beliefs"] is not None:
+        if any(flags[name] is not None for name in ("belief", "num_beliefs", "particles")):
+            raise ValueError(
+                "--beliefs gives them whole: drop --belief, --num-beliefs, --particles."
+            )
+        return icvar.load_beliefs(flags["beliefs"], model)
+    if flags["belief"] is not None:
+        icvar.CategoricalBelief(flags["belief"])._check(model)
+        model = model.replace(initial=flags["belief"])
+    if count is None:
+        return initial_belief(key, model, particles)
+    check_size("--num-beliefs", count)
+    if particles is None and isinstance(model, icvar.TabularPOMDP):
+        exact = icvar.CategoricalBelief.initial(model)
+        return jax.tree.map(lambda x: np.broadcast_to(x, (count, len(x))), exact)
+    return icvar.initial_beliefs(
+        key, model, count, DEFAULT_PARTICLES if particles is None else particles
+    )

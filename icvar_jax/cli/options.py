@@ -1,0 +1,101 @@
+"""Options that several commands share."""
+
+import ast
+import json
+from collections.abc import Callable
+from typing import Any
+
+import click
+
+PLANNERS = ("sparse", "pft-dpw", "pomcpow", "exact", "baseline-pft-dpw", "baseline-pomcpow")
+# Flags, and the planner's arguments that they set.
+SETTINGS = {
+    "alpha": "alpha",
+    "horizon": "horizon",
+    "branches": "num_branches",
+    "simulations": "num_simulations",
+    "cost_alpha": "cost_alpha",
+}
+
+
+def literal(text: str) -> Any:
+    """A Python or JSON literal, or else the text itself."""
+    for parse in ast.literal_eval, json.loads:
+        try:
+            return parse(text.strip())
+        except (ValueError, SyntaxError):
+            continue
+    return text
+
+
+def _assignments(_: Any, __: Any, pairs: tuple[str, ...]) -> dict[str, Any]:
+    if bad := [pair for pair in pairs if "=" not in pair]:
+        raise click.BadParameter(f"{bad[0]!r} is not of the form NAME=VALUE.")
+    return {name.strip(): literal(value) for name, _, value in (p.partition("=") for p in pairs)}
+
+
+def assignments(flag: str, name: str, text: str, metavar: str = "NAME=VALUE") -> Any:
+    return click.option(
+        flag, name, multiple=True, metavar=metavar, callback=_assignments, help=text
+    )
+
+
+class Values(click.ParamType):  # type: ignore[type-arg]
+    """Values separated by commas."""
+
+    def __init__(self, kind: Any) -> None:
+        self.kind = click.types.convert_type(kind)
+        self.name = f"{self.kind.name},..."
+
+    def convert(self, value: Any, param: Any, ctx: Any) -> list[Any]:
+        return [self.kind.convert(part, param, ctx) for part in str(value).split(",")]
+
+
+def group(*decorators: Any) -> Any:
+    def apply(command: Any) -> Any:
+        for decorator in reversed(decorators):
+            command = decorator(command)
+        return command
+
+    return apply
+
+
+def planner_options(kind: Callable[[Any], Any] = lambda kind: kind, choose: bool = True) -> Any:
+    """The model, the planner and the belief's size. `kind` turns a flag's type into a list's."""
+    choice = click.option(
+        "--planner",
+        type=click.Choice(PLANNERS),
+        help="[default: sparse, or pft-dpw for continuous actions]",
+    )
+    return group(
+        click.argument("model"),
+        *([choice] if choose else []),
+        click.option("--alpha", type=kind(float), help="Risk level in (0, 1].  [default: 0.1]"),
+        click.option("--horizon", type=kind(int), help="Costs summed.  [default: 3; search 10]"),
+        click.option("--branches", type=kind(int), help="Successors, N_b.  [default: 16]"),
+        click.option("--simulations", type=kind(int), help="A search's budget.  [default: 2000]"),
+        click.option("--cost-alpha", type=kind(float), help="Risk level in a step.  [default: 1]"),
+        click.option("--particles", type=kind(int), help="[default: 20; exact if tabular]"),
+        assignments("--option", "option", "Any other argument of the planner."),
+        parameters,
+    )
+
+
+parameters = assignments("--set", "parameters", "Change a parameter of the model.")
+seed = click.option("--seed", type=click.IntRange(0, 2**32 - 1), default=0, show_default=True)
+as_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
+output = click.option(
+    "--output", type=click.Path(dir_okay=False), help="Append rows to this file, and resume it."
+)
+beliefs = group(
+    click.option("--belief", type=Values(float), help="State probabilities, if tabular."),
+    click.option("--num-beliefs", type=int, help="Run on this many initial beliefs."),
+    click.option("--beliefs", type=click.Path(exists=True, dir_okay=False), help="An .npz file."),
+    click.option("--repeat", type=click.IntRange(1), default=1, help="Runs with fresh keys."),
+)
+cluster = group(
+    click.option("--distributed", is_flag=True, help="Share the rows among a cluster job's tasks."),
+    click.option("--coordinator", metavar="HOST:PORT", help="Or name process 0 yourself."),
+    click.option("--num-processes", type=click.IntRange(1), help="With --coordinator."),
+    click.option("--process-id", type=click.IntRange(0), help="With --coordinator."),
+)

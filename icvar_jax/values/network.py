@@ -1,0 +1,75 @@
+"""A small network from a belief to its values, indifferent to the order of the particles."""
+
+import itertools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from icvar_jax._arrays import floats
+from icvar_jax._dynamics import has_ended
+from icvar_jax.belief.base import Belief
+from icvar_jax.belief.categorical import state_probabilities
+from icvar_jax.belief.particle import ParticleBelief
+from icvar_jax.model import Model
+from icvar_jax.tabular.model import TabularPOMDP
+
+_MAX_CATEGORIES = 2048
+
+
+def new_network(key: Array, model: Model, beliefs: Any, width: int, horizon: int) -> dict[str, Any]:
+    """Named arrays. Those whose names start with "fixed" are not trained."""
+    keys, network = (jax.random.fold_in(key, i) for i in itertools.count()), {}
+
+    def dense(name: str, inputs: int, outputs: int, scale: float) -> None:
+        network[f"{name}.weights"] = scale * jax.random.normal(next(keys), (inputs, outputs))
+        network[f"{name}.bias"] = 0.5 * scale * jax.random.normal(next(keys), (outputs,))
+
+    if isinstance(model, TabularPOMDP):
+        dense("probs", len(model.initial), width, 2.0)
+    else:
+        for k, leaf in enumerate(jax.tree.leaves(beliefs.states)):
+            values = np.asarray(leaf, float).reshape(beliefs.log_weights.size, -1)
+            network[f"fixed.field{k}"] = floats(
+                [values.mean(0), 1 / (values.std(0) + 1e-3 + (values.std(0) == 0))]
+            )
+            dense(f"field{k}", values.shape[1], width, 0.7 * values.shape[1] ** -0.5)
+            # A whole number such as a cell's is a name more than a size, so it gets a table too.
+            if leaf.dtype.kind in "iu" and leaf.ndim == 2 and np.ptp(values) < _MAX_CATEGORIES:
+                network[f"fixed.first{k}"] = floats(values.min())
+                network[f"table{k}"] = 0.3 * jax.random.normal(
+                    next(keys), (int(np.ptp(values)) + 1, width)
+                )
+        dense("particle", width, width, (2 / width) ** 0.5)
+    dense("hidden", width, width, (2 / width) ** 0.5)
+    dense("out", width, horizon, 0.0)
+    return network | {"fixed.scale": jnp.ones(())}
+
+
+def network_values(network: dict[str, Any], model: Model, belief: Belief) -> Array:
+    """`[horizon + 1]`: the value of `belief` with 0, 1, ... steps left."""
+
+    def dense(name: str, x: Array) -> Array:
+        return x @ network[f"{name}.weights"] + network[f"{name}.bias"]
+
+    if isinstance(model, TabularPOMDP):
+        pooled, live = jax.nn.relu(dense("probs", state_probabilities(model, belief))), 1.0
+    elif isinstance(belief, ParticleBelief):
+        features: Any = 0
+        for k, leaf in enumerate(jax.tree.leaves(belief.states)):
+            mean, precision = network[f"fixed.field{k}"]
+            features += dense(f"field{k}", (floats(leaf).reshape(len(leaf), -1) - mean) * precision)
+            if f"table{k}" in network:
+                rows = (leaf - network[f"fixed.first{k}"]).astype(int)
+                features += jnp.take(network[f"table{k}"], rows, 0, mode="clip")
+        # States that have ended cost nothing more, which the network need not learn.
+        weights = belief.weights * ~jax.vmap(lambda state: has_ended(model, state))(belief.states)
+        live = weights.sum()  # type: ignore[assignment]
+        pooled = weights @ jax.nn.relu(dense("particle", jax.nn.relu(features))) / (live + 1e-12)
+    else:
+        raise TypeError(f"A fitted value takes particle beliefs, got {type(belief).__name__}.")
+    # The outputs are what each further step adds, which keeps them all of one size.
+    added = dense("out", jax.nn.relu(dense("hidden", pooled))) * network["fixed.scale"] * live
+    return added @ np.triu(np.ones((len(added), len(added) + 1), np.float32), 1)

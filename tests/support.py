@@ -1,0 +1,128 @@
+"""Models and helpers that several test files use."""
+
+import contextlib
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import icvar_jax as icvar
+
+ROOT = Path(__file__).parent.parent
+KEY = jax.random.key(0)
+# Third-party models and reference tables, which the repository does not carry.
+DATA = Path(os.environ.get("ICVAR_TEST_DATA", ROOT.parent / "shared"))
+
+
+def data_file(name):
+    if not (DATA / name).exists():
+        pytest.skip(f"{name} is absent; set ICVAR_TEST_DATA to a folder that has it")
+    return DATA / name
+
+
+def reference(name):
+    return [json.loads(line) for line in data_file(f"reference/{name}").read_text().splitlines()]
+
+
+def public_model(name):
+    return icvar.read_pomdp(data_file(f"pomdp-files/{name}"))
+
+
+def keys(count):
+    return jax.random.split(KEY, count)
+
+
+def standard_error(samples):
+    return np.std(samples, 0, ddof=1) / np.sqrt(len(samples))
+
+
+def exact(model, belief, **settings):
+    return icvar.Exact(**settings).plan(KEY, model, belief)
+
+
+def random_tabular(seed, states=3, actions=2, observations=2):
+    rng = np.random.default_rng(seed)
+    return icvar.TabularPOMDP(
+        rng.dirichlet(np.ones(states), (actions, states)),
+        rng.dirichlet(np.full(observations, 0.5), (actions, states)),
+        rng.uniform(0, 10, (actions, states, states)),
+        0.9,
+        rng.dirichlet(np.ones(states)),
+    )
+
+
+def two_routes():
+    """Safe costs 4. Risky is free, but one time in five leads to a seen state that costs 10.
+
+    With discount 1, risky costs min(10, 2 / alpha), so the routes tie at alpha = 0.5.
+    """
+    moves = np.zeros((2, 4, 4))
+    moves[:, 1:, 3] = 1
+    moves[0, 0, 1], moves[1, 0, 1:3] = 1, (0.8, 0.2)
+    costs = [[4, 0, 10, 0], [0, 0, 10, 0]]
+    seen = [np.eye(4)] * 2
+    return icvar.TabularPOMDP(moves, seen, costs, 1.0, [1, 0, 0, 0], action_names=("safe", "risky"))
+
+
+class Walk(icvar.Model):
+    """A noisy walk with dict states and ordinary keys, which ends past `edge`."""
+
+    std: float = 0.5
+    edge: float = 2.0
+    # Added to the cost of action 1, to the next state, and to the log density.
+    cost_fault: float = 0.0
+    state_fault: float = 0.0
+    density_fault: float = 0.0
+    discount: float = 0.9
+    actions = (-1.0, 1.0)
+    cost_range = (0.0, 20.0)
+
+    def initial_state(self, key):
+        return {"x": 0.5 * jax.random.normal(key)}
+
+    def step(self, noise, state, action):
+        x = state["x"] + action + self.std * jax.random.normal(noise)
+        cost = jnp.abs(x - 0.5) + jnp.where(action > 0, 0 * self.cost_fault, 0)
+        return {"x": x + 0 * self.state_fault}, cost
+
+    def observe(self, noise, state, action):
+        return state["x"] + jax.random.normal(noise)
+
+    def observation_log_prob(self, observation, state, action):
+        return jax.scipy.stats.norm.logpdf(observation, state["x"]) + 0 * self.density_fault
+
+    def is_terminal(self, state):
+        return jnp.abs(state["x"]) > self.edge
+
+
+@contextlib.contextmanager
+def compilations():
+    """A list that gains an entry for each program that XLA compiles."""
+    events = []
+
+    def listen(name, seconds, **_):
+        if name.endswith("backend_compile_duration"):
+            events.append(name)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield events
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+
+
+ICVAR = [sys.executable, "-c", "from icvar_jax.cli import main; main(prog_name='icvar')"]
+
+
+def run_python(code, **env):
+    done = subprocess.run(
+        [sys.executable, "-c", code], cwd=ROOT, env=os.environ | env, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout
