@@ -23,7 +23,7 @@ def floats(x: Any) -> Array:
     return jnp.asarray(x, dtype=float)
 
 
-def fold(op: jnp.ufunc, *arrays: Array, of: Callable[..., Array] = lambda x: x) -> Array:
+def fold(op: Any, *arrays: Array, of: Callable[..., Array] = lambda x: x) -> Array:
     """Reduce `of(*arrays)` from `[n, ...]` to `[...]` with `jnp.add`, `minimum` or `maximum`.
 
     The elementwise function `of` is fused into the reduction; its result is never stored.

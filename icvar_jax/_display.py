@@ -59,4 +59,9 @@ def _cell(value: Any) -> str:
     if isinstance(value, list | tuple):
         return f"[{', '.join(map(_cell, value))}]"
     text = "-" if value is None else f"{value:.5g}" if isinstance(value, float) else str(value)
+    return printable(text)
+
+
+def printable(text: str) -> str:
+    """`text` with control characters escaped, so that a name cannot drive a terminal."""
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)

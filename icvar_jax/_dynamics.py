@@ -11,7 +11,7 @@ from jax import Array
 
 from icvar_jax._arrays import floats, length, over, select, take
 from icvar_jax.model import Model, finite_actions
-from icvar_jax.noise import Noise, Seed
+from icvar_jax.noise import Noise, Seed, Siblings
 
 
 class Percept(NamedTuple):
@@ -51,11 +51,13 @@ def apply_step(model: Model, ndim: int, noise: Any, state: Any, action: Any) -> 
     return over(ndim, one, noise, state, action)
 
 
-def perceive(model: Model, seed: Seed, state: Any, action: Any) -> Percept:
+def perceive(
+    model: Model, seed: Seed, state: Any, action: Any, siblings: Siblings | None = None
+) -> Percept:
     def one(noise: Any, state: Any, action: Any) -> Percept:
         return Percept(model.observe(noise, state, action), has_ended(model, state))
 
-    return over(len(seed.shape), one, _draw(model.observation_noise, seed), state, action)
+    return over(len(seed.shape), one, _draw(model.observation_noise, seed, siblings), state, action)
 
 
 def log_likelihood(model: Model, percept: Percept, state: Any, action: Any) -> Array:
@@ -84,10 +86,13 @@ def example_action(model: Model) -> Any:
     return jax.eval_shape(lambda: random_action(model, Seed(*jnp.zeros(2, jnp.uint32))))
 
 
-def _draw(method: Any, seed: Seed) -> Any:
+def _draw(method: Any, seed: Seed, siblings: Siblings | None = None) -> Any:
     """A model's noise. If it wants none it gets a stand-in, which carries the batch axes."""
-    noise = method(Noise(seed))
-    if any(jnp.shape(x)[: len(seed.shape)] != seed.shape for x in jax.tree.leaves(noise)):
+    noise = method(Noise(seed, siblings))
+    batch = (
+        seed.shape if siblings is None else jnp.broadcast_shapes(seed.shape, siblings.branch.shape)
+    )
+    if any(jnp.shape(x)[: len(batch)] != batch for x in jax.tree.leaves(noise)):
         raise ValueError(
             f"{method.__name__} must keep the leading axes of its draws, which run over the "
             "particles. Return them in a tuple, without indexing or stacking them."
@@ -97,9 +102,10 @@ def _draw(method: Any, seed: Seed) -> Any:
 
 def _like(state: Any, moved: Any) -> Any:
     """`moved` in the types of `state`, so that it can be carried through a loop."""
-    if jax.tree.structure(moved) != jax.tree.structure(state):
+    before: Any = jax.tree.structure(state)
+    if before != jax.tree.structure(moved):
         raise ValueError(
-            f"step turned a state {jax.tree.structure(state)} into {jax.tree.structure(moved)}. "
+            f"step turned a state {before} into {jax.tree.structure(moved)}. "
             "The belief, initial_state and step must all use the same fields."
         )
 

@@ -21,7 +21,11 @@ _SERIAL = {
     "xla_cpu_experimental_ynn_fusion_type": "",
 }
 # The older code generator, where it still exists, compiles a third faster.
-_OPTIONS = {**_SERIAL, "xla_cpu_prefer_vector_width": 512, "xla_cpu_use_fusion_emitters": False}
+_OPTIONS: dict[str, Any] = {
+    **_SERIAL,
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_cpu_use_fusion_emitters": False,
+}
 _tuned = contextvars.ContextVar("tuned", default=False)
 
 # Operations that XLA can compile into the body of a single kernel.

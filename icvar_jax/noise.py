@@ -1,6 +1,7 @@
 """Counter-based random numbers that XLA fuses into the arithmetic which uses them."""
 
 import hashlib
+import math
 from functools import partial, reduce
 from typing import NamedTuple, Self
 
@@ -65,13 +66,35 @@ class Seed(NamedTuple):
         """Unrelated seeds, whose siblings and purposes do not overlap with those of `self`."""
         return Seed(_mix(self.a, self.b), _mix(self.b, ~self.a))
 
-    def uniform(self) -> Array:
-        """One draw a seed, at the midpoints of 2**23 equal cells of (0, 1)."""
-        return (floats((_mix(self.a, self.b) >> 9).astype(jnp.int32)) + 0.5) * 2.0**-23
+    def uniform(self, shift: ArrayLike = 0) -> Array:
+        """One draw a seed, at the midpoints of 2**23 equal cells of (0, 1).
+
+        `shift` rotates it by that many 2**32nds of the interval.
+        """
+        bits = _mix(self.a, self.b) + jnp.asarray(shift, jnp.uint32)
+        return (floats((bits >> 9).astype(jnp.int32)) + 0.5) * 2.0**-23
 
     def key(self) -> Array:
         """Ordinary JAX keys. Threefry, since it is the one that all of `jax.random` supports."""
         return jax.random.wrap_key_data(jnp.stack(self.fork(), axis=-1), impl="threefry2x32")
+
+
+class Siblings(NamedTuple):
+    """B successors of one belief that share a scenario. Their own seed is then their parent's."""
+
+    scenario: Seed  # for the transitions
+    branch: Array  # [1, ..., 1, B] uint32, counting from 0
+
+    def stratified(self, seed: Seed) -> Array:
+        """Uniform draws, one in each Bth of the interval."""
+        return seed.uniform(self.branch * _U((2**32 - 1) // self.branch.size))
+
+
+# Fractions of the golden ratio and of the roots of primes, in 2**32nds. Multiples of them spread
+# evenly, alone and together.
+_STRIDES = (
+    (np.sqrt([1.25, 2, 3, 7, 11, 13, 19, 23, 29, 31, 41, 43]) + np.eye(12)[0] / 2) % 1 * 2**32
+)
 
 
 class Noise:
@@ -81,17 +104,24 @@ class Noise:
     draws in any pytree, and the model's function receives one particle's slice of each.
     """
 
-    def __init__(self, seed: Seed) -> None:
-        self._seed = seed
-        self._count = 0
+    def __init__(self, seed: Seed, siblings: Siblings | None = None) -> None:
+        self._seed, self._siblings = seed, siblings
+        self._count = self._strides_used = 0
 
     def uniform(self, shape: tuple[int, ...] = ()) -> Array:
         """Uniform draws in (0, 1), with a resolution of 2**-23."""
-        seed = self._next()
+        seed, size = self._next(), math.prod(shape)
+        branch = None if self._siblings is None else self._siblings.branch
+        strides = _STRIDES[self._strides_used :][:size].astype(_U)
+        self._strides_used += size
+        if branch is not None and len(strides) < size:
+            seed, branch = seed.at(branch).fork(), None
         if shape:
             seed = Seed(*(pad_axes(x, x.ndim + len(shape)) for x in seed.fork()))
-            seed = seed.at(np.arange(np.prod(shape)).reshape(shape))
-        return seed.uniform()
+            seed = seed.at(np.arange(size).reshape(shape))
+        # Each sibling's draw is still uniform, but together they cover the interval evenly.
+        shift = 0 if branch is None else pad_axes(branch, len(seed.shape)) * strides.reshape(shape)
+        return seed.uniform(shift)
 
     def normal(self, shape: tuple[int, ...] = ()) -> Array:
         """Standard normal draws, which reach out to 5.3."""
@@ -99,7 +129,7 @@ class Noise:
 
     def key(self) -> Array:
         """Ordinary JAX keys, for any other distribution."""
-        return self._next().key()
+        return self._next().at(0 if self._siblings is None else self._siblings.branch).key()
 
     def _next(self) -> Seed:
         self._count += 1

@@ -9,6 +9,7 @@ import numpy as np
 
 from icvar_jax._arrays import take
 from icvar_jax._checks import check_alpha, check_choice, check_range
+from icvar_jax._display import printable
 from icvar_jax.belief.particle import ParticleBelief
 from icvar_jax.experiments.episodes import Episodes
 from icvar_jax.experiments.estimate import tail_of
@@ -37,7 +38,9 @@ def episode(
     run, ax = take(episodes.trajectories, index), _axes(ax)
     model.draw(ax)
     paths = jax.vmap(model.positions)(take(run.states, slice(last + 1)))
-    for k, (name, (x, y)) in enumerate(paths.items()):
+    names = list(model.positions(take(run.states, 0)))  # In the model's order, which vmap loses.
+    for k, name in enumerate(names):
+        x, y = paths[name]
         ax.plot(x, y, linestyle=_LINES[k % 4], markersize=4, label=_text(name), **_style(k))
         ax.plot(
             x[-1],
@@ -52,7 +55,8 @@ def episode(
         beliefs = take(run.beliefs, slice(0 if step is None else step, min(last + 1, length)))
         sizes = 20 * np.sqrt(np.ravel(beliefs.weights) * beliefs.num_particles)
         clouds = jax.vmap(jax.vmap(model.positions))(beliefs.states)
-        for k, (name, (x, y)) in enumerate(clouds.items()):
+        for k, name in enumerate(names):
+            x, y = clouds[name]
             # A little jitter shows how many particles share a cell.
             jitter = np.random.default_rng(k).uniform(-0.3, 0.3, (2, x.size)) * (
                 x.dtype.kind in "iu"
@@ -166,9 +170,7 @@ def returns(runs: Mapping[str, Episodes], *, alpha: float = 0.1, ax: Any = None)
     ax = _axes(ax)
     for k, (name, run) in enumerate(runs.items()):
         costs = np.asarray(run.returns, float)
-        label = _text(
-            f"{name}: mean {costs.mean():.1f}, CVaR {alpha:g} {tail_of(costs, alpha).value:.1f}"
-        )
+        label = _text(f"{name}: mean {costs.mean():.1f}, CVaR {tail_of(costs, alpha).value:.1f}")
         ax.ecdf(
             costs,
             complementary=True,
@@ -177,7 +179,10 @@ def returns(runs: Mapping[str, Episodes], *, alpha: float = 0.1, ax: Any = None)
             label=label,
         )
     ax.axhline(
-        alpha, color="#999999", linewidth=0.8, label=f"worst {alpha:.0%} lie below this line"
+        alpha,
+        color="#999999",
+        linewidth=0.8,
+        label=f"the CVaR averages the {alpha:.0%} below this line",
     )
     ax.set(xlabel="return (discounted cost)", ylabel="share of episodes that cost more")
     ax.legend(loc="lower left", bbox_to_anchor=(0, 1), frameon=False)
@@ -205,6 +210,7 @@ def _style(k: int) -> dict[str, str]:
 
 def _text(text: str) -> str:
     """Matplotlib reads $...$ as mathematics, and hides a label that starts with an underscore."""
+    text = printable(text)
     return (" " if text.startswith("_") else "") + text.replace("$", r"\$")
 
 

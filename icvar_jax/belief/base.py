@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from icvar_jax._arrays import floats, over
 from icvar_jax._frozen import Frozen
 from icvar_jax.model import Model
-from icvar_jax.noise import Seed
+from icvar_jax.noise import Seed, Siblings
 
 
 class BeliefUpdate(NamedTuple):
@@ -60,17 +60,23 @@ class Belief(Frozen):
         return 0
 
     def _successors(
-        self, seed: Seed, model: Model, action: Any, cost_alpha: Any, scenario: Seed | None = None
+        self,
+        seed: Seed,
+        model: Model,
+        action: Any,
+        cost_alpha: Any,
+        siblings: Siblings | None = None,
     ) -> tuple[Self, Array]:
         """`sample_successor` for a batch: seeds and costs `[*batch]`, actions `[*batch, ...]`.
 
-        Successors with the same `scenario` seed may share their transitions.
+        `siblings` may share their transitions and stratify their observations.
         """
 
         def one(belief: Self, seed: Seed, action: Any) -> tuple[Self, Array]:
             successor, cost = belief.sample_successor(seed.key(), model, action, cost_alpha)
             return successor, floats(cost)
 
+        seed = seed if siblings is None else seed.at(siblings.branch).fork()
         return over(len(seed.shape), one, self, seed, action)
 
     def _costs(self, seed: Seed, model: Model, action: Any, cost_alpha: Any) -> Array:

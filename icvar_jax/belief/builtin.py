@@ -8,11 +8,12 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from icvar_jax._arrays import pick
 from icvar_jax._checks import check_alpha, is_traced
 from icvar_jax._dynamics import Percept
 from icvar_jax.belief.base import Belief, BeliefUpdate
 from icvar_jax.model import Model
-from icvar_jax.noise import Seed
+from icvar_jax.noise import Seed, Siblings
 
 
 class BuiltinBelief(Belief):
@@ -37,6 +38,12 @@ class BuiltinBelief(Belief):
                 raise ValueError(f"The {name} holds NaN. Skip or repair it before the update.")
         action, observation = jax.tree.map(jnp.asarray, (action, observation))
         return _update(self, key, model, action, Percept(observation, jnp.asarray(terminal, bool)))
+
+    @staticmethod
+    def _source(weights: Array, seed: Seed, siblings: Siblings | None) -> Array:
+        """Which of the outcomes `[n, *batch]` gives each successor its observation."""
+        seed = seed.named("source")
+        return pick(weights, seed.uniform() if siblings is None else siblings.stratified(seed))
 
     def _condition(self, key: Array, model: Model, action: Any, percept: Percept) -> BeliefUpdate:
         raise NotImplementedError

@@ -16,7 +16,7 @@ from icvar_jax.belief.base import Belief, BeliefUpdate
 from icvar_jax.belief.builtin import BuiltinBelief
 from icvar_jax.belief.particle import ParticleBelief
 from icvar_jax.model import Model
-from icvar_jax.noise import Seed
+from icvar_jax.noise import Seed, Siblings
 from icvar_jax.risk import tail_mean
 from icvar_jax.tabular.model import require_tabular
 
@@ -62,11 +62,16 @@ class CategoricalBelief(BuiltinBelief):
         return 4 * 3 * math.prod(model._next_probs.shape[1:])
 
     def _successors(
-        self, seed: Seed, model: Model, action: Any, cost_alpha: Any, scenario: Seed | None = None
+        self,
+        seed: Seed,
+        model: Model,
+        action: Any,
+        cost_alpha: Any,
+        siblings: Siblings | None = None,
     ) -> tuple[Self, Array]:
         predicted = stage(self._predict, model, action)
-        source = pick(predicted, seed.named("source").uniform())
-        percept = stage(perceive, model, seed.named("percept"), source, action)
+        source = self._source(predicted, seed, siblings)
+        percept = stage(perceive, model, seed.named("percept"), source, action, siblings)
         joint = predicted * _likelihoods(model, action, percept.observation)
         return self._unchecked(probs=joint / total(joint)), self._costs(
             seed, model, action, cost_alpha

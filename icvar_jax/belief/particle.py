@@ -18,7 +18,7 @@ from icvar_jax._xla import stage
 from icvar_jax.belief.base import BeliefUpdate
 from icvar_jax.belief.builtin import BuiltinBelief
 from icvar_jax.model import Model
-from icvar_jax.noise import Seed
+from icvar_jax.noise import Seed, Siblings
 from icvar_jax.risk import step_cost
 
 
@@ -111,23 +111,28 @@ class ParticleBelief(BuiltinBelief):
             )
 
     def _successors(
-        self, seed: Seed, model: Model, action: Any, cost_alpha: Any, scenario: Seed | None = None
+        self,
+        seed: Seed,
+        model: Model,
+        action: Any,
+        cost_alpha: Any,
+        siblings: Siblings | None = None,
     ) -> tuple[Self, Array]:
         weights = jnp.exp(self.log_weights)
-        states, costs = self._move(scenario or seed, model, action)
-        index = pick(weights, seed.named("source").uniform())
-        if scenario is None:
+        states, costs = self._move(siblings.scenario if siblings else seed, model, action)
+        index = self._source(weights, seed, siblings)
+        if siblings is None:
             source = stage(take_along, self.states, index)
             source, _ = advance(model, seed.named("truth"), source, action)
         else:
             source = stage(take_along, states, index)
-        percept = perceive(model, seed.named("percept"), source, action)
+        percept = perceive(model, seed.named("percept"), source, action, siblings)
         log_weights = self._reweigh(model, percept, states, action)
         peak = fold(jnp.maximum, log_weights)
 
-        def normalise() -> Self:
+        def normalise() -> ParticleBelief:
             # Under a shared scenario the source is a particle, so it explains its observation.
-            if scenario is not None:
+            if siblings is not None:
                 return self._unchecked(states=states, log_weights=log_weights - peak)
             depleted = peak == -jnp.inf
             return self._unchecked(
@@ -148,13 +153,13 @@ class ParticleBelief(BuiltinBelief):
         move_key, fresh_key, resample_key = jax.random.split(key, 3)
         count = self.num_particles
 
-        def weigh(states: Any, log_weights: Array) -> tuple[Self, Array]:
+        def weigh(states: Any, log_weights: Array) -> tuple[ParticleBelief, Array]:
             log_weights += log_likelihood(model, take(percept, None), states, take(action, None))
             log_weights = jnp.where(jnp.isfinite(log_weights), log_weights, -jnp.inf)
             peak = log_weights.max()
             return self._unchecked(states=states, log_weights=log_weights - peak), peak == -jnp.inf
 
-        def recover() -> Self:
+        def recover() -> ParticleBelief:
             fresh = _initial_states(fresh_key, model, count)
             pool = jax.tree.map(
                 lambda a, b: jnp.append(a, b.astype(a.dtype), 0), self.states, fresh
@@ -163,7 +168,7 @@ class ParticleBelief(BuiltinBelief):
             predicted = self._unchecked(states=states, log_weights=self.log_weights)
             return select(failed, predicted, weighed.resample(resample_key, count))
 
-        def thin() -> Self:
+        def thin() -> ParticleBelief:
             low = posterior.effective_sample_size < count / 2
             return select(low, posterior.resample(resample_key), posterior)
 

@@ -136,7 +136,7 @@ def _run(
 ) -> Any:
     """Results `[devices, capacity, chunk, ...]`, of which the first `rounds` are filled in."""
 
-    def on_device(key: Array, shared: Any, rounds: Array, items: Any, index: Array) -> Any:
+    def on_device(key: Array, shared: Any, rounds: Any, items: Any, index: Array) -> Any:
         one = partial(_apply, fn, key, shared)
 
         def fill(i: Array, out: Any) -> Any:
@@ -149,7 +149,7 @@ def _run(
 
     shapes = _one.eval_shape(fn, key, shared, *take((items, index), (0, 0, 0)))
     if len(devices) == 1:
-        return on_device(key, shared, jnp.asarray(rounds), items, index)
+        return on_device(key, shared, rounds, items, index)
     whole, split = PartitionSpec(), PartitionSpec("devices")
     return jax.shard_map(
         on_device,

@@ -39,12 +39,12 @@ class Decision(Frozen):
     """
 
     action: Any
-    value: Array
-    index: Array
-    q_values: Array
+    value: Any
+    index: Any
+    q_values: Any
     actions: Any
-    successor_values: Array
-    successor_weights: Array
+    successor_values: Any
+    successor_weights: Any
     visits: Any = None
     tree_full: Any = None
     tree: Any = dataclasses.field(default=None, repr=False)

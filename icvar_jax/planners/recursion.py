@@ -19,13 +19,13 @@ from icvar_jax._memory import check_memory, chunk_bytes
 from icvar_jax._xla import stage
 from icvar_jax.belief.base import Belief
 from icvar_jax.model import Model
-from icvar_jax.noise import Seed
+from icvar_jax.noise import Seed, Siblings
 from icvar_jax.planners.leaf import as_leaf_value, check_leaf_value, leaf_bytes, leaf_values
 from icvar_jax.planners.levels import Level, Shape, in_tiles, is_pinned, on_devices
 from icvar_jax.risk import tail_mean
 
 _MIN_TO_SPREAD = 1000  # Leaves of one action sequence from which more devices are worth it.
-SAMPLING = ("independent", "common", "shared")
+SAMPLING = ("independent", "shared")
 _MAX_DEPTH = 50  # Each level is compiled separately.
 _WORKSPACE = 3  # Working memory of an expansion, in units of the beliefs it creates.
 
@@ -33,8 +33,8 @@ _WORKSPACE = 3  # Working memory of an expansion, in units of the beliefs it cre
 class Choice(NamedTuple):
     """Which actions to try at a node: all of them, or the one that a policy picks."""
 
-    count: int
-    # (level, step) -> actions [G, count, M, ...], and a term [G, count, M] to add to their costs.
+    width: int
+    # (level, step) -> actions [G, width, M, ...], and a term [G, width, M] to add to their costs.
     actions: Callable[[Level, int], tuple[Any, Any]]
     working_bytes: int = 0
 
@@ -100,7 +100,7 @@ class Recursion(Frozen):
         self, seed: Seed, model: Model, belief: Belief, choice: Choice
     ) -> tuple[Array, Array]:
         """Q-values `[A]` at `belief`, and the values `[A, B]` of its successors."""
-        self._working_size(model, belief, choice.count, choice.working_bytes)
+        self._working_size(model, belief, choice.width, choice.working_bytes)
         budget = chunk_bytes(self.memory_budget)
 
         def values(step: int, level: Level, shape: Shape) -> Array:
@@ -112,14 +112,14 @@ class Recursion(Frozen):
                     leaf_values(self.leaf_value, level.beliefs, steps_left), shape
                 )
 
-            size = self._node_bytes(model, belief, choice.count, step) + choice.working_bytes
+            size = self._node_bytes(model, belief, choice.width, step) + choice.working_bytes
             return in_tiles(best, level, shape, max(1, budget // size))
 
         def q_values(step: int, level: Level, shape: Shape) -> tuple[Array, Array]:
-            (g, m), a, b = shape, choice.count, self.num_branches
+            (g, m), a, b = shape, choice.width, self.num_branches
             actions, flaw = choice.actions(level, step)
             level = level.map(lambda x, axis: jnp.expand_dims(x, axis + 1))
-            # Common random numbers: every action meets the same noise.
+            # Under shared scenarios every action meets the same noise.
             number = jnp.arange(a if self.sampling == "independent" else 1)[:, None]
             if step == self._branchings:
                 seeds = stage(Seed.fork, (level.scenarios or level.seeds).at(number))
@@ -129,8 +129,12 @@ class Recursion(Frozen):
             actions = jax.tree.map(lambda x: jnp.expand_dims(x, 3), actions)
             seeds = stage(Seed.fork, level.seeds.at(number[..., None] * b + jnp.arange(b)))
             scenarios = level.scenarios and stage(Seed.fork, level.scenarios)
+            branch = jnp.arange(b, dtype=jnp.uint32).reshape(1, 1, 1, b)
+            drawn, siblings = (
+                (level.seeds, Siblings(scenarios, branch)) if scenarios else (seeds, None)
+            )
             beliefs, costs = level.beliefs._successors(
-                seeds, model, actions, self.cost_alpha, scenarios
+                drawn, model, actions, self.cost_alpha, siblings
             )
             children = Level(beliefs, seeds.named("child"), scenarios).merged((g, a, m, b))
             devices = self._devices if step == 0 else ()

@@ -20,8 +20,8 @@ class SparseSampling(Recursion, Planner):
         horizon: the number of costs summed; 1 is greedy.
         num_branches: successors of each belief and action (N_b).
         cost_alpha: the risk level within one step's cost. The paper's is 1, the mean.
-        sampling: "independent" is the paper's estimator. "common" gives all actions the same
-            noise. "shared" also lets sibling beliefs share one propagation of their particles.
+        sampling: "independent" is the paper's estimator. "shared" is faster: all actions meet the
+            same noise, and sibling beliefs share one propagation and stratify their observations.
         leaf_value: `leaf_value(belief, steps_left)`, the cost to come where the tree stops.
         depth: the steps after which it stops, so that `steps_left` is `horizon - depth`. By
             default the horizon.

@@ -94,8 +94,8 @@ class Search(Planner):
                 self._set(**{name: tuple(map(float, pair))})
         if self.max_nodes <= 2 * self._paths * self.horizon:
             raise ValueError(
-                f"max_nodes must exceed 2 x num_paths x horizon = {2 * self._paths * self.horizon}. "
-                "Raise it, or lower num_paths."
+                f"max_nodes must exceed {2 * self._paths * self.horizon}, which is 2 x num_paths x "
+                "horizon. Raise it, or lower num_paths."
             )
 
     @classmethod

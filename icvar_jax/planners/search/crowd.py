@@ -10,23 +10,23 @@ class Crowd(NamedTuple):
     """For each path, the paths present at its place."""
 
     rank: Array  # [K] how many come before it
-    count: Array  # [K] how many there are
+    size: Array  # [K] how many there are
     leader: Array  # [K] the first of them, or K if there is none
 
 
 def crowd(places: Array, present: Array, labels: Array | None = None) -> Crowd:
     """Compare all pairs of `places` `[K]`. With `labels`, a leader must have the same label."""
-    size = len(places)
-    order = jnp.arange(size, dtype=jnp.int32)
+    none = len(places)
+    order = jnp.arange(none, dtype=jnp.int32)
     together = (places[:, None] == places) & present
     alike = together if labels is None else together & (labels[:, None] == labels)
     # One pass, with both counts packed in one number, is the fastest form that XLA offers.
     counts, leader = lax.reduce(
         (
             jnp.where(together, 1 + (order < order[:, None]) * jnp.int32(2**16), 0),
-            jnp.where(alike, order, size),
+            jnp.where(alike, order, none),
         ),
-        (jnp.int32(0), jnp.int32(size)),
+        (jnp.int32(0), jnp.int32(none)),
         lambda a, b: (a[0] + b[0], lax.min(a[1], b[1])),
         (1,),
     )

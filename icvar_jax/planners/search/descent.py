@@ -66,7 +66,7 @@ def _select_action(rules: Rules, tree: Tree, seed: Seed, walk: Walk) -> tuple[Ar
     visits, q_values = stage(lambda: [x.T for x in read((tree.visits, tree.q_values), walk.node)])
     tried, width = visits > 0, rules.num_slots  # [A, K]
     num_visits, num_tried = visits.sum(0, dtype=jnp.int32), tried.sum(0, dtype=jnp.int32)
-    rank, count = walk.company.rank, walk.company.count
+    rank, count = walk.company.rank, walk.company.size
     limit = jnp.minimum(widening_limit(rules.action_widening, num_visits + count - 1), width)
     opened = jnp.where(tree.full, 0, jnp.clip(limit - num_tried, 0, count))
 

@@ -1,0 +1,98 @@
+"""Time the standard workloads, beside POMDPPlanners if given the path of its Python.
+
+python benchmarks/compare.py [--peer PEER/bin/python]
+"""
+
+import argparse
+import statistics
+import subprocess
+from pathlib import Path
+
+import jax
+from timing import KEY, header, row, samples, seconds
+
+import icvar_jax as icvar
+from icvar_envs import DiscreteLightDark, LaserTag, LightDark
+
+
+class KeyedLightDark(DiscreteLightDark):
+    """The same model, drawing its noise from an ordinary key for each particle."""
+
+    step_noise = observation_noise = icvar.Model.step_noise
+
+    def step(self, key, state, action):
+        move, luck = jax.random.split(key)
+        return super().step(
+            (*jax.random.normal(move, (2,)), jax.random.uniform(luck)), state, action
+        )
+
+    def observe(self, key, state, action):
+        return super().observe(jax.random.normal(key, (2,)), state, action)
+
+
+def workloads():
+    sparse = icvar.SparseSampling(alpha=0.1, horizon=3, num_branches=16)
+    for domain, model in ("lasertag", LaserTag()), ("lightdark", DiscreteLightDark()):
+        variants = {
+            name: (sparse.replace(sampling=name), model) for name in ("independent", "shared")
+        }
+        if domain == "lightdark":
+            variants["independent, ordinary keys"] = sparse, KeyedLightDark()
+        yield "sparse", domain, variants
+    for algorithm, kind in ("pft", icvar.PFTDPW), ("pomcpow", icvar.POMCPOW):
+        for domain, model in ("lasertag", LaserTag()), ("lightdark", LightDark()):
+            paper = kind.paper(domain)
+            # Our defaults, with Table 1's widening.
+            planner = kind(
+                alpha=0.1,
+                action_widening=paper.action_widening,
+                observation_widening=paper.observation_widening,
+            )
+            yield (
+                algorithm,
+                domain,
+                {"128 paths": (planner, model), "one path": (planner.replace(num_paths=1), model)},
+            )
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--peer", help="the Python of an environment with pomdpplanners==0.6.0")
+    parser.add_argument("--rounds", type=int, default=5, help="turns that each side takes")
+    parser.add_argument("--only", default="", help="run workloads whose name holds this")
+    arguments = parser.parse_args()
+    peer = arguments.peer and subprocess.Popen(
+        [arguments.peer, Path(__file__).with_name("peer.py")],
+        stdin=subprocess.PIPE,
+        stdout=subprocess.PIPE,
+        text=True,
+    )
+    print(f"jax {jax.__version__} on {jax.devices()[0].device_kind}")
+    header("workload", "setting", "ours, ms", "compile, s", "peer, ms", "ratio")
+    for algorithm, domain, variants in workloads():
+        name = f"{algorithm} {domain}"
+        if arguments.only not in name:
+            continue
+        calls = {
+            v: (p.plan, KEY, m, icvar.ParticleBelief.initial(KEY, m, 20))
+            for v, (p, m) in variants.items()
+        }
+        first = {variant: seconds(*call) for variant, call in calls.items()}
+        ours, theirs = {variant: [] for variant in calls}, []
+        # The two take turns, so that a busy spell of the machine slows both.
+        for _ in range(arguments.rounds):
+            if peer:
+                print(name, file=peer.stdin, flush=True)
+                theirs.append(float(peer.stdout.readline()))
+            for variant, call in calls.items():
+                ours[variant] += samples(*call)
+        for variant, times in ours.items():
+            typical, other = statistics.median(times), statistics.median(theirs or [0])
+            versus = (f"{other * 1e3:,.0f}", f"{other / typical:,.0f}") if peer else ("-", "-")
+            row(name, variant, f"{typical * 1e3:.2f}", f"{first[variant] - typical:.1f}", *versus)
+    if peer:
+        peer.communicate()
+
+
+if __name__ == "__main__":
+    main()

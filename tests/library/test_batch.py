@@ -1,0 +1,121 @@
+import json
+import re
+
+import jax
+import numpy as np
+import pytest
+
+import icvar_jax as icvar
+from icvar_envs import LaserTag, LightDark, Tiger
+from icvar_jax import baselines
+from tests.support import KEY, Walk, compilations, run_python
+
+PLANNER = icvar.SparseSampling(alpha=0.5, horizon=2, num_branches=5)
+
+
+def right(key, belief, step):
+    return 1.0
+
+
+def test_each_belief_gets_its_own_plan_whatever_the_chunks():
+    stack = icvar.initial_beliefs(KEY, Walk(), 11, 4)
+    beliefs = [jax.tree.map(lambda x: x[i], stack) for i in range(11)]  # noqa: B023
+    keys = [jax.random.fold_in(KEY, i) for i in range(11)]
+    expected = [PLANNER.plan(k, Walk(), b).q_values for k, b in zip(keys, beliefs, strict=True)]
+    for given, chunk_size in (beliefs, None), (stack, 4):
+        found = icvar.plan_batch(KEY, Walk(), given, PLANNER, chunk_size=chunk_size)
+        np.testing.assert_allclose(found.q_values, expected, 1e-5)
+    with compilations() as compiled:
+        fewer = icvar.plan_batch(KEY, Walk(), beliefs[:7], PLANNER)
+    assert not compiled
+    np.testing.assert_allclose(fewer.q_values, expected[:7], 1e-5)
+    values = icvar.evaluate_batch(KEY, Walk(), stack, right, alpha=0.5, horizon=2)
+    assert values[9] == pytest.approx(
+        icvar.evaluate_policy(keys[9], Walk(), beliefs[9], right, alpha=0.5, horizon=2)
+    )
+    with pytest.raises(FloatingPointError, match="for belief 0"):
+        icvar.plan_batch(KEY, Walk(cost_fault=np.inf), stack, PLANNER)
+
+
+def on_these_devices():
+    """Results of a batch of trees, a batch of searches, and one tree large enough to spread."""
+    stack = icvar.CategoricalBelief(np.random.default_rng(0).dirichlet([1, 1], 7))
+    search = icvar.POMCPOW(alpha=0.5, horizon=2, num_simulations=64)
+    tree, first = PLANNER.replace(horizon=3, num_branches=33), icvar.CategoricalBelief([0.6, 0.4])
+    single = tree.plan(KEY, Tiger(), first).q_values
+    assert len(single.sharding.device_set) == jax.local_device_count()
+    batches = (icvar.plan_batch(KEY, Tiger(), stack, p).q_values for p in (PLANNER, search))
+    return np.vstack([*batches, single]).tolist()
+
+
+def test_four_devices_give_the_results_of_one():
+    code = "import jax, tests.library.test_batch as t; assert jax.device_count() == 4\n"
+    code += "print(t.on_these_devices())"
+    found = json.loads(run_python(code, JAX_NUM_CPU_DEVICES="4"))
+    np.testing.assert_allclose(found, on_these_devices(), rtol=1e-4, atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("planner", "model"),
+    [
+        (icvar.SparseSampling(alpha=0.1), LaserTag()),
+        (icvar.PFTDPW(alpha=0.1), LightDark()),
+        (icvar.POMCPOW(alpha=0.1), LaserTag()),
+        (baselines.PFTDPW(), Tiger()),
+        (baselines.POMCPOW(), LightDark()),
+    ],
+)
+def test_lowers_for_cuda_and_tpu_without_callbacks(planner, model, monkeypatch):
+    belief = icvar.ParticleBelief.initial(KEY, model, 20)
+    # Trace as on an accelerator, without the hints for a CPU.
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    plan = jax.jit(lambda key: planner.plan(key, model, belief).q_values)
+    exported = jax.export.export(plan, platforms=("cuda", "tpu"))(jax.random.PRNGKey(0))
+    assert exported.platforms == ("cuda", "tpu")
+    assert not re.search(r"custom_call @\S*callback|stablehlo\.(send|recv)", exported.mlir_module())
+
+
+def test_beliefs_survive_a_file(tmp_path):
+    model, path = LaserTag(), tmp_path / "beliefs.npz"
+    weights = np.random.default_rng(0).dirichlet(np.ones(4), 3)
+    stack = icvar.beliefs_from_arrays(icvar.initial_beliefs(KEY, model, 3, 4).states, weights)
+    icvar.save_beliefs(path, stack)
+    loaded = icvar.load_beliefs(path, model)
+    np.testing.assert_array_equal(loaded.states, stack.states)
+    np.testing.assert_allclose(loaded.weights, weights, 1e-5)
+
+
+X = np.zeros((3, 2))
+
+
+@pytest.mark.parametrize(
+    ("arrays", "message"),
+    [
+        (
+            {"states.x": X, "weights": [[1, 1], [1, -1], [1, 1]]},
+            "weights in belief 1 hold a negative",
+        ),
+        ({"states.x": X, "weights": [[1, 1], [1, 1], [0, 0]]}, "weights in belief 2 are all zero"),
+        ({"states.x": [[0, 0], [np.nan, 0]]}, "Belief 1: states.x holds NaN"),
+        ({"states.x": X, "weights": X[:2] + 1}, r"states.x has shape \(3, 2\)"),
+        ({"states.y": X}, "Unknown array 'states.y'"),
+        ({"weights": X + 1}, "states.x is missing"),
+        ({"states.x": np.array([[0.0], [0.0, 1.0]], object)}, "'states.x' holds Python objects"),
+        ({"states.x": X, "format_version": 2}, "format version 2"),
+    ],
+)
+def test_malformed_files(tmp_path, arrays, message):
+    np.savez(tmp_path / "bad.npz", **arrays)
+    with pytest.raises(ValueError, match=message):
+        icvar.load_beliefs(tmp_path / "bad.npz", Walk())
+
+
+def test_other_bad_batches(tmp_path):
+    (tmp_path / "text.npz").write_text("1,2")
+    with pytest.raises(ValueError, match="not a whole"):
+        icvar.load_beliefs(tmp_path / "text.npz", Walk())
+    beliefs = [icvar.ParticleBelief.from_states({"x": np.zeros(n)}) for n in (2, 2, 3)]
+    with pytest.raises(ValueError, match=r"Belief 2: states.x is \(3,\)"):
+        icvar.plan_batch(KEY, Walk(), beliefs, PLANNER)
+    with pytest.raises(ValueError, match="got one"):
+        icvar.plan_batch(KEY, Walk(), beliefs[0], PLANNER)

@@ -1,0 +1,66 @@
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+
+import icvar_jax as icvar
+from icvar_envs import LaserTag, Tiger
+from icvar_jax import plots
+from tests.support import KEY, exact
+
+NAMES = ("<script>x</script>", "$\\bad{$", "[red]\x1b[2J")
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    plt.close("all")
+
+
+def test_names_stay_text(capsys):
+    decision = exact(
+        Tiger().replace(action_names=NAMES), icvar.CategoricalBelief([1, 1]), alpha=0.5
+    )
+    assert "&lt;script&gt;" in decision._repr_html_() and "<script>" not in decision._repr_html_()
+    decision._table().print()
+    assert "[red]\\x1b[2J" in capsys.readouterr().out
+    plots.successor_values(decision, 0.5).figure.canvas.draw()  # Mathtext would raise here.
+
+
+def test_successor_marks_are_the_mean_var_and_cvar():
+    decision = exact(Tiger(), icvar.CategoricalBelief([0.85, 0.15]), alpha=0.5, horizon=2)
+    given = plt.subplots()[1]
+    assert plots.successor_values(decision, 0.5, ax=given) is given
+    good = 100 - 110 * 0.85**2 / 0.745
+    expected = [0.745 * good + 0.255, good, (0.255 + 0.245 * good) / 0.5]
+    assert [line.get_xdata()[0] for line in given.lines] == pytest.approx(expected)
+
+
+def test_sweep_plots_average_over_seeds():
+    rows = [
+        {"alpha": a, "num_branches": 4, "seed": s, "value": a + s, "action": str(a)}
+        for a in (0.5, 1)
+        for s in (0, 2)
+    ]
+    assert plots.alpha_sweep(rows).lines[0].get_ydata().tolist() == [1.5, 2]
+    assert plots.convergence(rows[:2], exact=3).lines[0].get_ydata().tolist() == [1.5]
+    with pytest.raises(ValueError, match="vary in alpha"):
+        plots.convergence(rows)
+
+
+def test_episode_plots(tmp_path):
+    model = LaserTag()
+    run = icvar.run_episodes(
+        KEY,
+        model,
+        lambda *_: 1,
+        num_episodes=2,
+        num_steps=2,
+        num_filter_particles=20,
+        return_trajectories=True,
+    )
+    rows = plots.episode(model, run, 1).lines[0].get_ydata()
+    np.testing.assert_array_equal(rows, run.trajectories.states.robot[1] // 7)
+    assert "base64" in plots.animate(model, run).to_jshtml()
+    assert f"mean {run.returns.mean():.1f}" in plots.returns({"south": run}).lines[0].get_label()
+    assert "collision" in run._repr_html_()
+    assert "state.robot" in icvar.ParticleBelief.initial(KEY, model, 20)._repr_html_()

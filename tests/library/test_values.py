@@ -1,0 +1,94 @@
+import jax
+import numpy as np
+import pytest
+
+import icvar_jax as icvar
+from icvar_envs import Tiger
+from icvar_jax import CategoricalBelief
+from tests.support import KEY, Walk, exact, random_tabular
+
+
+def test_the_fully_observed_value_is_a_lower_bound():
+    for seed in range(20):
+        model, rng = random_tabular(seed), np.random.default_rng(seed)
+        belief, (alpha, cost_alpha) = (
+            CategoricalBelief(rng.dirichlet(np.ones(3))),
+            rng.choice([0.2, 1], 2),
+        )
+        bound = icvar.FullyObservedValue(model, 4)
+        assert (
+            bound(belief, 4)
+            <= exact(model, belief, alpha=alpha, cost_alpha=cost_alpha, horizon=4).value + 1e-4
+        )
+        seen = model.replace(observations=[np.eye(3)] * 2, observation_names=None)
+        assert bound(belief, 4) == pytest.approx(
+            exact(seen, belief, alpha=1, horizon=4).value, rel=1e-5
+        )
+
+
+def test_cvar_over_states_would_not_be_a_bound():
+    moves, costs = np.full((1, 2, 2), 0.5), [[0, 10]]
+    seen, blind = (icvar.TabularPOMDP(moves, [o], costs, 1.0) for o in (np.eye(2), np.ones((2, 1))))
+    values = [
+        exact(m, CategoricalBelief([1, 0]), alpha=0.5, horizon=2).value for m in (seen, blind)
+    ]
+    assert values == [10, 5]
+
+
+@pytest.fixture(scope="module")
+def fitted():
+    return icvar.fit_value(KEY, Tiger(), alpha=0.7, horizon=8, num_branches=128, num_beliefs=1000)
+
+
+def test_a_fitted_value_extends_a_shallow_tree(fitted):
+    beliefs = [CategoricalBelief([p, 1 - p]) for p in np.linspace(0.003, 0.997, 15)]
+    truth = np.array([exact(Tiger(), b, alpha=0.7, horizon=10).value for b in beliefs])
+    planner = icvar.SparseSampling(
+        alpha=0.7, horizon=10, depth=2, num_branches=128, leaf_value=fitted
+    )
+    found = icvar.plan_batch(KEY, Tiger(), beliefs, planner).value
+    assert abs(found - truth).mean() < 0.05 * np.ptp(truth) and 0 < fitted.held_out_error < 1
+    search = icvar.PFTDPW(alpha=0.7, horizon=8, leaf_value=fitted).plan(KEY, Tiger(), beliefs[0])
+    assert search.index == exact(Tiger(), beliefs[0], alpha=0.7, horizon=8).index
+
+
+def test_saved_values_load_and_other_problems_are_refused(fitted, tmp_path):
+    path, belief = tmp_path / "value.npz", CategoricalBelief([0.3, 0.7])
+    fitted.save(path)
+    assert icvar.FittedValue.load(path, Tiger())(belief, 5) == fitted(belief, 5)
+    for model, cause in (
+        (Tiger(discount=0.9), "discount"),
+        (Tiger(accuracy=0.8), "observations"),
+        (Walk(), "type"),
+    ):
+        with pytest.raises(ValueError, match=f"another problem: model.{cause}"):
+            icvar.FittedValue.load(path, model)
+    planner = icvar.SparseSampling(alpha=0.7, horizon=5, depth=1, leaf_value=fitted)
+    for changes, model, cause in (
+        ({"alpha": 0.5}, Tiger(), "alpha was 0.7"),
+        ({"horizon": 20}, Tiger(), "covers 8 steps"),
+        ({}, Tiger(tiger_cost=50), "model.costs"),
+    ):
+        with pytest.raises(ValueError, match=cause):
+            planner.replace(**changes).plan(KEY, model, belief)
+
+
+def test_particle_values_ignore_order_and_ended_states():
+    value = icvar.fit_value(
+        KEY,
+        Walk(),
+        alpha=0.5,
+        horizon=1,
+        num_branches=8,
+        num_beliefs=500,
+        num_iterations=1,
+        width=16,
+    )
+    x, weights = np.array([-0.6, -0.5, -0.3]), np.array([1, 2, 3])
+    beliefs = [
+        icvar.ParticleBelief.from_states({"x": x[o]}, weights[o]) for o in ([0, 1, 2], [2, 0, 1])
+    ]
+    assert value(beliefs[0], 1) == pytest.approx(float(value(beliefs[1], 1)), rel=1e-5)
+    # A step right lands about 0.5, and the mean absolute value of noise 0.5 is 0.4.
+    assert value(beliefs[0], 1) == pytest.approx(0.41, abs=0.1) and value(beliefs[0], 0) == 0
+    assert value(jax.tree.map(lambda leaf: leaf + 9, beliefs[0]), 1) == 0

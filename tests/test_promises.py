@@ -1,0 +1,97 @@
+"""What released programs and stored files rely on."""
+
+import inspect
+
+import click
+import numpy as np
+import pytest
+from click.testing import CliRunner
+
+import icvar_envs
+import icvar_jax as icvar
+from icvar_envs import LaserTag, Tiger
+from icvar_jax.cli import main
+from tests.support import ROOT, Walk
+
+FIXTURES = ROOT / "tests/fixtures"
+
+
+def callable_lines(name, fn):
+    """One line an argument, so that a new optional one adds a line and changes none."""
+    yield name
+    for place, p in enumerate(inspect.signature(fn).parameters.values()):
+        if p.name.startswith("_"):
+            continue
+        where = place if p.kind is p.POSITIONAL_OR_KEYWORD else p.kind.description
+        yield f"{name}({p.name}{'' if p.default is p.empty else f'={p.default!r}'}) {where}"
+
+
+def module_lines(module):
+    for short in module.__all__:
+        name, item = f"{module.__name__}.{short}", getattr(module, short)
+        if inspect.ismodule(item):
+            yield from module_lines(item)
+            continue
+        yield from callable_lines(name, item)
+        for member, value in inspect.getmembers(item) if inspect.isclass(item) else ():
+            if member.startswith("_") or inspect.ismethoddescriptor(value):
+                continue
+            yield from (
+                callable_lines(f"{name}.{member}", value)
+                if callable(value)
+                else [f"{name}.{member}"]
+            )
+
+
+def public_api():
+    yield from module_lines(icvar)
+    yield from module_lines(icvar_envs)
+    for name, command in main.commands.items():
+        for option in command.params:
+            choices = option.type.choices if isinstance(option.type, click.Choice) else [""]
+            yield from (f"icvar {name} {option.opts[0]} {choice}".strip() for choice in choices)
+
+
+def test_public_names_signatures_and_flags():
+    pinned, current = set((FIXTURES / "api.txt").read_text().splitlines()), set(public_api())
+    assert not pinned - current, "these were promised"
+    assert not current - pinned, "add these to api.txt if they are meant to be promised"
+
+
+def test_version_1_beliefs():
+    stack = icvar.load_beliefs(FIXTURES / "particles_v1.npz", LaserTag())
+    assert stack.states.robot.tolist() == [[0, 1], [2, 3]]
+    np.testing.assert_allclose(stack.weights, [[0.25, 0.75], [1, 0]], 1e-6)
+    assert icvar.load_beliefs(FIXTURES / "probs_v1.npz", Tiger()).probs.tolist() == [[0.25, 0.75]]
+
+
+def test_version_1_results_load_and_resume(tmp_path):
+    lines = (FIXTURES / "sweep_v1.jsonl").read_text().splitlines(keepends=True)
+    assert [
+        row["value"] for row in icvar.read_results(FIXTURES / "sweep_v1.jsonl")
+    ] == pytest.approx([2.8525, -2.3098])
+    (tmp_path / "rows.jsonl").write_text("".join(lines[:-1]))
+    resumed = icvar.sweep(
+        Tiger(), icvar.Exact(alpha=1), {"alpha": [0.1, 1]}, path=tmp_path / "rows.jsonl"
+    )
+    assert len(resumed) == 2
+
+
+def test_version_1_values():
+    # Both were fitted for one step, whose value is known. The second figure is what they gave then.
+    tabular = icvar.FittedValue.load(FIXTURES / "tabular_value_v1.npz", Tiger())
+    value = tabular(icvar.CategoricalBelief([0.5, 0.5]), 1)
+    assert value == pytest.approx(1, abs=0.3) and value == pytest.approx(1.02133, abs=1e-4)
+    particles = icvar.FittedValue.load(FIXTURES / "particle_value_v1.npz", Walk())
+    value = particles(icvar.ParticleBelief.from_states({"x": [-0.5]}), 1)
+    assert value == pytest.approx(0.4, abs=0.15) and value == pytest.approx(0.40871, abs=1e-4)
+
+
+def test_version_1_trajectories_match_what_is_written_now(tmp_path):
+    line = (
+        f"episodes tiger --planner exact --episodes 2 --steps 2 --trajectories {tmp_path}/new.npz"
+    )
+    assert CliRunner().invoke(main, line.split()).exit_code == 0
+    with np.load(FIXTURES / "trajectories_v1.npz") as old, np.load(tmp_path / "new.npz") as new:
+        assert old["format_version"] == 1 and old["costs"].tolist() == [[1, 1], [1, 1]]
+        assert all(new[name].shape == old[name].shape for name in old)
