@@ -29,12 +29,16 @@ def fold(op: Any, *arrays: Array, of: Callable[..., Array] = lambda x: x) -> Arr
     The elementwise function `of` is fused into the reduction; its result is never stored.
     """
     count = len(arrays[0])
-    if max(x.size for x in arrays) < _MIN_UNROLL_SIZE:
+
+    def unrolled(*arrays: Array) -> Array:
+        return stage(lambda: functools.reduce(op, jnp.unstack(of(*arrays))))
+
+    if count <= 2 * _MAX_UNROLL and max(x.size for x in arrays) < _MIN_UNROLL_SIZE:
         return op.reduce(of(*arrays), axis=0)
     if count <= _MAX_UNROLL:
-        return stage(lambda: functools.reduce(op, jnp.unstack(of(*arrays))))
+        return unrolled(*arrays)
     whole = count // 16 * 16
-    head = fold(op, *(x[:whole].reshape(16, whole // 16, *x.shape[1:]) for x in arrays), of=of)
+    head = unrolled(*(x[:whole].reshape(16, whole // 16, *x.shape[1:]) for x in arrays))
     return fold(op, jnp.concatenate([head, of(*(x[whole:] for x in arrays))]))
 
 
@@ -48,12 +52,20 @@ def pick(weights: Array, uniform: Array) -> Array:
 
     The uniform is scaled by the last partial sum, so rounding never selects a zero weight.
     """
-    if len(weights) > _MAX_UNROLL:
-        sums = jnp.cumsum(weights, axis=0)
-        return total((sums <= uniform * sums[-1]).astype(jnp.int32)).astype(jnp.int32)
-    partial = list(itertools.accumulate(jnp.unstack(weights)))
-    target = uniform * partial[-1]
-    return functools.reduce(jnp.add, [(s <= target).astype(jnp.int32) for s in partial])
+    if len(weights) <= _MAX_UNROLL:
+        partial = list(itertools.accumulate(jnp.unstack(weights)))
+        target = uniform * partial[-1]
+        return functools.reduce(jnp.add, [(s <= target).astype(jnp.int32) for s in partial])
+    sums = cumulative(weights)
+    return bisect(lambda i: take_along(sums, i), len(sums), uniform * sums[-1])
+
+
+def cumulative(weights: Array) -> Array:
+    """Partial sums down `[n, ...]` that never fall, and to which a zero weight adds nothing."""
+    if jax.default_backend() != "cpu":
+        return jax.lax.cummax(jnp.where(weights == 0, 0, jnp.cumsum(weights, 0)))
+    # On a CPU a plain loop is several times faster than `cumsum`.
+    return jax.lax.scan(lambda s, w: (s + w, s + w), jnp.zeros_like(weights[0]), weights)[1]
 
 
 def bisect(entry: Callable[[Array], Array], width: int, target: Array) -> Array:

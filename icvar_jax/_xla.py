@@ -20,11 +20,13 @@ _SERIAL = {
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
     "xla_cpu_experimental_ynn_fusion_type": "",
 }
-# The older code generator, where it still exists, compiles a third faster.
 _OPTIONS: dict[str, Any] = {
     **_SERIAL,
     "xla_cpu_prefer_vector_width": 512,
+    # The older code generator, where it still exists, compiles a third faster.
     "xla_cpu_use_fusion_emitters": False,
+    # Higher levels gain about a tenth, but compile models with ordinary keys five times slower.
+    "xla_backend_optimization_level": 1,
 }
 _tuned = contextvars.ContextVar("tuned", default=False)
 

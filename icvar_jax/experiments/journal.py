@@ -172,10 +172,12 @@ def _new_rows(path: Path, header: dict[str, Any], seen: np.ndarray) -> Iterator[
 def _header(path: Path) -> dict[str, Any]:
     with path.open("rb") as file:
         header = _parse(file.readline(2**26)) or {}
-    if header.get("format") != _FORMAT or not {"num_rows", "config"} <= header.keys():
+    if header.get("format") != _FORMAT:
         raise ValueError(f"{path} is not a results file in UTF-8 JSON Lines. Choose another file.")
     if (version := header.get("format_version")) != _VERSION:
-        raise ValueError(f"{path} has format version {version}. Upgrade icvar-jax to read it.")
+        raise ValueError(f"{path} has format version {version!r}. Upgrade icvar-jax to read it.")
+    if "config" not in header or not isinstance(header.get("num_rows"), int):
+        raise ValueError(f"The first line of {path} is damaged. Choose another file.")
     return header
 
 

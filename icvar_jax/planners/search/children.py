@@ -5,7 +5,7 @@ from functools import partial
 import jax.numpy as jnp
 from jax import Array, lax
 
-from icvar_jax._arrays import bisect, fold, pick, take_along
+from icvar_jax._arrays import bisect, cumulative, fold, pick, take_along
 from icvar_jax._xla import stage
 from icvar_jax.noise import Seed
 from icvar_jax.planners.search.crowd import crowd
@@ -70,7 +70,7 @@ def _look_up(
         match = (read(theirs.T, slot) == labels[:, None]) & read(present.T, slot)
         index = jnp.argmax(match, 1)
         equal = jnp.where(read(theirs, index, slot) == labels, read(children, index, slot), 0)
-        sums = stage(lambda: jnp.cumsum(jnp.where(present, weights, 0), 0))
+        sums = cumulative(jnp.where(present, weights, 0))
         index = bisect(lambda i: read(sums, i, slot), len(sums), uniform * read(sums[-1], slot))
         return read(children, index, slot), equal
     children, present = child_table(tree, node, slot, root)
