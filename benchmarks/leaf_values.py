@@ -31,14 +31,14 @@ def tabular(*names):
     )
     for name in names:
         model = Tiger() if name == "tiger" else icvar.read_pomdp(name)
-        value, took = fit(model, horizon=8, num_branches=256)
+        value, took = fit(model, horizon=8, num_branches=256, num_beliefs=8000, width=128)
         probs = np.random.default_rng(1).dirichlet(np.full(len(model.initial), 0.5), 30)
         beliefs = [icvar.CategoricalBelief(p) for p in probs]
         exact = np.array(
             [icvar.Exact(alpha=ALPHA, horizon=10).plan(KEY, model, b).value for b in beliefs]
         )
         planner = icvar.SparseSampling(
-            alpha=ALPHA, horizon=10, depth=2, num_branches=256, leaf_value=value
+            alpha=ALPHA, horizon=10, depth=2, num_branches=256, sampling="shared", leaf_value=value
         )
         errors = abs(icvar.plan_batch(KEY, model, beliefs, planner).value - exact) / np.ptp(exact)
         row(
@@ -60,21 +60,25 @@ def lasertag():
     def milliseconds(planner):
         return measure(planner.plan, KEY, model, belief)[0] * 1e3
 
-    def matched(planner, size, power):
-        """The planner, with its size scaled to take the reference's time."""
-        scale = (budget / milliseconds(planner)) ** (1 / power)
-        return planner.replace(**{size: round(getattr(planner, size) * scale)})
+    def matched(planner, size):
+        """The planner, with its size rescaled until it takes about the reference's time."""
+        tried = []
+        while len(tried) < 4 and not any(gap < 0.1 for gap, _ in tried):
+            scale = budget / milliseconds(planner)
+            tried.append((abs(np.log(scale)), planner))
+            planner = planner.replace(**{size: round(getattr(planner, size) * scale)})
+        return min(tried, key=lambda trial: trial[0])[1]
 
     plain = icvar.SparseSampling(alpha=ALPHA, horizon=3, num_branches=16)
     budget = milliseconds(plain)
     shallow = icvar.SparseSampling(
-        alpha=ALPHA, horizon=10, depth=1, num_branches=128, leaf_value=value
+        alpha=ALPHA, horizon=10, depth=1, num_branches=200, leaf_value=value
     )
     planners = {
-        "depth 1, fitted value": matched(shallow, "num_branches", 1),
+        "depth 1, fitted value": matched(shallow, "num_branches"),
         "sparse sampling, horizon 3": plain,
         "PFT-DPW, horizon 10": matched(
-            icvar.PFTDPW(alpha=ALPHA, num_simulations=384, num_paths=32), "num_simulations", 1
+            icvar.PFTDPW(alpha=ALPHA, num_simulations=288, num_paths=32), "num_simulations"
         ),
     }
 

@@ -83,6 +83,8 @@ def fit_value(
     if count < 10 or not isinstance(stack, ParticleBelief | CategoricalBelief):
         raise ValueError("Fitting needs at least 10 particle or categorical beliefs.")
     stack, held_out = take(stack, np.asarray(jax.random.permutation(order_key, count))), count // 10
+    if isinstance(stack, CategoricalBelief):  # With no particles to share, this only stratifies.
+        backup = backup.replace(sampling="shared")
     network = new_network(network_key, model, stack, width, horizon)
     value = FittedValue(model, horizon, alpha, cost_alpha, 0.0, network)
     size = horizon * backup.replace(leaf_value=value)._working_bytes(model, take(stack, 0))
