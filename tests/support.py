@@ -117,7 +117,12 @@ def compilations():
         jax.monitoring.unregister_event_duration_listener(listen)
 
 
-ICVAR = [sys.executable, "-c", "from icvar_jax.cli import main; main(prog_name='icvar')"]
+# A test run that was started in the background would pass on "ignore SIGINT".
+_MAIN = """
+import signal; signal.signal(signal.SIGINT, signal.default_int_handler)
+from icvar_jax.cli import main; main(prog_name="icvar")
+"""
+ICVAR = [sys.executable, "-c", _MAIN]
 
 
 def run_python(code, **env):

@@ -79,13 +79,13 @@ def test_policy_evaluation_agrees_with_a_plain_recursion():
 
 @pytest.mark.parametrize("sampling", ["independent", "shared"])
 def test_tiger_with_many_particles_approaches_the_exact_values(sampling):
-    belief = ParticleBelief.from_states([0, 1] * 16)
+    belief = ParticleBelief.from_states([0, 1] * 250)
     for alpha, listen in (1, -2.3098), (0.5, -0.542838), (0.1, 2.8525):
-        planner = SparseSampling(alpha=alpha, num_branches=256, sampling=sampling)
+        planner = SparseSampling(alpha=alpha, num_branches=128, sampling=sampling)
         q_values = np.array([planner.plan(key, Tiger(), belief).q_values for key in keys(4)])
         # A CVaR takes the noise of its inputs for risk. That bias is at most their standard
         # deviation, which is 6.4 / sqrt(N_b) at alpha 0.5 and matters at neither other level.
-        tolerance = 4 * standard_error(q_values) + (6.4 / 256**0.5 if alpha == 0.5 else 0.02)
+        tolerance = 4 * standard_error(q_values) + (6.4 / 128**0.5 if alpha == 0.5 else 0.02)
         assert (abs(q_values.mean(0) - [listen, 46.8525, 46.8525]) < tolerance).all()
 
 

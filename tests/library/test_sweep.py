@@ -100,17 +100,12 @@ def test_rows_are_not_kept_in_memory(tmp_path):
     assert count == 300 and peak < 3e6  # of the 3e7 written
 
 
-def heed_interrupts():
-    """A test run that was started in the background would pass on "ignore SIGINT"."""
-    signal.signal(signal.SIGINT, signal.SIG_DFL)
-
-
 def test_killed_and_interrupted_runs_resume(tmp_path):
     path, whole = tmp_path / "rows.jsonl", tmp_path / "whole.jsonl"
     command = [*COMMAND, "--seeds", "400", "--output"]
     for stop, status in (signal.SIGKILL, -9), (signal.SIGINT, 130):
         target = (path.stat().st_size if path.exists() else 0) + 5000
-        with subprocess.Popen([*command, path], preexec_fn=heed_interrupts) as process:
+        with subprocess.Popen([*command, path]) as process:
             while process.poll() is None and not (path.exists() and path.stat().st_size > target):
                 time.sleep(0.002)
             process.send_signal(stop)

@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import time
 from functools import partial
 from typing import Any, ClassVar, Self
 
@@ -14,6 +13,7 @@ from jax import Array, lax
 from icvar_jax._arrays import length, num_bytes, take
 from icvar_jax._checks import check_choice, check_range, check_size, is_traced
 from icvar_jax._memory import check_memory
+from icvar_jax._timing import timed
 from icvar_jax._xla import single_kernel, stage, tuned_jit
 from icvar_jax.belief.base import Belief
 from icvar_jax.model import Model, finite_actions
@@ -30,6 +30,7 @@ _MAX_SIMULATIONS = 2**30
 _MAX_PATHS = 4096
 _MAX_ROOT_CHILDREN = 4096
 _MAX_SAMPLED_ACTIONS = 64
+_NODES_A_SECOND = 500_000
 _TABLE_1 = {
     "lasertag": {"action_widening": (5, 0), "observation_widening": (5, 0.5)},
     "lightdark": {"action_widening": (8, 0), "observation_widening": (10, 0.01)},
@@ -114,15 +115,17 @@ class Search(Planner):
             return super().plan(key, model, belief)
         check_arguments(key, model, belief)
         self._check(model)
-        arguments = self, key, model, belief
-        # The first call of a size compiles here, before the clock starts.
-        tree = jax.block_until_ready(_resume(*arguments, _begin(*arguments), 0, 0))
-        start, done, rounds = time.perf_counter(), 0, 1
+        # Clearing storage takes time too, so a short budget gets only what it could fill.
+        nodes = 2 ** math.ceil(
+            math.log2(_NODES_A_SECOND * self.seconds + 4 * self._paths * self.horizon)
+        )
+        arguments = self.replace(max_nodes=min(self.max_nodes, nodes)), key, model, belief
+        tree, elapsed, _ = timed(_begin, *arguments)
+        searching, done, rounds = 0.0, 0, 1
         while rounds > 0:
-            tree = jax.block_until_ready(_resume(*arguments, tree, done, done + rounds))
-            done += rounds
-            elapsed = time.perf_counter() - start
-            affordable = math.ceil(done * (self.seconds - elapsed) / elapsed / 2)
+            tree, seconds, _ = timed(_resume, *arguments, tree, done, done + rounds)
+            done, searching = done + rounds, searching + seconds
+            affordable = math.ceil(done * (self.seconds - elapsed - searching) / searching / 2)
             rounds = min(affordable, done, self._rounds - done)
         decision = _conclude(*arguments, tree)
         check_finite(decision.value)
@@ -228,7 +231,7 @@ class Search(Planner):
         )
 
 
-@jax.jit
+@tuned_jit
 def _begin(search: Search, key: Array, model: Model, belief: Belief) -> Tree:
     belief._check(model)
     search._working_bytes(model, belief)
@@ -242,6 +245,6 @@ def _resume(
     return search._run(search._rules(Seed.from_key(key), model, belief), tree, start, stop)
 
 
-@jax.jit
+@tuned_jit
 def _conclude(search: Search, key: Array, model: Model, belief: Belief, tree: Tree) -> Decision:
     return search._report(search._rules(Seed.from_key(key), model, belief), tree)
