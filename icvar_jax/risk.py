@@ -2,6 +2,7 @@
 
 import functools
 from itertools import repeat
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -74,31 +75,48 @@ def tail_mean(values: Array, alpha: ArrayLike, weights: Array | None = None) -> 
     """
     if weights is None:
         weights = pad_axes(jnp.ones(len(values)), values.ndim)
-    tail = jnp.where((alpha > 0) & (alpha <= 1), alpha * total(weights), jnp.nan)  # type: ignore[operator]
-
-    def excess(value: Array, weight: Array, level: Array) -> Array:
-        return jnp.where((weight == 0) | (value <= level), 0, weight * (value - level))
-
     if len(values) > _MAX_PAIRWISE:
-        level = _value_at_risk(*lax.stop_gradient((values, weights, tail)))
-        return level + fold(jnp.add, values, weights, of=lambda v, w: excess(v, w, level)) / tail
+        return tail_mean_near(values, alpha, weights, None)[0]
+    tail = _tail_weight(alpha, weights)
 
     def objective() -> Array:
-        above = sum(map(excess, jnp.unstack(values), jnp.unstack(weights), repeat(values)))
+        above = sum(map(_excess, jnp.unstack(values), jnp.unstack(weights), repeat(values)))
         ignored = (weights == 0) | (values == -jnp.inf)
         return jnp.where(ignored & (tail > 0), jnp.inf, values + above / tail)
 
     return fold(jnp.minimum, stage(objective))
 
 
-def _value_at_risk(values: Array, weights: Array, tail: Array) -> Array:
+def tail_mean_near(
+    values: Array, alpha: ArrayLike, weights: Array, guess: Array | None
+) -> tuple[Array, Array]:
+    """CVaR and VaR over the first axis, by a search for VaR that a close `guess` shortens."""
+    tail = _tail_weight(alpha, weights)
+    level = _value_at_risk(*lax.stop_gradient((values, weights, tail, guess)))
+    excess = fold(jnp.add, values, weights, of=lambda v, w: _excess(v, w, level))
+    return level + excess / tail, level
+
+
+def _tail_weight(alpha: Any, weights: Array) -> Array:
+    return jnp.where((alpha > 0) & (alpha <= 1), alpha * total(weights), jnp.nan)
+
+
+def _excess(value: Array, weight: Array, level: Array) -> Array:
+    return jnp.where((weight == 0) | (value <= level), 0, weight * (value - level))
+
+
+def _value_at_risk(values: Array, weights: Array, tail: Array, guess: Array | None) -> Array:
     """The least of `values` `[n, ...]` with at most `tail` of the weight above it."""
     high = fold(jnp.maximum, values, weights, of=lambda v, w: jnp.where(w == 0, -jnp.inf, v))
     values = jnp.where(weights == 0, high, values)
 
-    def narrow(bounds: tuple[Array, Array]) -> tuple[Array, Array]:
-        low, high = bounds
+    def narrow(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        count, low, high = carry
         middle = low / 2 + high / 2
+        if guess is not None:
+            # Try the guess, and then the samples next to it, before falling back on halving.
+            below = high - jnp.abs(high) * 2 * jnp.finfo(high.dtype).eps
+            middle = jnp.where(count < 4, jnp.minimum(guess, below), middle)
         middle = jnp.where(middle < high, jnp.maximum(middle, low), low)
         too_low = fold(jnp.add, values, weights, of=lambda v, w: jnp.where(v > middle, w, 0)) > tail
         # The end that moves goes to the nearest sample, so the loop stops on the exact answer.
@@ -106,13 +124,11 @@ def _value_at_risk(values: Array, weights: Array, tail: Array) -> Array:
         nearest = sign * fold(
             jnp.minimum, values, of=lambda v: jnp.where((v > middle) == too_low, sign * v, jnp.inf)
         )
-        moving = low < high
-        return jnp.where(moving & too_low, nearest, low), jnp.where(
-            moving & ~too_low, nearest, high
-        )
+        raise_low, lower_high = (low < high) & too_low, (low < high) & ~too_low
+        return count + 1, jnp.where(raise_low, nearest, low), jnp.where(lower_high, nearest, high)
 
-    bounds = fold(jnp.minimum, values), high
-    return lax.while_loop(lambda b: jnp.any(b[0] < b[1]), narrow, bounds)[1]
+    start = 0, fold(jnp.minimum, values), high
+    return lax.while_loop(lambda carry: jnp.any(carry[1] < carry[2]), narrow, start)[2]
 
 
 def step_cost(costs: Array, weights: Array, cost_alpha: ArrayLike) -> Array:

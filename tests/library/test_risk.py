@@ -1,9 +1,10 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
 from icvar_jax import cvar
-from icvar_jax.risk import host_tail_mean
+from icvar_jax.risk import host_tail_mean, tail_mean_near
 
 
 def slow_cvar(values, alpha, weights=None):
@@ -36,6 +37,17 @@ def test_rockafellar_uryasev_value(case):
     np.testing.assert_allclose(cvar(values, alphas, weights), expected, atol=1e-4)
     host = [host_tail_mean(v, a, w / w.sum()) for v, w, a in zip(*case, strict=True)]
     np.testing.assert_allclose(host, expected, atol=1e-10)
+
+
+def test_a_guess_never_changes_the_answer(case):
+    values, weights, alphas = case
+    search = jax.jit(
+        lambda guess: tail_mean_near(jnp.array(values.T), alphas, jnp.array(weights.T), guess)
+    )
+    risk, level = search(values[:, 0])
+    np.testing.assert_allclose(risk, cvar(values, alphas, weights), atol=1e-4)
+    for guess in level, level + 0.1, 0 * level, level - 99, level * np.nan:
+        np.testing.assert_array_equal(search(guess)[1], level)
 
 
 def test_mean_monotonicity_translation_and_scaling(case):

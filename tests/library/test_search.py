@@ -161,7 +161,7 @@ def check_tree(planner, model, decision, merges):
                 backup = tree.costs[node, slot] + model.discount * risk
                 assert tree.q_values[node, slot] == pytest.approx(backup, rel=1e-4, abs=1e-3)
             if merges:
-                labels = tree.contents.label[children]
+                labels = tree.contents.nodes.label[children]
                 assert len(set(labels)) == len(labels)
             elif not tree.full and alpha is not None:
                 assert tree.costs[node, slot] == pytest.approx(

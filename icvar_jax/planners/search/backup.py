@@ -7,8 +7,8 @@ from jax import Array, lax
 
 from icvar_jax._xla import stage
 from icvar_jax.planners.search.rules import Move, Rules, Step
-from icvar_jax.planners.search.tree import Tree, child_table, read, write
-from icvar_jax.risk import tail_mean
+from icvar_jax.planners.search.tree import Tree, child_table, claim_rows, read, write
+from icvar_jax.risk import tail_mean, tail_mean_near
 
 
 def back_up(rules: Rules, tree: Tree, trail: tuple[Move, Step], num_levels: Array) -> Tree:
@@ -33,11 +33,12 @@ def back_up(rules: Rules, tree: Tree, trail: tuple[Move, Step], num_levels: Arra
             later = cost + rules.model.discount * future
             q_values = _average_in(tree.q_values, move, later, 1, tree.visits)
         else:
-            risk = lax.cond(
+            risk, levels = lax.cond(
                 depth == 0,
                 lambda: _root_risk(rules, tree, move),
-                lambda: _risk(rules, tree, *edge, False),
+                lambda: (_risk(rules, tree, *edge), tree.root_levels),
             )
+            tree = tree._replace(root_levels=levels)
             q_values = write(
                 tree.q_values, move.on, edge, read(tree.costs, *edge) + rules.model.discount * risk
             )
@@ -55,11 +56,16 @@ def _link(tree: Tree, move: Move) -> Tree:
     """Attach the children that paths created, and add weight to those generated again."""
     edge, creates = (move.node, move.slot), move.on & (move.position >= 0)
     first = write(tree.first_child, creates & (move.position == 0), edge, move.child)
-    place = read(first, *edge), move.position
-    at_root = move.node == 0
+    at_root, eldest = move.node == 0, read(first, *edge)
+    second = creates & ~at_root & (move.position == 1)
+    claimed, used = claim_rows(tree.num_sibling_rows, second)
+    rows = write(tree.sibling_rows, second, (eldest,), claimed)
+    place = read(rows, eldest), move.position
     return tree._replace(
         first_child=first,
-        siblings=write(tree.siblings, creates & ~at_root, place, move.child),
+        sibling_rows=rows,
+        siblings=write(tree.siblings, creates & ~at_root & (move.position > 0), place, move.child),
+        num_sibling_rows=used,
         root_children=write(
             tree.root_children, creates & at_root, (move.slot, move.position), move.child
         ),
@@ -75,16 +81,26 @@ def _average_in(means: Array, move: Move, samples: Array, weight: Any, totals: A
     return write(means, move.on, edge, change, "add")
 
 
-def _risk(rules: Rules, tree: Tree, node: Array, slot: Array, root: bool) -> Array:
-    """The CVaR `[K]` of the values of each action slot's children."""
+def _children(tree: Tree, node: Array, slot: Array, root: bool) -> tuple[Array, Array]:
+    """The values and weights `[W, K]` of the children of K action slots."""
     children, present = child_table(tree, node, slot, root)
     values, weights = read((tree.values, tree.weights), children)
-    return tail_mean(values, rules.alpha, jnp.where(present, weights, 0))
+    return values, jnp.where(present, weights, 0)
 
 
-def _root_risk(rules: Rules, tree: Tree, move: Move) -> Array:
-    """`_risk` at the root, once for each action if the paths outnumber the actions."""
-    if len(move.slot) <= rules.num_slots:
-        return _risk(rules, tree, move.node, move.slot, True)
-    slots = jnp.arange(rules.num_slots)
-    return read(_risk(rules, tree, jnp.zeros_like(slots), slots, True), move.slot)
+def _risk(rules: Rules, tree: Tree, node: Array, slot: Array) -> Array:
+    """The CVaR `[K]` of each action slot's children, below the root."""
+    values, weights = _children(tree, node, slot, root=False)
+    return tail_mean(values, rules.alpha, weights)
+
+
+def _root_risk(rules: Rules, tree: Tree, move: Move) -> tuple[Array, Array]:
+    """The same at the root, and the new `root_levels`."""
+    every = jnp.arange(rules.num_slots)
+    if len(move.slot) > 1:
+        values, weights = _children(tree, 0 * every, every, root=True)
+        return read(tail_mean(values, rules.alpha, weights), move.slot), tree.root_levels
+    # One path changes one child, which hardly moves the value at risk.
+    values, weights = _children(tree, move.node, move.slot, root=True)
+    risk, level = tail_mean_near(values, rules.alpha, weights, read(tree.root_levels, move.slot))
+    return risk, jnp.where(every == move.slot, level, tree.root_levels)

@@ -167,7 +167,8 @@ class Search(Planner):
         count = min(self.max_nodes, 1 + (self._rounds + 1) * self._paths * rules.num_rows)
         root = self._most(self.observation_widening, max(_MAX_ROOT_CHILDREN, self.max_children))
         widths = root, self._most(self.observation_widening, self.max_children)
-        return empty_tree(count, rules.num_slots, widths, rules.expansion.plant(count))
+        rows = min(count, self._budget)  # A simulation gives at most one action its second child.
+        return empty_tree(count, rows, rules.num_slots, widths, rules.expansion.plant(count, rows))
 
     def _working_bytes(self, model: Model, belief: Belief) -> int:
         seed = Seed(*jnp.zeros(2, jnp.uint32))

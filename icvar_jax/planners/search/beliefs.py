@@ -13,7 +13,7 @@ from icvar_jax.model import Model
 from icvar_jax.noise import Seed
 from icvar_jax.planners.leaf import leaf_values
 from icvar_jax.planners.search.rules import Move, Step
-from icvar_jax.planners.search.tree import Tree, read
+from icvar_jax.planners.search.tree import Tree, append, read
 
 
 class BeliefExpansion(NamedTuple):
@@ -27,8 +27,11 @@ class BeliefExpansion(NamedTuple):
     def axis(self) -> int:
         return self.root._batch_axis
 
-    def plant(self, num_nodes: int) -> Belief:
+    def plant(self, num_nodes: int, num_rows: int) -> Belief:
         return jax.tree.map(lambda x: jnp.repeat(x, num_nodes, self.axis), self.root._index(None))
+
+    def store(self, contents: Belief, start: Array, content: Belief) -> Belief:
+        return append(contents, start, content, self.axis)
 
     def start(self, seed: Seed) -> None:
         return None

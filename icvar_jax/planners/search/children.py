@@ -66,7 +66,7 @@ def _look_up(
         # The root's tables are wide, so they are built once an action and searched by each path.
         slots = jnp.arange(num_slots)
         children, present = child_table(tree, 0 * slots, slots, root)
-        theirs, weights = stage(read, (tree.contents.label, tree.weights), children)
+        theirs, weights = stage(read, (tree.contents.nodes.label, tree.weights), children)
         match = (read(theirs.T, slot) == labels[:, None]) & read(present.T, slot)
         index = jnp.argmax(match, 1)
         equal = jnp.where(read(theirs, index, slot) == labels, read(children, index, slot), 0)
@@ -74,6 +74,6 @@ def _look_up(
         index = bisect(lambda i: read(sums, i, slot), len(sums), uniform * read(sums[-1], slot))
         return read(children, index, slot), equal
     children, present = child_table(tree, node, slot, root)
-    theirs, weights = read((tree.contents.label, tree.weights), children)
+    theirs, weights = read((tree.contents.nodes.label, tree.weights), children)
     equal = fold(jnp.maximum, jnp.where(present & (theirs == labels), children, 0))
     return take_along(children, pick(jnp.where(present, weights, 0), uniform)), equal

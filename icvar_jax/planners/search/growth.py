@@ -60,7 +60,7 @@ def grow(rules: Rules, tree: Tree, seeds: Seed, walk: Walk, moves: Move) -> Tree
     }
     return tree._replace(
         size=tree.size + count * num_paths,
-        contents=append(tree.contents, tree.size, step.content, expansion.axis),
+        contents=expansion.store(tree.contents, tree.size, step.content),
         **append({name: getattr(tree, name) for name in fields}, tree.size, fields),
     )
 

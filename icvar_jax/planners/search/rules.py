@@ -40,10 +40,13 @@ class Expansion(Protocol):
 
     @property
     def axis(self) -> int:
-        """Where the batch axes start in the leaves of cargo and contents."""
+        """Where the batch axes start in the leaves of the cargo."""
 
-    def plant(self, num_nodes: int) -> Any:
-        """The contents of a tree that has only its root."""
+    def plant(self, num_nodes: int, num_rows: int) -> Any:
+        """The contents of a tree that has only its root, with rows for nodes entered again."""
+
+    def store(self, contents: Any, start: Array, content: Any) -> Any:
+        """The contents, with what `settle` returned appended from node `start` on."""
 
     def start(self, seed: Seed) -> Any:
         """The cargo `[K]` at the root."""

@@ -14,27 +14,37 @@ from icvar_jax.belief.particle import ParticleBelief
 from icvar_jax.model import Model, finite_actions
 from icvar_jax.noise import Seed
 from icvar_jax.planners.search.rules import Move, Step
-from icvar_jax.planners.search.tree import Tree, read, write
+from icvar_jax.planners.search.tree import Tree, append, claim_rows, read, write
 
 _WALKS = 64
 
 
-class Contents(NamedTuple):
+class _Node(NamedTuple):
     """A node's observation, and a weighted reservoir of R of the states that have reached it.
 
     Arrivals are dealt to R buckets in turn. A bucket keeps its total weight and one arrival,
-    drawn by weight, so a draw from the buckets is a draw by weight from all arrivals.
+    drawn by weight, so a draw from the buckets is a draw by weight from all arrivals. Most nodes
+    see one arrival, so a node holds the first bucket and claims a shared row for the others.
     """
 
     percept: Percept
-    label: Array  # [] a hash of the percept
-    arrivals: Array  # []
-    log_weights: Array  # [R]
-    kept: Any  # [R, ...] (state, cost); the cost only where it is resampled
+    label: Array  # a hash of the percept
+    arrivals: Array
+    row: Array  # 0 until it has one
+    log_weight: Array
+    kept: Any  # (state, cost); the cost only where it is resampled
+
+
+class Contents(NamedTuple):
+    nodes: _Node  # [N]
+    log_weights: Array  # [M, R]
+    kept: Any  # [M, R, ...]
+    num_rows: Array  # [] in use
 
 
 class _Arrival(NamedTuple):
     stored: Array
+    claims: Array  # whether it is the first to need its node's row
     bucket: Array
     log_weight: Array  # the bucket's new total
     replaces: Array
@@ -53,14 +63,21 @@ class StateExpansion(NamedTuple):
     def axis(self) -> int:
         return 0
 
-    def plant(self, num_nodes: int) -> Contents:
-        def example() -> Contents:
+    def plant(self, num_nodes: int, num_rows: int) -> Contents:
+        def example() -> _Node:
             seed = Seed(*jnp.zeros((2, 1), jnp.uint32))
             action = random_action(self.model, seed)
             return self.settle(seed, *self.extend(seed, self.start(seed), action), action).content
 
-        shapes = jax.eval_shape(example)
-        return jax.tree.map(lambda x: jnp.zeros((num_nodes, *x.shape[1:]), x.dtype), shapes)
+        def zeros(like: Any, *shape: int) -> Any:
+            return jax.tree.map(lambda x: jnp.zeros((*shape, *x.shape[1:]), x.dtype), like)
+
+        node = jax.eval_shape(example)
+        log_weights, kept = zeros((node.log_weight, node.kept), num_rows + 1, self.reservoir_size)
+        return Contents(zeros(node, num_nodes), log_weights - jnp.inf, kept, jnp.int32(1))
+
+    def store(self, contents: Contents, start: Array, content: _Node) -> Contents:
+        return contents._replace(nodes=append(contents.nodes, start, content))
 
     def start(self, seed: Seed) -> Any:
         return self.root._index(None)._states(seed)
@@ -74,33 +91,47 @@ class StateExpansion(NamedTuple):
         self, tree: Tree, seed: Seed, draft: Any, move: Move, rank: Array, action: Any
     ) -> tuple[Any, Step]:
         state, cost, own = draft
-        child: Contents = stage(read, tree.contents._replace(kept=None, label=None), move.child)
+        child: _Node = stage(read, tree.contents.nodes._replace(label=None), move.child)
         percept = select(move.assigned, child.percept, own)
         log_weight, cost = self._weigh(percept, state, cost, action)
         size, pair = self.reservoir_size, self._pair(state, cost)
 
         # A path that generated its child's observation already holds a draw from the posterior,
         # and weighting it would count the observation twice. Only assigned paths are resampled.
-        options = stage(lambda: jnp.concatenate([child.log_weights.T, log_weight[None]]))
+        others = read(tree.contents.log_weights, child.row).T[1:]
+        options = stage(jnp.concatenate, [child.log_weight[None], others, log_weight[None]])
         weights = stage(lambda peak: jnp.exp(options - peak), options.max(0))
         chosen = stage(pick, weights, seed.named("resample").uniform())
-        theirs = stage(read, tree.contents.kept, move.child, jnp.minimum(chosen, size - 1))
+        theirs = stage(read, tree.contents.kept, child.row, jnp.minimum(chosen, size - 1))
+        theirs = select(chosen == 0, child.kept, theirs)
         state, resampled = select(move.assigned & (chosen < size), theirs, pair)
 
         bucket = lax.rem(child.arrivals + rank, jnp.int32(size))
         total = jnp.logaddexp(take_along(options, bucket), log_weight)
         keeps = seed.named("keep").uniform() > jnp.exp(log_weight - total)
-        arrival = _Arrival(move.assigned & (rank < size), bucket, total, ~keeps, pair)
+        claims = move.assigned & (child.row == 0) & (rank == 0)
+        arrival = _Arrival(move.assigned & (rank < size), claims, bucket, total, ~keeps, pair)
         cost = cost if resampled is None else resampled + 0 * cost
         return state, Step(cost, self._cost_weight(log_weight), arrival)
 
     def record(self, tree: Tree, child: Array, content: _Arrival) -> Contents:
-        old, place = tree.contents, (child, content.bucket)
-        return old._replace(
-            arrivals=write(old.arrivals, content.stored, (child,), 1, "add"),
-            log_weights=write(old.log_weights, content.stored, place, content.log_weight),
-            kept=write(old.kept, content.stored & content.replaces, place, content.kept),
+        old, nodes = tree.contents, tree.contents.nodes
+        claimed, used = claim_rows(old.num_rows, content.claims)
+        # Should the rows run out, a node goes on with its first bucket alone.
+        limit = len(old.log_weights)
+        rows = write(nodes.row, content.claims & (claimed < limit), (child,), claimed)
+        place = read(rows, child), content.bucket
+        stored = content.stored & (place[0] > 0)
+        first, other = stored & (content.bucket == 0), stored & (content.bucket > 0)
+        nodes = nodes._replace(
+            row=rows,
+            arrivals=write(nodes.arrivals, stored, (child,), 1, "add"),
+            log_weight=write(nodes.log_weight, first, (child,), content.log_weight),
+            kept=write(nodes.kept, first & content.replaces, (child,), content.kept),
         )
+        log_weights = write(old.log_weights, other, place, content.log_weight)
+        kept = write(old.kept, other & content.replaces, place, content.kept)
+        return Contents(nodes, log_weights, kept, jnp.minimum(used, limit))
 
     def leave(self, tree: Tree, node: Array, cargo: Any) -> Any:
         return cargo
@@ -111,14 +142,9 @@ class StateExpansion(NamedTuple):
     def settle(self, seed: Seed, cargo: Any, cost: Array, action: Any) -> Step:
         percept, label = self._observe(seed, cargo, action)
         log_weight, cost = self._weigh(percept, cargo, cost, action)
-        first = jnp.arange(self.reservoir_size) == 0
-        kept = jax.tree.map(
-            lambda x: jnp.repeat(jnp.expand_dims(x, cost.ndim), len(first), cost.ndim),
-            self._pair(cargo, cost),
-        )
-        log_weights = jnp.where(first, log_weight[..., None], -jnp.inf)
-        contents = Contents(percept, label, jnp.ones(cost.shape, jnp.int32), log_weights, kept)
-        return Step(cost, self._cost_weight(log_weight), contents)
+        one = jnp.ones(cost.shape, jnp.int32)
+        node = _Node(percept, label, one, 0 * one, log_weight, self._pair(cargo, cost))
+        return Step(cost, self._cost_weight(log_weight), node)
 
     def belief(self, cargo: Any) -> Belief:
         log_weights = jnp.zeros((1, length(cargo)))

@@ -28,18 +28,24 @@ class Tree(NamedTuple):
     cost_weights: Array  # [N, A] the total weight in that mean
     num_children: Array  # [N, A]
     first_child: Array  # [N, A]
-    siblings: Array  # [N, W] all children of an action, in the row of its first child
-    root_children: Array  # [A, W0] the same for the root, which has many more
+    # Most actions have one child, so only those with more get a row of `siblings`.
+    sibling_rows: Array  # [N] that row, under the action's first child
+    siblings: Array  # [M, W] the children, from the second on
+    num_sibling_rows: Array  # []
+    root_children: Array  # [A, W0] the root's children, which are many more
+    root_levels: Array  # [A] their last value at risk, where the next search for it starts
     actions: Any = None  # [N, A, ...] sampled actions, in a returned tree only
 
     def children(self, node: int, slot: int) -> np.ndarray:
         """The nodes that an action slot has led to. For inspection, outside `jit`."""
         first, count = int(self.first_child[node, slot]), int(self.num_children[node, slot])
-        row = self.root_children[slot] if node == 0 else self.siblings[first]
+        row = self.root_children[slot] if node == 0 else self.siblings[self.sibling_rows[first]]
         return np.array([first, *np.asarray(row)[1:]])[:count]
 
 
-def empty_tree(num_nodes: int, num_slots: int, widths: tuple[int, int], contents: Any) -> Tree:
+def empty_tree(
+    num_nodes: int, num_rows: int, num_slots: int, widths: tuple[int, int], contents: Any
+) -> Tree:
     """A tree of one root. `widths` is `(W0, W)`."""
     edges = num_nodes, num_slots
     return Tree(
@@ -55,7 +61,10 @@ def empty_tree(num_nodes: int, num_slots: int, widths: tuple[int, int], contents
         cost_weights=jnp.zeros(edges),
         num_children=jnp.zeros(edges, jnp.int32),
         first_child=jnp.zeros(edges, jnp.int32),
-        siblings=jnp.zeros((num_nodes, widths[1]), jnp.int32),
+        sibling_rows=jnp.zeros(num_nodes, jnp.int32),
+        siblings=jnp.zeros((num_rows, widths[1]), jnp.int32),
+        num_sibling_rows=jnp.int32(0),
+        root_levels=jnp.zeros(num_slots),
         root_children=jnp.zeros((num_slots, widths[0]), jnp.int32),
     )
 
@@ -66,8 +75,7 @@ def child_table(tree: Tree, node: Array, slot: Array, root: bool) -> tuple[Array
         table = read(tree.root_children, slot).T
     else:
         first = read(tree.first_child, node, slot)
-        table = read(tree.siblings, first).T
-        # A first child is not written to its own row, which saves a write for every new node.
+        table = read(tree.siblings, read(tree.sibling_rows, first)).T
         table = jnp.where(jnp.arange(len(table))[:, None] == 0, first, table)
     return table, pad_axes(jnp.arange(len(table)), 2) < read(tree.num_children, node, slot)
 
@@ -102,3 +110,9 @@ def append(arrays: Any, start: Array, rows: Any, axis: int = 0) -> Any:
         return lax.dynamic_update_slice_in_dim(x, block, start, axis, allow_negative_indices=False)
 
     return jax.tree.map(one, arrays, rows)
+
+
+def claim_rows(used: Array, claims: Array) -> tuple[Array, Array]:
+    """The next free row `[K]` for each path that `claims` one, and the new number in use."""
+    ranks = jnp.cumsum(claims, dtype=jnp.int32)
+    return used + ranks - 1, used + ranks[-1]
