@@ -70,6 +70,12 @@ def test_pomcpow_does_not_act_on_the_hidden_state():
     assert found.value.mean() == pytest.approx(-3.18, abs=1)
 
 
+def test_pomcpow_does_not_open_new_nodes_with_a_gamble():
+    # Tagging blind has the best mean cost and the worst tail. Ten moves cost at most 60.
+    belief = icvar.ParticleBelief.initial(KEY, LaserTag(), 20)
+    assert icvar.POMCPOW(alpha=0.1, num_simulations=256).plan(KEY, LaserTag(), belief).value <= 60
+
+
 class Guess(icvar.Model):
     """Observe a coin through Gaussian noise, then pay 1 for a wrong guess."""
 

@@ -93,8 +93,8 @@ class POMCPOW(_RiskAverseSearch):
 
     Attributes:
         alpha, delta: as for `PFTDPW`.
-        action_order: "cheapest" orders listed actions by their mean cost along random walks from
-            the root belief, never by a node's own state. Sampled actions come in "random" order.
+        action_order: "cheapest" orders listed actions by the CVaR of their cost along random
+            walks from the root belief, never by a node's own state. Sampled ones come at random.
         reservoir_size: the states kept at each node.
         density_weighted_costs: weight step costs by the observation's density, as the paper does.
             That is biased where the noise depends on the state.
@@ -114,7 +114,7 @@ class POMCPOW(_RiskAverseSearch):
 
     def _variant(self, seed: Seed, model: Model, belief: Belief) -> dict[str, Any]:
         cheapest = self.action_order == "cheapest"
-        keys = blind_costs(seed, model, belief, self.horizon) if cheapest else None
+        keys = blind_costs(seed, model, belief, self.horizon, self.alpha) if cheapest else None
         costs = "density" if self.density_weighted_costs else "generated"
         expansion = StateExpansion(model, belief, self.reservoir_size, costs)
         return self._backup(model) | {"expansion": expansion, "keys": keys}

@@ -15,6 +15,7 @@ from icvar_jax.model import Model, finite_actions
 from icvar_jax.noise import Seed
 from icvar_jax.planners.search.rules import Move, Step
 from icvar_jax.planners.search.tree import Tree, append, claim_rows, read, write
+from icvar_jax.risk import tail_mean
 
 _WALKS = 64
 
@@ -168,11 +169,12 @@ class StateExpansion(NamedTuple):
         return jnp.exp(jnp.clip(jnp.nan_to_num(log_density), -60, 60))
 
 
-def blind_costs(seed: Seed, model: Model, belief: Belief, horizon: int) -> Array | None:
-    """Each listed action's mean cost `[A]` along random walks from `belief`.
+def blind_costs(seed: Seed, model: Model, belief: Belief, horizon: int, alpha: Any) -> Array | None:
+    """The CVaR `[A]` of each listed action's cost, along random walks from `belief`.
 
     A new node holds one state. Ordering its actions by that state's costs would let the search
-    act on what the agent cannot see, so all nodes share this order instead.
+    act on what the agent cannot see, so all nodes share this order instead. The mean would not
+    do: it favours a gamble such as a blind tag, whose failures are all that a CVaR then sees.
     """
     actions = finite_actions(model)
     if actions is None:
@@ -186,7 +188,8 @@ def blind_costs(seed: Seed, model: Model, belief: Belief, horizon: int) -> Array
         return take_along(moved, chosen), costs
 
     states = belief._index(None)._states(seeds.named("start"))
-    return lax.scan(walk, states, jnp.arange(horizon))[1].mean((0, 2))
+    costs = lax.scan(walk, states, jnp.arange(horizon))[1]  # [horizon, A, walks]
+    return tail_mean(jnp.swapaxes(costs, 1, 2).reshape(-1, costs.shape[1]), alpha)
 
 
 def _label(percept: Percept) -> Array:
