@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import jaxlib
 from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend.core import jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun, jaxprs_in_params
 
 from icvar_jax._checks import is_traced
 from icvar_jax._timing import dispatching, note_tracing
@@ -111,10 +111,29 @@ def single_kernel(fn: Callable[..., Any], *args: Any) -> Any:
     """
     if not (_tuned.get() and jaxlib.__version__.startswith("0.10.")):
         return fn(*args)
-    call = jax.jit(lambda *args: fn(*args))
-    if not _is_simple(call.trace(*args).jaxpr.jaxpr):
-        return call(*args)
-    return set_xla_metadata(call(*args), inlineable="false", xla_cpu_small_call="true")
+    closed, shapes = jax.make_jaxpr(fn, return_shape=True)(*args)
+    inputs = [*closed.consts, *jax.tree.leaves(args)]
+
+    def run(inputs: list[Any]) -> Any:
+        consts, leaves = inputs[: len(closed.consts)], inputs[len(closed.consts) :]
+        outputs = jaxpr_as_fun(ClosedJaxpr(closed.jaxpr, consts))(*leaves)
+        return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+
+    if not _is_simple(closed.jaxpr) or not all(map(_is_numeric, inputs)):
+        return run(inputs)
+
+    # XLA aborts on such a kernel if an input turns out unused. So a spare output reads them all,
+    # and a barrier keeps XLA from replacing the constant ones by their values.
+    def kernel(inputs: list[Any]) -> tuple[Any, jax.Array]:
+        return run(inputs), jnp.stack([jnp.ravel(x)[0].astype(float) for x in inputs])
+
+    outputs = jax.jit(kernel)(jax.lax.optimization_barrier(inputs))
+    marked = set_xla_metadata(outputs, inlineable="false", xla_cpu_small_call="true")
+    return jax.lax.optimization_barrier(marked)[0]
+
+
+def _is_numeric(x: Any) -> bool:
+    return jnp.size(x) > 0 and not jnp.issubdtype(jnp.result_type(x), jax.dtypes.extended)
 
 
 def _is_simple(jaxpr: Any) -> bool:
