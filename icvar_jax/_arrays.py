@@ -16,6 +16,7 @@ from icvar_jax._xla import stage
 # kernel that adds the rows. Unrolling only pays on large arrays, and costs compile time.
 _MAX_UNROLL = 32
 _MIN_UNROLL_SIZE = 2048
+_MAX_RUNNING_SUM = 8192  # A longer one would round small weights away.
 
 
 def floats(x: Any) -> Array:
@@ -62,7 +63,8 @@ def pick(weights: Array, uniform: Array) -> Array:
 
 def cumulative(weights: Array) -> Array:
     """Partial sums down `[n, ...]` that never fall, and to which a zero weight adds nothing."""
-    if jax.default_backend() != "cpu":
+    if jax.default_backend() != "cpu" or len(weights) > _MAX_RUNNING_SUM:
+        # `cumsum` adds in a tree, so its sums can rise or fall by rounding alone.
         return jax.lax.cummax(jnp.where(weights == 0, 0, jnp.cumsum(weights, 0)))
     # On a CPU a plain loop is several times faster than `cumsum`.
     return jax.lax.scan(lambda s, w: (s + w, s + w), jnp.zeros_like(weights[0]), weights)[1]

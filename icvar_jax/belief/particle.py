@@ -9,7 +9,17 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from icvar_jax._arrays import floats, fold, named_leaves, num_bytes, pick, select, take, take_along
+from icvar_jax._arrays import (
+    cumulative,
+    floats,
+    fold,
+    named_leaves,
+    num_bytes,
+    pick,
+    select,
+    take,
+    take_along,
+)
 from icvar_jax._checks import check_size, check_weights, is_traced
 from icvar_jax._display import Table
 from icvar_jax._dynamics import Percept, advance, apply_step, log_likelihood, perceive, step_noise
@@ -86,7 +96,7 @@ class ParticleBelief(BuiltinBelief):
         """Equally weighted particles, as many as before by default, by systematic resampling."""
         count = self.num_particles if num_particles is None else num_particles
         check_size("num_particles", count)
-        sums = jnp.cumsum(self.weights)
+        sums = cumulative(self.weights)
         points = (jnp.arange(count) + jax.random.uniform(key)) / count * sums[-1]
         # Rounding can push the last point to the total, past every particle that has weight.
         index = jnp.searchsorted(sums, jnp.minimum(points, jnp.nextafter(sums[-1], 0)), "right")

@@ -4,16 +4,15 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from icvar_jax._arrays import bisect
+from icvar_jax._arrays import bisect, floats, pick
 from icvar_jax._checks import check_choice
 from icvar_jax.model import Model
-from icvar_jax.noise import Noise
+from icvar_jax.noise import Noise, Seed
 
 MAX_ENTRIES = 50_000_000
 # A row may miss 1 by this much, which covers probabilities written to three decimals.
@@ -125,7 +124,7 @@ class TabularPOMDP(Model):
         return costs.min(), costs.max()
 
     def initial_state(self, key: Array) -> Array:
-        return jax.random.choice(key, len(self.initial), p=self.initial).astype(jnp.int32)
+        return pick(floats(self.initial), Seed.from_key(key).uniform())
 
     def step_noise(self, noise: Noise) -> Array:
         return noise.uniform()

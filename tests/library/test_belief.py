@@ -64,6 +64,20 @@ def test_systematic_resampling_keeps_counts_within_one():
         assert (abs(counts - 37 * weights / weights.sum()) < 1).all()
 
 
+@pytest.mark.parametrize("count", [5000, 100_000])
+def test_a_weight_of_zero_is_never_drawn(count):
+    rng = np.random.default_rng(0)
+    weights = rng.random(count) * (rng.random(count) < 0.5)
+    belief = ParticleBelief.from_states(weights == 0, weights)
+    draw = jax.jit(lambda b, keys: jax.lax.map(lambda k: b.resample(k).states.any(), keys))
+    assert not draw(belief, keys(5_000_000 // count)).any()
+
+
+def test_many_tiny_weights_keep_their_share():
+    belief = ParticleBelief.from_states(np.arange(10**6) > 0, np.r_[1, np.full(10**6 - 1, 2e-8)])
+    assert belief.resample(KEY, 10_000).states.sum() == pytest.approx(10_000 * 0.02 / 1.02, abs=2)
+
+
 def test_update_resamples_only_when_the_effective_size_is_low():
     belief = ParticleBelief.from_states([0] * 2 + [1] * 8)
     kept, depleted = belief.update(KEY, Tiger(), 0, 1)
