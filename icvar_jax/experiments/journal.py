@@ -11,7 +11,7 @@ import os
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, TextIO
 
 import filelock
 import jax
@@ -20,6 +20,7 @@ import numpy as np
 from icvar_jax._describe import difference
 from icvar_jax._display import Table
 from icvar_jax._npz import FilePath
+from icvar_jax._text import encoding_of
 from icvar_jax.experiments.parallel import progress_bar
 
 _FORMAT, _VERSION = "icvar-results", 1
@@ -126,6 +127,7 @@ def _writer(
         raise ValueError(f"Another run is writing {own}. Wait, or choose another file.") from None
     with lock:
         sum(1 for _ in _new_rows(path, header, done))
+        _restore_encoding(own)
         with own.open("ab+") as file:
 
             def append(row: Any) -> None:
@@ -136,8 +138,8 @@ def _writer(
             file.seek(0)
             whole = sum(len(line) for line in file if line.endswith(b"\n"))
             file.seek(whole)
-            if _parse(file.read()) is not None:  # Only its newline is missing, so it counts.
-                file.write(b"\n")
+            if _parse(file.read().decode(errors="replace")) is not None:
+                file.write(b"\n")  # Only its newline was missing, so the row counts.
             elif not file.truncate(whole):
                 append(header)
             yield append
@@ -147,9 +149,9 @@ def _new_rows(path: Path, header: dict[str, Any], seen: np.ndarray) -> Iterator[
     """The rows of `path` and its parts that are not yet `seen`. A torn last line is passed over."""
     parts = sorted(path.parent.glob(f"{glob.escape(path.name)}.part*[0-9]"))
     for part in filter(Path.exists, [path, *parts]):
-        with part.open("rb") as file:
+        with _open(part) as file:
             first = file.readline(2**26)
-            if not first.endswith(b"\n") and _line(header)[:-2].startswith(first):
+            if not first.endswith("\n") and _line(header)[:-2].startswith(first.encode()):
                 continue  # Killed while writing the header.
             if change := difference(_header(part), header):
                 raise ValueError(
@@ -158,22 +160,53 @@ def _new_rows(path: Path, header: dict[str, Any], seen: np.ndarray) -> Iterator[
                 )
             for number, line in enumerate(file, 2):
                 row = _parse(line)
-                if row is None and not (line.endswith(b"\n") and line.strip()):
+                if row is None and not (line.endswith("\n") and line.strip()):
                     continue
-                if row is None or row.get("index") not in range(len(seen)):
+                index = None if row is None else row.get("index")
+                if row is None or type(index) not in (int, float) or not _within(index, len(seen)):
                     raise ValueError(
                         f"{part}, line {number} is damaged. Delete it to redo the row."
                     )
-                if not seen[row["index"]]:
-                    seen[row["index"]] = True
-                    yield row
+                if not seen[int(index)]:
+                    seen[int(index)] = True
+                    yield row | {"index": int(index)}
+
+
+def _within(index: float, count: int) -> bool:
+    """Some tools rewrite 3 as 3.0, which still names a row."""
+    return 0 <= index < count and index % 1 == 0
+
+
+def _encoding(path: Path) -> str:
+    with path.open("rb") as file:
+        return encoding_of(file.read(4))
+
+
+def _open(path: Path) -> TextIO:
+    return path.open(encoding=_encoding(path), errors="replace")
+
+
+def _restore_encoding(path: Path) -> None:
+    """Undo an editor's change of encoding or of line ends, so that rows can be added."""
+    if not path.exists():
+        return
+    with _open(path) as file:
+        file.readline(2**26)
+        changed = file.encoding != "utf-8" or file.newlines not in (None, "\n")
+    if changed:
+        draft = Path(f"{path}.draft")
+        with _open(path) as old, draft.open("wb") as new:
+            new.writelines(line.encode() for line in old)
+            new.flush()
+            os.fsync(new.fileno())
+        draft.replace(path)
 
 
 def _header(path: Path) -> dict[str, Any]:
-    with path.open("rb") as file:
+    with _open(path) as file:
         header = _parse(file.readline(2**26)) or {}
     if header.get("format") != _FORMAT:
-        raise ValueError(f"{path} is not a results file in UTF-8 JSON Lines. Choose another file.")
+        raise ValueError(f"{path} is not a results file in JSON Lines. Choose another file.")
     if (version := header.get("format_version")) != _VERSION:
         raise ValueError(f"{path} has format version {version!r}. Upgrade icvar-jax to read it.")
     if "config" not in header or not isinstance(header.get("num_rows"), int):
@@ -181,12 +214,12 @@ def _header(path: Path) -> dict[str, Any]:
     return header
 
 
-def _parse(line: bytes) -> dict[str, Any] | None:
+def _parse(line: str) -> dict[str, Any] | None:
     try:
-        value = json.loads(line.decode("utf-8-sig"))
+        value = json.loads(line.removeprefix("\ufeff"))
     except ValueError:
         return None
-    return value if isinstance(value, dict) else None
+    return value if isinstance(value, dict) and "\ufffd" not in line else None
 
 
 def _line(value: Any) -> bytes:

@@ -1,20 +1,15 @@
 """The text of a `.pomdp` file, as words with line numbers."""
 
-import codecs
 import re
 from pathlib import Path
 
 import numpy as np
 
+from icvar_jax._text import encoding_of
+
 _MAX_BYTES = 200 * 2**20
 _NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
 _KEYWORDS = {"discount", "values", "states", "actions", "observations", "start", "t", "o", "r"}
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 
 
 class Tokens:
@@ -88,7 +83,4 @@ def _decode(path: Path) -> str:
     if path.stat().st_size > _MAX_BYTES:
         raise ValueError(f"{path} is over the limit of 200 MB. Write the problem as a Model.")
     data = path.read_bytes()
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    if encoding is None and b"\0" in data[:2]:
-        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
-    return data.decode(encoding or "utf-8", errors="replace")
+    return data.decode(encoding_of(data[:4]), errors="replace")

@@ -64,6 +64,27 @@ def test_every_cut_of_the_file_resumes(tmp_path):
         assert run() == expected and path.read_bytes() == whole
 
 
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32"])
+@pytest.mark.parametrize("end", ["\n", "\r\n", "\r"])
+def test_a_resaved_file_reads_and_resumes(tmp_path, encoding, end):
+    path = tmp_path / "rows.jsonl"
+    rows = list(run_rows(path, {"name": "é"}, 3, lambda i: {"value": i}, False))
+    text = end.join(path.read_text().splitlines()[:-1]).replace('"index": 1', '"index": 1.0')
+    path.write_bytes(text.encode(encoding))
+    assert list(icvar.read_results(path)) == rows[:2]
+    resumed = run_rows(path, {"name": "é"}, 3, lambda i: {"value": "new"}, False)
+    assert [row["value"] for row in resumed] == [0, 1, "new"]
+
+
+@pytest.mark.parametrize("index", ["0.5", "true", '"0"', "1", "null"])
+def test_a_row_without_a_valid_index_is_named(tmp_path, index):
+    path = tmp_path / "rows.jsonl"
+    run_rows(path, {}, 1, lambda i: {}, False)
+    path.write_text(path.read_text().replace('"index": 0', f'"index": {index}'))
+    with pytest.raises(ValueError, match="line 2 is damaged"):
+        list(icvar.read_results(path))
+
+
 def test_other_files_are_refused_and_left_alone(tmp_path):
     path = tmp_path / "rows.jsonl"
     icvar.sweep(Tiger, PLANNER, GRID, path=path)
