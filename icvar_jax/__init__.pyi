@@ -2,11 +2,11 @@ from . import baselines as baselines
 from . import plots as plots
 from .belief.base import Belief as Belief
 from .belief.categorical import CategoricalBelief as CategoricalBelief
+from .belief.files import load_beliefs as load_beliefs
+from .belief.files import save_beliefs as save_beliefs
 from .belief.particle import ParticleBelief as ParticleBelief
 from .belief.stacks import beliefs_from_arrays as beliefs_from_arrays
 from .belief.stacks import initial_beliefs as initial_beliefs
-from .belief.stacks import load_beliefs as load_beliefs
-from .belief.stacks import save_beliefs as save_beliefs
 from .belief.stacks import stack_beliefs as stack_beliefs
 from .bounds import ErrorBound as ErrorBound
 from .bounds import branches_needed as branches_needed

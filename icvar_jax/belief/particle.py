@@ -27,6 +27,7 @@ from icvar_jax._memory import check_memory
 from icvar_jax._xla import stage
 from icvar_jax.belief.base import BeliefUpdate
 from icvar_jax.belief.builtin import BuiltinBelief
+from icvar_jax.belief.states import as_states
 from icvar_jax.model import Model
 from icvar_jax.noise import Seed, Siblings
 from icvar_jax.risk import step_cost
@@ -46,7 +47,7 @@ class ParticleBelief(BuiltinBelief):
     log_weights: Array
 
     def __post_init__(self) -> None:
-        self._set(states=_as_arrays(self.states), log_weights=floats(self.log_weights))
+        self._set(states=as_states(self.states), log_weights=floats(self.log_weights))
         shape = self.log_weights.shape
         if not shape or 0 in shape:
             raise ValueError(f"A belief needs at least one particle, got weights of shape {shape}.")
@@ -70,7 +71,7 @@ class ParticleBelief(BuiltinBelief):
     @classmethod
     def from_states(cls, states: Any, weights: ArrayLike | None = None) -> Self:
         """A belief from states with leaves `[P, ...]` and weights `[P]`, equal by default."""
-        states = _as_arrays(states)
+        states = as_states(states)
         if weights is None:
             return cls(states, jnp.zeros(jax.tree.leaves(states)[0].shape[:1]))
         xp = jnp if is_traced(weights) else np
@@ -218,16 +219,3 @@ def _initial_states(key: Array, model: Model, count: int) -> Any:
     size = num_bytes(jax.eval_shape(model.initial_state, key)) + 16
     check_memory(count * size, f"{count:,} particles", "Use fewer particles.")
     return jax.vmap(model.initial_state)(jax.random.split(key, count))
-
-
-def _as_arrays(states: Any) -> Any:
-    """Lists of numbers become arrays, and weak types strong, so that loops can carry them."""
-
-    def convert(leaf: Any) -> Array:
-        array = jnp.asarray(leaf)
-        return array.astype(array.dtype)
-
-    def is_list(node: Any) -> bool:
-        return isinstance(node, list) and not any(hasattr(x, "shape") for x in node)
-
-    return jax.tree.map(convert, states, is_leaf=is_list)

@@ -9,9 +9,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from icvar_jax._arrays import named_leaves, num_bytes
-from icvar_jax._checks import check_choice, check_size
+from icvar_jax._checks import check_size
 from icvar_jax._memory import check_memory
-from icvar_jax._npz import FilePath, read_npz, write_npz
 from icvar_jax.belief.base import Belief
 from icvar_jax.belief.categorical import CategoricalBelief
 from icvar_jax.belief.particle import ParticleBelief
@@ -49,7 +48,7 @@ def beliefs_from_arrays(states: Any, weights: ArrayLike | None = None) -> Partic
     for name, values in fields.items():
         if values.shape[:2] != shape:
             raise ValueError(f"{name} has shape {values.shape}, but must start with {shape}.")
-        _require(np.isfinite(values), f"{name} holds NaN or infinity. Give finite numbers")
+        require_each(np.isfinite(values), f"{name} holds NaN or infinity. Give finite numbers")
     return ParticleBelief.from_states(states, np.ones(shape) if weights is None else weights)
 
 
@@ -91,62 +90,7 @@ def as_stack(beliefs: Belief | Sequence[Belief]) -> Belief:
     return jax.tree.map(np.asarray, stack)
 
 
-def save_beliefs(path: FilePath, beliefs: Belief | Sequence[Belief]) -> None:
-    """Write particle or categorical beliefs to an `.npz` file."""
-    stack = as_stack(beliefs)
-    if isinstance(stack, CategoricalBelief):
-        write_npz(path, {"probs": stack.probs})
-    elif isinstance(stack, ParticleBelief):
-        weights = np.exp(np.asarray(stack.log_weights, float))
-        write_npz(path, {"weights": weights, **named_leaves("states", stack.states)})
-    else:
-        raise TypeError(f"Only the library's beliefs can be saved, not {type(stack).__name__}.")
-
-
-def load_beliefs(path: FilePath, model: Model) -> Belief:
-    """Read a stack of beliefs from an `.npz` file.
-
-    It holds `probs` `[N, S]` for a tabular model. Or it holds `states` `[N, P, ...]`, or one
-    array `states.NAME` for each field of the state, and optionally `weights` `[N, P]`.
-    """
-    arrays = read_npz(path)
-    try:
-        for name, values in arrays.items():
-            if values.dtype.kind not in "biuf" or values.ndim < 2 or values.size == 0:
-                raise ValueError(f"{name} must be numbers with one row a belief, and not empty.")
-        if arrays.keys() == {"probs"}:
-            stack = CategoricalBelief(arrays["probs"])
-            CategoricalBelief(stack.probs[0])._check(model)
-            return stack
-        return _particles(arrays, model)
-    except ValueError as error:
-        raise ValueError(f"{path}: {error}") from None
-
-
-def _particles(arrays: dict[str, np.ndarray], model: Model) -> ParticleBelief:
-    example = jax.eval_shape(model.initial_state, jax.random.key(0))
-    fields, leaves = named_leaves("states", example), []
-    for name in arrays:
-        check_choice("array", name, ["weights", *fields])
-    for name, like in fields.items():
-        if name not in arrays:
-            raise ValueError(f"{name} is missing. This model's states need {', '.join(fields)}.")
-        values = arrays[name]
-        if values.shape[2:] != like.shape:
-            expected = ["beliefs", "particles", *like.shape]
-            raise ValueError(f"{name} has shape {values.shape}, but must be {expected}.")
-        with np.errstate(invalid="ignore", over="ignore"):
-            leaves.append(values.astype(like.dtype))
-        if like.dtype.kind != "f":
-            _require(leaves[-1] == values, f"{name} holds a value that is not of type {like.dtype}")
-    if isinstance(model, TabularPOMDP):
-        count = len(model.initial)
-        _require((leaves[0] >= 0) & (leaves[0] < count), f"states must be from 0 to {count - 1}")
-    states = jax.tree.unflatten(jax.tree.structure(example), leaves)
-    return beliefs_from_arrays(states, arrays.get("weights"))
-
-
-def _require(valid: np.ndarray, fault: str) -> None:
+def require_each(valid: np.ndarray, fault: str) -> None:
     """Name the first belief that has an element of `valid` `[N, ...]` false."""
     if not valid.all():
         raise ValueError(f"Belief {np.argwhere(~valid)[0, 0]}: {fault}.")
