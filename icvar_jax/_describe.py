@@ -9,6 +9,7 @@ import numpy as np
 
 from icvar_jax._frozen import Frozen
 from icvar_jax.tabular.model import TabularPOMDP
+from icvar_jax.tabular.outcomes import MAX_ENTRIES, unpack
 
 _MAX_LISTED = 64
 
@@ -31,7 +32,7 @@ def describe(value: Any) -> Any:
     if isinstance(value, Frozen):
         fields = {field.name: getattr(value, field.name) for field in value._fields()}
         if isinstance(value, TabularPOMDP):
-            fields |= {"transitions": value.transitions, "costs": value.costs}
+            fields |= _tables(value)
         kind = type(value)
         prefix = "baselines." if kind.__module__ == "icvar_jax.baselines" else ""
         return {"type": prefix + kind.__name__, **describe(fields)}
@@ -55,6 +56,16 @@ def describe(value: Any) -> Any:
     return value if isinstance(value, str | int | float | list | None) else repr(value)
 
 
+def _tables(model: TabularPOMDP) -> dict[str, Any]:
+    """Dense tables, which stored files compare by, unless they are too large or say too little."""
+    entries, (num_actions, num_states, _) = unpack(model._outcomes), model.observations.shape
+    if num_actions * num_states**2 > MAX_ENTRIES:
+        return {"outcomes": entries}
+    random_costs = ((np.diff(entries.rows) == 0) & (np.diff(entries.targets) == 0)).any()
+    tables = {"transitions": model.transitions, "costs": model.costs}
+    return tables | ({"outcomes": entries} if random_costs else {})
+
+
 def difference(stored: Any, current: Any, path: str = "") -> str | None:
     """The first thing that a stored description says and the current one does not, in words.
 
@@ -63,6 +74,18 @@ def difference(stored: Any, current: Any, path: str = "") -> str | None:
     if isinstance(stored, dict) and isinstance(current, dict):
         found = (difference(v, current.get(k), f"{path}.{k}") for k, v in stored.items())
         return next(filter(None, found), None)
-    if stored == current:
+    if stored == current or _close(stored, current):
         return None
     return f"{path.strip('.')} was {str(stored)[:120]} and is now {str(current)[:120]}"
+
+
+def _close(stored: Any, current: Any) -> bool:
+    """Whether two tables differ by no more than the order of a normalisation's additions."""
+    if isinstance(stored, list) and isinstance(current, list):
+        return len(stored) == len(current) and all(map(_close, stored, current))
+    numbers = isinstance(stored, float) and isinstance(current, float)
+    return (
+        math.isclose(stored, current, rel_tol=1e-13, abs_tol=1e-14)
+        if numbers
+        else stored == current
+    )

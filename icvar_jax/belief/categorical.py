@@ -1,6 +1,5 @@
 """The exact belief of a tabular model."""
 
-import math
 from typing import Any, Self
 
 import jax.numpy as jnp
@@ -59,7 +58,7 @@ class CategoricalBelief(BuiltinBelief):
             )
 
     def _scratch_bytes(self, model: Model) -> int:
-        return 4 * 3 * math.prod(model._next_probs.shape[1:])
+        return 4 * 3 * model._outcomes.probs.shape[1]
 
     def _successors(
         self,
@@ -79,13 +78,17 @@ class CategoricalBelief(BuiltinBelief):
 
     def _costs(self, seed: Seed, model: Model, action: Any, cost_alpha: Any) -> Array:
         def mean() -> Array:
-            costs = model._mean_costs.T.at[:, action].get(mode="fill", wrap_negative_indices=False)
+            costs = model._outcomes.mean_costs.T.at[:, action].get(
+                mode="fill", wrap_negative_indices=False
+            )
             return fold(jnp.add, self.probs, costs, of=jnp.multiply)
 
         def tail() -> Array:
-            weights = self.probs[:, None] * jnp.moveaxis(model._next_probs, 0, -1)[..., action]
-            costs = jnp.moveaxis(model._next_costs, 0, -1)[..., action]
-            costs, weights = (x.reshape(-1, *x.shape[2:]) for x in (costs, weights))
+            table = model._outcomes
+            sources, probs, costs = (
+                x.T[:, action] for x in (table.sources, table.probs, table.costs)
+            )
+            weights = jnp.take_along_axis(self.probs, sources, 0) * probs
             return tail_mean(costs, cost_alpha, weights) + 0 * mean()
 
         return lax.cond(cost_alpha == 1, mean, tail)
@@ -106,8 +109,9 @@ class CategoricalBelief(BuiltinBelief):
         """The distribution `[S, *batch]` of the next state."""
 
         def one(probs: Array, action: Array) -> Array:
-            flows = probs[:, None] * model._next_probs[action]
-            return jnp.zeros_like(probs).at[model._next_states[action]].add(flows)
+            table = model._outcomes
+            flows = probs[table.sources[action]] * table.probs[action]
+            return jnp.zeros_like(probs).at[table.targets[action]].add(flows)
 
         return jnp.moveaxis(over(action.ndim, one, jnp.moveaxis(self.probs, 0, -1), action), -1, 0)
 

@@ -33,7 +33,7 @@ def model_factory(name: str) -> Callable[..., icvar.Model]:
     installed = installed_models()
     if name in installed:
         source = installed[name].load()
-    elif Path(name).is_file() or Path(name).suffix.lower() == ".pomdp":
+    elif Path(name).is_file() or name.lower().endswith((".pomdp", ".pomdp.gz", ".pomdpx")):
         source = icvar.read_pomdp(name)
     elif ":" in name:
         source = import_object(name)

@@ -162,19 +162,18 @@ def _new_rows(path: Path, header: dict[str, Any], seen: np.ndarray) -> Iterator[
                 row = _parse(line)
                 if row is None and not (line.endswith("\n") and line.strip()):
                     continue
-                index = None if row is None else row.get("index")
-                if row is None or type(index) not in (int, float) or not _within(index, len(seen)):
+                if row is None or not _is_index(row.get("index"), len(seen)):
                     raise ValueError(
                         f"{part}, line {number} is damaged. Delete it to redo the row."
                     )
-                if not seen[int(index)]:
-                    seen[int(index)] = True
-                    yield row | {"index": int(index)}
+                if not seen[index := int(row["index"])]:
+                    seen[index] = True
+                    yield row | {"index": index}
 
 
-def _within(index: float, count: int) -> bool:
+def _is_index(index: Any, count: int) -> bool:
     """Some tools rewrite 3 as 3.0, which still names a row."""
-    return 0 <= index < count and index % 1 == 0
+    return type(index) in (int, float) and 0 <= index < count and index % 1 == 0
 
 
 def _encoding(path: Path) -> str:

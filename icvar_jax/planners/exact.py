@@ -144,13 +144,12 @@ class Exact(Planner):
     def _costs(self, model: TabularPOMDP, beliefs: np.ndarray) -> np.ndarray:
         """c(b, a) `[A, N]` for beliefs `[N, S]`."""
         if self.cost_alpha == 1:
-            return model._mean_costs @ beliefs.T
+            return model._outcomes.mean_costs @ beliefs.T
         rows = []
-        for costs, probs in zip(model._next_costs, model._next_probs, strict=True):
+        for states, _, probs, costs in zip(*model._outcomes[:4], strict=True):
             distinct, which = np.unique(costs, return_inverse=True)
             self._check_size(0, 0, len(beliefs) * len(distinct))
-            states = np.indices(costs.shape)[0]
-            chances = scipy.sparse.csr_array((probs.ravel(), (states.ravel(), which.ravel())))
+            chances = scipy.sparse.csr_array((probs, (states, which)))
             rows.append(host_tail_mean(distinct[None], self.cost_alpha, beliefs @ chances))
         return np.array(rows)
 
@@ -165,9 +164,9 @@ class Exact(Planner):
 
 
 def _sparse_transitions(model: TabularPOMDP, action: int) -> Any:
-    count, width = model._next_states[action].shape
-    parts = model._next_probs[action].ravel(), model._next_states[action].ravel()
-    return scipy.sparse.csr_array((*parts, np.arange(count + 1) * width), shape=(count, count))
+    table, count = model._outcomes, len(model.initial)
+    places = table.sources[action], table.targets[action]
+    return scipy.sparse.csr_array((table.probs[action], places), shape=(count, count))
 
 
 def _merge(beliefs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -1,21 +1,20 @@
 """A reader for Cassandra's `.pomdp` format."""
 
 import collections
+import math
 import os
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from icvar_jax._checks import check_choice, check_range
-from icvar_jax.tabular.model import (
-    RowError,
-    TabularPOMDP,
-    check_table_size,
-    normalise,
-    possible_successors,
-)
+from icvar_jax._memory import check_memory
+from icvar_jax.tabular.model import LISTED, TabularPOMDP, check_table_size
+from icvar_jax.tabular.outcomes import RowError, normalise
 from icvar_jax.tabular.tokens import Tokens, is_number
+from icvar_jax.tabular.writes import ALL, Write, priced, transition_entries
 
 _SETS = ("actions", "states", "observations")
 _HEADERS = ("discount", "values", *_SETS)
@@ -24,24 +23,13 @@ _AXES = {
     "o": ("actions", "states", "observations"),
     "r": ("actions", "states", "states", "observations"),
 }
-_ALL = slice(None)
-
-
-class _Reward(NamedTuple):
-    """An R statement. `values` is a number, `[Z]` or `[S, Z]`."""
-
-    action: Any
-    state: Any
-    next_state: Any
-    observation: Any
-    values: np.ndarray
 
 
 def read_pomdp(path: str | os.PathLike[str]) -> TabularPOMDP:
-    """Read a model in Cassandra's `.pomdp` format.
+    """Read a model in Cassandra's `.pomdp` format, which may be gzipped.
 
-    Rewards become costs by a change of sign, and those that depend on the observation are
-    averaged over it. A malformed file raises `ValueError`, with the line where there is one.
+    Rewards become costs by a change of sign. A malformed file raises `ValueError`, with the line
+    where there is one.
     """
     return _Reader(Tokens(Path(path))).read()
 
@@ -51,7 +39,6 @@ class _Reader:
         self.tokens = tokens
         self.header: dict[str, Any] = {}
         self.names: dict[str, dict[str, int]] = {}
-        self.rewards: list[_Reward] = []
 
     def read(self) -> TabularPOMDP:
         tokens = self.tokens
@@ -59,12 +46,10 @@ class _Reader:
             raise tokens.error("The file is empty. A model starts with `discount: 0.95`.", 0)
         self._read_header()
         actions, states, observations = (len(self.names[name]) for name in _SETS)
-        tables = {
-            "t": np.zeros((actions, states, states)),
-            "o": np.zeros((actions, states, observations)),
-        }
+        seen = np.zeros((actions, states, observations))
+        writes: dict[str, list[Write]] = {"t": [], "r": []}
         # The last line to write to each row, for error messages.
-        lines = {kind: np.zeros((actions, states), int) for kind in tables}
+        lines = {kind: np.zeros((actions, states), int) for kind in "to"}
         start, start_line = (
             self._start(*self.header["start"]) if "start" in self.header else (None, 0)
         )
@@ -77,18 +62,22 @@ class _Reader:
             else:
                 index = self._indices(kind)
                 values, value_lines = self._values(kind, len(index), line)
-                if kind == "r":
-                    self.rewards.append(_Reward(*index, *[_ALL] * (4 - len(index)), values))  # type: ignore[call-arg]
+                if kind == "o":
+                    seen[index] = np.eye(states) if isinstance(values, str) else values
                 else:
-                    tables[kind][index], lines[kind][index[:2]] = values, value_lines
+                    writes[kind].append(Write(values, *index))
+                if kind != "r":
+                    lines[kind][index[:2]] = value_lines
         labels = list(self.names["actions"]), list(self.names["states"])
         try:
-            seen = normalise(tables["o"], "observation", labels)
-            rewards = _average_rewards(self.rewards, tables["t"], seen)
+            seen = normalise(seen, "observation", labels)
+            initial = np.full(states, 1 / states) if start is None else normalise(start, "initial")
+            entries = priced(transition_entries(writes["t"], actions, initial), writes["r"], seen)
+            costs = entries.costs if self.header["values"] == "cost" else 0.0 - entries.costs
             return TabularPOMDP(
-                tables["t"],
+                entries._replace(costs=costs),
                 seen,
-                rewards if self.header["values"] == "cost" else 0.0 - rewards,
+                LISTED,
                 self.header["discount"],
                 start,
                 action_names=labels[0],
@@ -98,6 +87,8 @@ class _Reader:
         except RowError as error:
             line = start_line if error.table == "initial" else lines[error.table[0]][error.row]
             raise tokens.error(str(error), int(line)) from None
+        except ValueError as error:
+            raise tokens.error(str(error), 0) from None
 
     def _open(self) -> str:
         """Move past the keyword and colon that start a statement."""
@@ -130,8 +121,10 @@ class _Reader:
                 raise tokens.error(
                     f"The header has no `{kind}:` line. Add it before any T, O or R."
                 )
+        sizes = [n if isinstance(n := header[kind], int) else len(n) for kind in _SETS]
         try:
-            check_table_size(*(n if isinstance(n := header[k], int) else len(n) for k in _SETS))
+            check_table_size(*sizes)
+            check_memory(200 * sum(sizes), "Their names", "Write the problem as a Model.")
         except ValueError as error:
             raise tokens.error(str(error), 0) from None
         for kind in _SETS:
@@ -142,7 +135,7 @@ class _Reader:
         """The index that a name or number stands for, or all of them for `*`."""
         word, names = self.tokens.words[position], self.names[kind]
         if word == "*":
-            return _ALL
+            return ALL
         if word not in names and word.isdecimal() and int(word) < len(names):
             return int(word)
         try:
@@ -166,47 +159,53 @@ class _Reader:
             raise tokens.error("R needs an action and a state, as in `R: a : s : * : * 1.0`.")
         return tuple(index)
 
-    def _values(self, kind: str, given: int, line: int) -> tuple[np.ndarray, Any]:
-        """The entry, row or matrix that follows `given` indices, and the line of each row."""
+    def _values(self, kind: str, given: int, line: int) -> tuple[Any, Any]:
+        """The entry, row, matrix or word that follows `given` indices, and each row's line."""
         tokens = self.tokens
         shape = tuple(len(self.names[axis]) for axis in _AXES[kind][given:])
         if kind != "r" and shape and tokens.accept("uniform"):
-            return np.full(shape[-1], 1 / shape[-1]), line
+            return 1 / shape[-1], line
         if kind != "r" and len(shape) == 2 and shape[0] == shape[1] and tokens.accept("identity"):
-            return np.eye(shape[0]), line
-        positions = tokens.rest()
+            return "identity", line
+        if kind == "t" and shape and tokens.accept("reset"):
+            return "reset", line
+        positions = tokens.join_signs(tokens.rest())
         values = self._numbers(positions, shape, line, probabilities=kind != "r")
-        rows = tokens.lines[positions.start : positions.stop : shape[-1] if shape else 1]
+        rows = [tokens.lines[i] for i in positions[:: shape[-1] if shape else 1]]
         return values, rows if len(shape) == 2 else rows[0]
 
     def _numbers(
-        self, positions: range, shape: tuple[int, ...], line: int, probabilities: bool
+        self, positions: Sequence[int], shape: tuple[int, ...], line: int, probabilities: bool
     ) -> np.ndarray:
         tokens = self.tokens
         values = tokens.numbers(positions)
-        if values.size != np.prod(shape):
+        if values.size != math.prod(shape):
             width = shape[-1] if shape else 1
             counts = collections.Counter(tokens.lines[i] for i in positions)
             rows = f" ({shape[0]} rows of {width})" if len(shape) == 2 else ""
             raise tokens.error(
-                f"Expected {int(np.prod(shape))} number(s){rows}, got {values.size}.",
+                f"Expected {math.prod(shape)} number(s){rows}, got {values.size}.",
                 next((number for number, count in counts.items() if count != width), line),
             )
         if probabilities and (values < 0).any():
-            first = positions[np.argmax(values < 0)]
+            first = positions[int(np.argmax(values < 0))]
             raise tokens.error(
                 f"The probability {tokens.words[first]} is negative. Give one in [0, 1].",
                 tokens.lines[first],
             )
         return values.reshape(shape)
 
-    def _start(self, kind: str, positions: range, line: int) -> tuple[np.ndarray | None, int]:
+    def _start(
+        self, kind: str, positions: Sequence[int], line: int
+    ) -> tuple[np.ndarray | None, int]:
         count, words = len(self.names["states"]), [self.tokens.words[i] for i in positions]
         if kind == "start":
             if [word.lower() for word in words] == ["uniform"]:
                 return None, line
+            named = any(word in self.names["states"] for word in words if not is_number(word))
             one_state = len(words) == 1 and words[0].isdecimal() and int(words[0]) < count
-            if not one_state and all(map(is_number, words)):
+            if not one_state and all(is_number(w) or w in "+-" for w in words) and not named:
+                positions = self.tokens.join_signs(positions)
                 return self._numbers(positions, (count,), line, probabilities=True), line
         chosen = np.zeros(count, bool)
         for position in positions:
@@ -220,6 +219,7 @@ class _Reader:
 def _header_value(kind: str, words: list[str]) -> Any:
     text = " ".join(words)
     if kind == "discount":
+        text = text.removeprefix("+ ")
         if not is_number(text):
             raise ValueError(f"The discount must be one number, such as 0.95, got {text!r}.")
         check_range("The discount", float(text), 0, 1)
@@ -232,45 +232,3 @@ def _header_value(kind: str, words: list[str]) -> Any:
     if not words or is_number(text) or "*" in words or len(set(words)) < len(words):
         raise ValueError(f"`{kind}:` takes a count of at least 1, or names that all differ.")
     return words
-
-
-def _average_rewards(
-    statements: list[_Reward], transitions: np.ndarray, observations: np.ndarray
-) -> np.ndarray:
-    """`[A, S, S]` rewards, averaged over observations, with later statements overriding.
-
-    Works on the possible transitions only, and on one observation at a time.
-    """
-    successors = possible_successors(transitions)
-    by_observation = collections.defaultdict(list)
-    for order, statement in enumerate(statements):
-        if statement.values.ndim:
-            by_observation["each"].append(order)
-        else:
-            by_observation[
-                "all" if statement.observation == _ALL else statement.observation
-            ].append(order)
-
-    def write(table: np.ndarray, written: np.ndarray, orders: list[int], seen: int) -> None:
-        for order in orders:
-            action, state, next_state, _, values = statements[order]
-            ends = successors[action, state]
-            applies = written[action, state] < order
-            if next_state != _ALL:
-                applies &= ends == next_state
-            values = values[..., seen] if values.ndim else values
-            np.copyto(table[action, state], values[ends] if values.ndim else values, where=applies)
-            np.copyto(written[action, state], order, where=applies)
-
-    common, common_order = np.zeros(successors.shape), np.full(successors.shape, -1)
-    write(common, common_order, by_observation["all"], 0)
-    mean = common.copy()
-    for seen in range(observations.shape[-1]):
-        if orders := by_observation["each"] + by_observation[seen]:  # type: ignore[index]
-            table = common.copy()
-            write(table, common_order.copy(), orders, seen)
-            chance = np.take_along_axis(observations[:, None, :, seen], successors, -1)
-            mean += chance * (table - common)
-    dense = np.zeros(transitions.shape)
-    np.put_along_axis(dense, successors, mean, -1)
-    return dense

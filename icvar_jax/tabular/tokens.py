@@ -1,6 +1,10 @@
 """The text of a `.pomdp` file, as words with line numbers."""
 
+import gzip
 import re
+import sys
+import zlib
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -28,7 +32,7 @@ class Tokens:
                     "This is not UTF-8 or UTF-16 text. Save the file as UTF-8.", number
                 )
             words = content.replace(":", " : ").split()
-            self.words += words
+            self.words += map(sys.intern, words)  # Most words recur, so this saves memory.
             self.lines += [number] * len(words)
 
     @property
@@ -65,13 +69,20 @@ class Tokens:
             self.position += 1
         return range(start, self.position)
 
-    def numbers(self, positions: range) -> np.ndarray:
+    def join_signs(self, positions: Sequence[int]) -> Sequence[int]:
+        """The positions of numbers, once each sign that stood apart is part of the next word."""
+        signs = {i for i in positions[:-1] if self.words[i] in ("+", "-")}
+        for i in signs:
+            self.words[i + 1] = self.words[i] + self.words[i + 1]
+        return [i for i in positions if i not in signs] if signs else positions
+
+    def numbers(self, positions: Sequence[int]) -> np.ndarray:
         for i in positions:
             if not is_number(self.words[i]):
                 raise self.error(
                     f"Expected a number such as 0.5 or 1e-3, got {self.words[i]!r}.", self.lines[i]
                 )
-        return np.array(self.words[positions.start : positions.stop], dtype=float)
+        return np.array([float(self.words[i]) for i in positions])
 
 
 def is_number(word: str) -> bool:
@@ -80,7 +91,20 @@ def is_number(word: str) -> bool:
 
 def _decode(path: Path) -> str:
     """Bytes that are not text become U+FFFD, which is harmless in a comment."""
-    if path.stat().st_size > _MAX_BYTES:
+    try:
+        with path.open("rb") as file:
+            zipped = file.peek(2).startswith(b"\x1f\x8b")
+            stream, data = gzip.GzipFile(fileobj=file) if zipped else file, bytearray()
+            while len(data) <= _MAX_BYTES and (block := stream.read(2**20)):
+                data += block
+    except (gzip.BadGzipFile, zlib.error, EOFError) as error:
+        raise ValueError(f"{path} is not a whole gzip file ({error}). Copy it again.") from None
+    if len(data) > _MAX_BYTES:
         raise ValueError(f"{path} is over the limit of 200 MB. Write the problem as a Model.")
-    data = path.read_bytes()
-    return data.decode(encoding_of(data[:4]), errors="replace")
+    text = data.decode(encoding_of(bytes(data[:4])), errors="replace")
+    if re.match(r"[\s\ufeff]*<", text):
+        raise ValueError(
+            f"{path} is XML, as POMDPX files are, and that format is not supported. "
+            "Convert it to Cassandra's .pomdp format, or write the problem as a Model."
+        )
+    return text

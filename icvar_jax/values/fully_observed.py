@@ -1,6 +1,7 @@
 """A lower bound on a tabular model's cost, from its fully observed problem."""
 
 import dataclasses
+import math
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
@@ -34,11 +35,13 @@ class FullyObservedValue(LeafValue):
     def __post_init__(self) -> None:
         model = require_tabular(self.model, "FullyObservedValue")
         check_size("horizon", self.horizon)
-        check_memory(8 * self.horizon * model._mean_costs.size, "Its table", "Lower the horizon.")
-        table = np.zeros((self.horizon + 1, *model._mean_costs.shape))
+        outcomes, shape = model._outcomes, model.observations.shape[:2]
+        check_memory(8 * self.horizon * math.prod(shape), "Its table", "Lower the horizon.")
+        table = np.zeros((self.horizon + 1, *shape))
         for steps in range(self.horizon):
-            later = (model._next_probs * table[steps].min(0)[model._next_states]).sum(-1)
-            table[steps + 1] = model._mean_costs + model.discount * later
+            later = outcomes.probs * table[steps].min(0)[outcomes.targets]
+            later = np.array(list(map(np.bincount, outcomes.sources, later)))
+            table[steps + 1] = outcomes.mean_costs + model.discount * later
         self._set(_q_values=table)
 
     def __call__(self, belief: Belief, steps_left: ArrayLike) -> Array:

@@ -1,11 +1,15 @@
+import gzip
 import itertools
+import tracemalloc
 
+import jax
 import numpy as np
 import pytest
+import scipy.sparse
 
 import icvar_jax as icvar
 from icvar_envs import Tiger
-from tests.support import public_model
+from tests.support import KEY, exact, keys, public_model, standard_error
 
 CLEAN = """# A tiger behind one of two doors, café or not
 discount: 0.95
@@ -47,6 +51,10 @@ def read(tmp_path):
         CLEAN.replace(" ", "\t"),
         CLEAN.replace("T:", "t:").replace("discount", "Discount").replace("uniform", "UNIFORM"),
         CLEAN.rstrip(),
+        gzip.compress(CLEAN.encode()),
+        CLEAN.replace(" -1", " - 1")
+        .replace(" 0.", " + 0.")
+        .replace("start: uniform", "start: + .5 .5"),
         CLEAN.replace("café", "a\x0cb\u2028c"),
     ],
     ids=itertools.count(),
@@ -158,6 +166,9 @@ def test_random_models_read_back(read):
         ("T: * uniform", "", "action 'open-left', state 'left' sum to 0"),
         ("states: left right", "states: 99999999999", "over the limit of 50,000,000"),
         (CLEAN, "# nothing\n", "is empty"),
+        (CLEAN, '<?xml version="1.0"?>\n<pomdpx version="1.0">', "POMDPX"),
+        ("* -100", "* - - 100", "line 17: Expected a number"),
+        ("O: * uniform", "O: * reset", "line 10: Expected a number"),
     ],
 )
 def test_refusals(read, old, new, message):
@@ -173,3 +184,94 @@ def test_rounded_sums_are_normalised(read):
 def test_paint_is_refused():
     with pytest.raises(ValueError, match="action 'paint', state 'TERM' sum to 2"):
         public_model("paint.POMDP")
+
+
+def small(body, states="1", actions="1", observations="1", values="cost"):
+    sets = f"states: {states}\nactions: {actions}\nobservations: {observations}"
+    return f"discount: 1\nvalues: {values}\n{sets}\n{body}"
+
+
+def q_values(model, **settings):
+    return exact(model, icvar.CategoricalBelief.initial(model), **settings).q_values.tolist()
+
+
+def test_reset_rows_are_the_start_distribution(read):
+    body = """start: 0.75 0.25
+    T: stay identity  T: redo : * reset  O: * uniform
+    R: stay : bad : * : * 7  R: redo : * : * : * 1.25"""
+    model = read(small(body, "good bad", "stay redo"))
+    assert model.transitions[1].tolist() == [[0.75, 0.25]] * 2
+    assert q_values(model, alpha=0.5, horizon=2) == [3, 2.5]
+
+
+def test_a_sign_apart_from_its_number_and_as_a_name(read):
+    body = "start: -  T: * identity  O: * : * : + 1  R: * : - : * : + - 1"
+    model = read(small(body, "+ -", observations="+ -", values="reward"))
+    assert q_values(model, alpha=1, horizon=2) == [2]
+
+
+def test_a_cost_that_depends_on_the_observation_keeps_its_tail(read):
+    body = """T: * identity  O: * uniform
+    R: safe : * : * : * 1  R: bet : * : * : win -100  R: bet : * : * : lose 100"""
+    model = read(small(body, actions="safe bet", observations="win lose"))
+    assert q_values(model, alpha=1, horizon=1) == [1, 0] and model.cost_range == (-100, 100)
+    planner = icvar.SparseSampling(alpha=1, horizon=1, cost_alpha=0.1)
+    for world in model, model.replace(discount=0.5):
+        assert q_values(world, alpha=1, horizon=1, cost_alpha=0.1) == [1, 100]
+        for belief in icvar.CategoricalBelief([1]), icvar.ParticleBelief.initial(KEY, model, 100):
+            np.testing.assert_allclose(planner.plan(KEY, world, belief).q_values, [1, 100], 1e-5)
+
+
+def test_a_large_sparse_model_never_becomes_dense(read):
+    body = "T: * uniform  T: * : * : * 0  T: * : * : 0 1  T: 3 : 7 uniform  O: * : * : 0 1"
+    tracemalloc.start()
+    model = read(small(f"{body}  R: 2 : * : * : * 1", 12545, 13, 2)).replace(discount=0.5)
+    rows = icvar.sweep(model, icvar.Exact(alpha=0.5, horizon=2), {"seed": [0]})
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 2e8  # One dense matrix takes 1.3e9.
+    assert [row["q.2"] for row in rows] == [pytest.approx(1)]
+    planner = icvar.SparseSampling(alpha=0.5, horizon=2, num_branches=4)
+    found = planner.plan(KEY, model, icvar.CategoricalBelief.initial(model)).q_values
+    np.testing.assert_allclose(found, np.eye(13)[2], 1e-3)
+    with pytest.raises(ValueError, match="dense table"):
+        _ = model.transitions
+    with pytest.raises(ValueError, match="over the limit of 50,000,000"):
+        read(small("T: * uniform  O: * uniform", 12545, 13))
+
+
+def test_sparse_matrices_and_rows_of_unequal_length():
+    moves = np.array([[[0.2, 0.3, 0.5], [0, 0, 1], [0.6, 0, 0.4]], np.eye(3)])
+    costs = np.arange(18).reshape(2, 3, 3)
+    model = icvar.TabularPOMDP(
+        list(map(scipy.sparse.csr_array, moves)), np.ones((2, 3, 1)), costs, 1
+    )
+    np.testing.assert_allclose(model.transitions, moves)
+    uniform = (np.arange(1000) + 0.5) / 1000
+    for action, state in np.ndindex(2, 3):
+        moved, cost = jax.vmap(model.step, (0, None, None))(uniform, state, action)
+        np.testing.assert_allclose(np.bincount(moved, minlength=3) / 1000, moves[action, state])
+        np.testing.assert_array_equal(cost, costs[action, state, moved])
+
+
+def test_a_cut_gzip_file_is_named(read):
+    with pytest.raises(ValueError, match="not a whole gzip"):
+        read(gzip.compress(CLEAN.encode())[:-20])
+
+
+@pytest.mark.parametrize(
+    ("name", "shape"),
+    [
+        ("baseball.POMDP.gz", (6, 7681, 9)),
+        ("drive_boston.pomdp.gz", (12, 2228, 2)),
+        ("shopping_2.pomdp", (6, 16, 4)),
+    ],
+)
+def test_sparse_sampling_runs_on_public_files(name, shape):
+    model = public_model(name)
+    assert model.observations.shape == shape
+    planner = icvar.SparseSampling(alpha=1, horizon=2, num_branches=32)
+    belief = icvar.CategoricalBelief.initial(model)
+    found = np.array([planner.plan(key, model, belief).q_values for key in keys(10)])
+    error = abs(found.mean(0) - q_values(model, alpha=1, horizon=2))
+    assert (error < 4.5 * standard_error(found) + 1e-4 * abs(found).max()).all()
