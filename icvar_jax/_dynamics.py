@@ -3,6 +3,7 @@
 Seeds are `[*batch]`; states, actions and observations are `[*batch, ...]`. Size 1 broadcasts.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -10,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from icvar_jax._arrays import floats, length, over, select, take
-from icvar_jax.model import Model, finite_actions
+from icvar_jax.model import Model, call_model, finite_actions
 from icvar_jax.noise import Noise, Seed, Siblings
 
 
@@ -22,11 +23,11 @@ class Percept(NamedTuple):
 
 
 def has_ended(model: Model, state: Any) -> Array:
-    return jnp.asarray(model.is_terminal(state), dtype=bool)
+    return jnp.asarray(call_model(model, "is_terminal", state), dtype=bool)
 
 
 def step_noise(model: Model, seed: Seed) -> Any:
-    return _draw(model.step_noise, seed)
+    return _draw(model, "step_noise", seed)
 
 
 def advance(model: Model, seed: Seed, state: Any, action: Any) -> tuple[Any, Array]:
@@ -38,7 +39,7 @@ def apply_step(model: Model, ndim: int, noise: Any, state: Any, action: Any) -> 
     """`(next_state, cost)` for given noise. The cost is NaN if the next state holds one."""
 
     def one(noise: Any, state: Any, action: Any) -> tuple[Any, Array]:
-        result = model.step(noise, state, action)
+        result = call_model(model, "step", noise, state, action)
         if not (isinstance(result, tuple) and len(result) == 2 and jnp.shape(result[1]) == ()):
             raise ValueError("step must return (next_state, cost), with one number as the cost.")
         moved, cost = _like(state, result[0]), floats(result[1])
@@ -55,14 +56,17 @@ def perceive(
     model: Model, seed: Seed, state: Any, action: Any, siblings: Siblings | None = None
 ) -> Percept:
     def one(noise: Any, state: Any, action: Any) -> Percept:
-        return Percept(model.observe(noise, state, action), has_ended(model, state))
+        return Percept(call_model(model, "observe", noise, state, action), has_ended(model, state))
 
-    return over(len(seed.shape), one, _draw(model.observation_noise, seed, siblings), state, action)
+    noise = _draw(model, "observation_noise", seed, siblings)
+    return over(len(seed.shape), one, noise, state, action)
 
 
 def log_likelihood(model: Model, percept: Percept, state: Any, action: Any) -> Array:
     def one(percept: Percept, state: Any, action: Any) -> Array:
-        log_prob = floats(model.observation_log_prob(percept.observation, state, action))
+        log_prob = floats(
+            call_model(model, "observation_log_prob", percept.observation, state, action)
+        )
         if log_prob.shape != ():
             raise ValueError(
                 f"observation_log_prob must return one number, got shape {log_prob.shape}. "
@@ -78,7 +82,11 @@ def random_action(model: Model, seed: Seed) -> Any:
     actions = finite_actions(model)
     if actions is not None:
         return take(actions, (seed.uniform() * length(actions)).astype(jnp.int32))
-    return over(len(seed.shape), model.sample_action, _draw(model.action_noise, seed))
+    return over(
+        len(seed.shape),
+        partial(call_model, model, "sample_action"),
+        _draw(model, "action_noise", seed),
+    )
 
 
 def example_action(model: Model) -> Any:
@@ -86,15 +94,15 @@ def example_action(model: Model) -> Any:
     return jax.eval_shape(lambda: random_action(model, Seed(*jnp.zeros(2, jnp.uint32))))
 
 
-def _draw(method: Any, seed: Seed, siblings: Siblings | None = None) -> Any:
+def _draw(model: Model, name: str, seed: Seed, siblings: Siblings | None = None) -> Any:
     """A model's noise. If it wants none it gets a stand-in, which carries the batch axes."""
-    noise = method(Noise(seed, siblings))
+    noise = call_model(model, name, Noise(seed, siblings))
     batch = (
         seed.shape if siblings is None else jnp.broadcast_shapes(seed.shape, siblings.branch.shape)
     )
     if any(jnp.shape(x)[: len(batch)] != batch for x in jax.tree.leaves(noise)):
         raise ValueError(
-            f"{method.__name__} must keep the leading axes of its draws, which run over the "
+            f"{name} must keep the leading axes of its draws, which run over the "
             "particles. Return them in a tuple, without indexing or stacking them."
         )
     return noise if jax.tree.leaves(noise) else seed.a

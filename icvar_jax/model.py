@@ -9,6 +9,7 @@ from jax import Array
 
 from icvar_jax._checks import check_range
 from icvar_jax._frozen import Frozen
+from icvar_jax._guard import call
 from icvar_jax.noise import Noise
 
 
@@ -87,11 +88,22 @@ class Model(Frozen):
         return NotImplementedError(f"{type(self).__name__} must define {what}.")
 
 
+def call_model(model: Model, name: str, *args: Any) -> Any:
+    """Call one of the model's functions, and refuse it if JAX cannot compile it faithfully."""
+    return call(model, f"model's {name}", getattr(model, name), *args)
+
+
 def finite_actions(model: Model) -> Any:
     """The model's actions with leaves `[A, ...]`, or None if it samples them."""
-    actions = getattr(model, "actions", None)
+    actions = call(model, "model's actions", getattr, model, "actions", None)
     if actions is None:
         return None
+    if callable(actions):
+        raise ValueError(
+            f"{type(model).__name__}.actions is a function, but actions cannot depend on the "
+            "state, which the agent does not see. List them all, as in `actions = (0, 1)`, and "
+            "give an illegal one a high cost in `step`."
+        )
     if isinstance(actions, list | range) or type(actions) is tuple:
         if not actions:
             raise ValueError(f"{type(model).__name__}.actions is empty. List at least one action.")

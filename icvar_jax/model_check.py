@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import jax
@@ -11,23 +12,20 @@ from jax import Array
 
 from icvar_jax._arrays import length, take
 from icvar_jax._dynamics import advance, has_ended, log_likelihood, perceive, random_action
+from icvar_jax._guard import TracingFault, call
 from icvar_jax.belief.particle import ParticleBelief
-from icvar_jax.model import Model, action_names, cost_span, finite_actions
+from icvar_jax.model import Model, action_names, call_model, cost_span, finite_actions
 from icvar_jax.noise import Seed
 
 _SAMPLES, _STEPS = 256, 20
-_TRACING_ERRORS = (
-    jax.errors.ConcretizationTypeError,
-    jax.errors.TracerArrayConversionError,
-    jax.errors.TracerIntegerConversionError,
-)
 
 
 def check_model(model: Model, key: Array | None = None) -> None:
     """Raise a `ValueError` that says what is wrong, if 256 random walks of 20 steps find a fault.
 
-    It checks that the functions exist and compile, that shapes and types are stable, that nothing
-    is NaN, that costs lie in `cost_range`, and that each drawn observation has a density.
+    It checks that the functions exist, compile and draw only from their keys, that shapes and types
+    are stable, that nothing is NaN, that costs lie in `cost_range`, and that each drawn observation
+    has a density.
     """
     if not isinstance(model, Model):
         raise ValueError(f"Expected an instance of a Model subclass, got {model!r}.")
@@ -40,7 +38,8 @@ def check_model(model: Model, key: Array | None = None) -> None:
     key = jax.random.key(0) if key is None else key
     seeds = Seed.from_key(key).spread(_SAMPLES).fork()
     with _blame("cost_range"):
-        span, (low, high) = cost_span(model), model.cost_range
+        span = call(model, "model's cost_range", cost_span, model)
+        low, high = model.cost_range
     with _blame("actions"):
         listed, names = finite_actions(model), action_names(model)
         if names is not None and (listed is None or len(names) != length(listed)):
@@ -64,6 +63,11 @@ def check_model(model: Model, key: Array | None = None) -> None:
                     f"It gave the cost {cost[np.argmax(outside)]:g}, outside cost_range "
                     f"({low:g}, {high:g}). Widen cost_range."
                 )
+        with _blame("events"):
+            if step == 0:
+                jax.eval_shape(
+                    partial(call_model, model, "events"), *take((state, action, moved), 0)
+                )
         state = moved
         inputs = {"state": state, "action": action}
         with _blame("observe"):
@@ -81,11 +85,8 @@ def check_model(model: Model, key: Array | None = None) -> None:
 def _blame(part: str) -> Iterator[None]:
     try:
         yield
-    except _TRACING_ERRORS as error:
-        raise ValueError(
-            f"The model's {part} uses a traced value in Python or NumPy. Use jnp.where in place of "
-            "`if`, jax.numpy in place of numpy or math, and annotate sizes as int."
-        ) from error
+    except TracingFault:
+        raise
     except Exception as error:
         raise ValueError(f"The model's {part} failed: {error}") from error
 

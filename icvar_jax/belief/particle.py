@@ -28,7 +28,7 @@ from icvar_jax._xla import stage
 from icvar_jax.belief.base import BeliefUpdate
 from icvar_jax.belief.builtin import BuiltinBelief
 from icvar_jax.belief.states import as_states
-from icvar_jax.model import Model
+from icvar_jax.model import Model, call_model
 from icvar_jax.noise import Seed, Siblings
 from icvar_jax.risk import step_cost
 
@@ -216,6 +216,7 @@ def _roll_axes(count: int, x: Array) -> Array:
 
 @partial(jax.jit, static_argnums=2)
 def _initial_states(key: Array, model: Model, count: int) -> Any:
-    size = num_bytes(jax.eval_shape(model.initial_state, key)) + 16
+    draw = partial(call_model, model, "initial_state")
+    size = num_bytes(jax.eval_shape(draw, key)) + 16
     check_memory(count * size, f"{count:,} particles", "Use fewer particles.")
-    return jax.vmap(model.initial_state)(jax.random.split(key, count))
+    return jax.vmap(draw)(jax.random.split(key, count))

@@ -17,7 +17,7 @@ from icvar_jax.belief.particle import ParticleBelief
 from icvar_jax.belief.stacks import DEFAULT_PARTICLES, initial_belief
 from icvar_jax.experiments.estimate import Estimate, mean_of, rate_of, tail_of
 from icvar_jax.experiments.parallel import map_parallel
-from icvar_jax.model import Model
+from icvar_jax.model import Model, call_model
 from icvar_jax.noise import Seed
 from icvar_jax.planners.base import check_finite, check_key_and_model
 from icvar_jax.planners.policy import Policy, act, as_policy, check_policy, policy_bytes
@@ -159,9 +159,8 @@ def _episode(key: Array, shared: Any, _: None) -> Episodes:
         belief, depleted = belief.update(
             mind.named("update").key(), model, action, observation, ended
         )
-        events = {
-            name: jnp.asarray(x, bool) for name, x in model.events(state, action, moved).items()
-        }
+        flags = call_model(model, "events", state, action, moved)
+        events = {name: jnp.asarray(x, bool) for name, x in flags.items()}
         record = (given, action, observation) if protocol.return_trajectories else None
         return (moved, belief), (
             cost + flaw,

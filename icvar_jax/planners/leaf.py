@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from icvar_jax._arrays import floats, num_bytes
+from icvar_jax._guard import call
 from icvar_jax.belief.base import Belief
 from icvar_jax.model import Model
 from icvar_jax.planners.policy import as_pytree
@@ -25,7 +26,7 @@ def leaf_values(fn: Any, beliefs: Belief, steps_left: Array) -> Array:
     """`fn` over a batch of beliefs, with `steps_left` `[*batch]`."""
 
     def one(belief: Belief, steps_left: Array) -> Array:
-        value = floats(fn(belief, steps_left))
+        value = floats(call(fn, "leaf_value", fn, belief, steps_left))
         if value.shape != ():
             raise ValueError(f"leaf_value must return one number, got shape {value.shape}.")
         return value

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from icvar_jax._dynamics import example_action
+from icvar_jax._guard import call
 from icvar_jax.belief.base import Belief
 from icvar_jax.model import Model
 from icvar_jax.noise import Seed
@@ -32,7 +33,7 @@ def act(policy: Policy, seed: Seed, model: Model, belief: Belief, step: Any) -> 
     if isinstance(policy, Planner):
         decision = policy._decide(seed.fork(), model, belief)
         return decision.action, decision.value * 0
-    return as_action(model, policy(seed.key(), belief, step))
+    return as_action(model, call(policy, "policy", policy, seed.key(), belief, step))
 
 
 def as_action(model: Model, action: Any) -> tuple[Any, Array]:
