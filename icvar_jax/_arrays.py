@@ -8,6 +8,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from icvar_jax._xla import stage
@@ -124,6 +125,11 @@ def over(ndim: int, fn: Callable[..., Any], *args: Any) -> Any:
     return jax.vmap(inner, in_axes=axes)(*leaves)
 
 
+def holds_nan(tree: Any) -> Array:
+    leaves = (x for x in jax.tree.leaves(tree) if jnp.issubdtype(x.dtype, jnp.floating))
+    return functools.reduce(jnp.logical_or, (jnp.isnan(x).any() for x in leaves), jnp.array(False))
+
+
 def length(tree: Any) -> int:
     """The size of the first axis of a pytree's leaves."""
     return len(jax.tree.leaves(tree)[0])
@@ -131,7 +137,8 @@ def length(tree: Any) -> int:
 
 def num_bytes(tree: Any) -> int:
     """The storage that the leaves need, counting narrow types as 4 bytes."""
-    return sum(math.prod(x.shape) * max(x.dtype.itemsize, 4) for x in jax.tree.leaves(tree))
+    leaves = (x if hasattr(x, "dtype") else np.asarray(x) for x in jax.tree.leaves(tree))
+    return sum(math.prod(x.shape) * max(x.dtype.itemsize, 4) for x in leaves)
 
 
 def named_leaves(prefix: str, tree: Any) -> dict[str, Any]:

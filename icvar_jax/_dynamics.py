@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from icvar_jax._arrays import floats, length, over, select, take
+from icvar_jax._arrays import floats, holds_nan, length, over, select, take
 from icvar_jax.model import Model, call_model, finite_actions
 from icvar_jax.noise import Noise, Seed, Siblings
 
@@ -43,9 +43,7 @@ def apply_step(model: Model, ndim: int, noise: Any, state: Any, action: Any) -> 
         if not (isinstance(result, tuple) and len(result) == 2 and jnp.shape(result[1]) == ()):
             raise ValueError("step must return (next_state, cost), with one number as the cost.")
         moved, cost = _like(state, result[0]), floats(result[1])
-        for leaf in jax.tree.leaves(moved):
-            if jnp.issubdtype(leaf.dtype, jnp.floating):
-                cost = jnp.where(jnp.isnan(leaf).any(), jnp.nan, cost)
+        cost = jnp.where(holds_nan(moved), jnp.nan, cost)
         ended = has_ended(model, state)
         return select(ended, state, moved), jnp.where(ended, 0, cost)
 
@@ -78,6 +76,14 @@ def log_likelihood(model: Model, percept: Percept, state: Any, action: Any) -> A
     return over(percept.ended.ndim, one, percept, state, action)
 
 
+def recover(model: Model, seed: Seed, state: Any, action: Any, observation: Any) -> Any:
+    def one(seed: Seed, state: Any, action: Any, observation: Any) -> Any:
+        proposal = call_model(model, "recover_state", seed.key(), state, action, observation)
+        return _like(state, proposal, "recover_state")
+
+    return over(len(seed.shape), one, seed, state, action, observation)
+
+
 def random_action(model: Model, seed: Seed) -> Any:
     actions = finite_actions(model)
     if actions is not None:
@@ -108,12 +114,12 @@ def _draw(model: Model, name: str, seed: Seed, siblings: Siblings | None = None)
     return noise if jax.tree.leaves(noise) else seed.a
 
 
-def _like(state: Any, moved: Any) -> Any:
+def _like(state: Any, moved: Any, source: str = "step") -> Any:
     """`moved` in the types of `state`, so that it can be carried through a loop."""
     before: Any = jax.tree.structure(state)
     if before != jax.tree.structure(moved):
         raise ValueError(
-            f"step turned a state {before} into {jax.tree.structure(moved)}. "
+            f"{source} turned a state {before} into {jax.tree.structure(moved)}. "
             "The belief, initial_state and step must all use the same fields."
         )
 
@@ -122,8 +128,9 @@ def _like(state: Any, moved: Any) -> Any:
         truncates = new.dtype.kind == "f" and old.dtype.kind != "f"
         if new.shape != old.shape or truncates:
             raise ValueError(
-                f"step turned state{jax.tree_util.keystr(path)} from {old.dtype}{list(old.shape)} "
-                f"into {new.dtype}{list(new.shape)}. Give it one shape and type throughout."
+                f"{source} turned state{jax.tree_util.keystr(path)} from {old.dtype}"
+                f"{list(old.shape)} into {new.dtype}{list(new.shape)}. "
+                "Give it one shape and type throughout."
             )
         return new.astype(old.dtype)
 

@@ -4,7 +4,7 @@ import copy
 import dataclasses
 import math
 from collections.abc import Iterable
-from typing import Any, Self, dataclass_transform
+from typing import Any, ClassVar, Self, dataclass_transform
 
 import jax
 import numpy as np
@@ -20,8 +20,17 @@ class Frozen:
     All others are leaves. `__post_init__` runs on construction, not when JAX rebuilds the object.
     """
 
+    _final: ClassVar[tuple[str, ...]] = ()  # Members that a subclass may not override.
+    _own_init: ClassVar[bool] = False  # Whether subclasses inherit a hand-written constructor.
+
     def __init_subclass__(cls) -> None:
-        dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls)
+        for name in cls._final:
+            if name in vars(cls) and not _is_ours(cls):
+                raise TypeError(
+                    f"{cls.__name__} overrides `{name}`, which is only a view: the library would "
+                    "not use it. Give the constructor the numbers that you want instead."
+                )
+        dataclasses.dataclass(frozen=True, eq=False, repr=False, init=not cls._own_init)(cls)
         fields = dataclasses.fields(cls)  # type: ignore[arg-type]
         static = [f.name for f in fields if _is_static(f)]
         leaves = [f.name for f in fields if not _is_static(f)]
@@ -82,6 +91,29 @@ class Frozen:
 
     def _set(self, **fields: Any) -> None:
         self.__dict__.update(fields)
+
+
+def with_fields(instance: Any, **fields: Any) -> Any:
+    """An unchecked copy with some fields changed, and a subclass's own fields kept."""
+    changed = copy.copy(instance)
+    changed._set(**fields)
+    return changed
+
+
+def overrides(instance: Any, *names: str) -> list[str]:
+    """Those of `names` that a class from outside the library defines for `instance`."""
+    theirs = [kind for kind in type(instance).__mro__[:-1] if not _is_ours(kind)]
+    return [name for name in names if any(name in vars(kind) for kind in theirs)]
+
+
+def adds_fields(instance: Frozen) -> bool:
+    """Whether it has fields that the library's class which it derives from lacks."""
+    ours: Any = next(filter(_is_ours, type(instance).__mro__))
+    return len(instance._fields()) > len(ours._fields())
+
+
+def _is_ours(kind: type) -> bool:
+    return kind.__module__.startswith("icvar_jax.")
 
 
 def _annotation(field: dataclasses.Field[Any]) -> set[str]:

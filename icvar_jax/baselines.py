@@ -9,6 +9,7 @@ from jax import Array
 from icvar_jax._checks import check_size
 from icvar_jax._dynamics import random_action
 from icvar_jax.belief.base import Belief
+from icvar_jax.belief.batch import batch
 from icvar_jax.model import Model, cost_span
 from icvar_jax.noise import Seed
 from icvar_jax.planners.policy import act, as_policy, check_policy
@@ -42,7 +43,7 @@ class _RiskNeutralSearch(Search):
         def rollout(seed: Seed, cargo: Any, step: Array) -> tuple[Any, Any]:
             if policy is None:
                 return random_action(model, seed), 0
-            return expansion.belief(cargo)._each(
+            return batch(expansion.belief(cargo)).each(
                 lambda belief, seed, step: act(policy, seed, model, belief, step), 1, seed, step
             )
 

@@ -61,6 +61,14 @@ class Model(Frozen):
         """Draw an action, for a model that has no finite `actions`."""
         raise self._missing("actions or sample_action(noise)")
 
+    def recover_state(self, key: Array, state: Any, action: Any, observation: Any) -> Any:
+        """Propose a replacement for a predicted `state`, when no particle explains `observation`.
+
+        Keep what is certain, such as a clock, and draw the rest again. The filter weighs the
+        proposals by the observation.
+        """
+        return state
+
     def events(self, state: Any, action: Any, next_state: Any) -> dict[str, Any]:
         """Named flags of a step, such as "collision", whose rates `run_episodes` reports."""
         return {}

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from icvar_jax._arrays import length, take
-from icvar_jax._dynamics import advance, has_ended, log_likelihood, perceive, random_action
+from icvar_jax._dynamics import advance, has_ended, log_likelihood, perceive, random_action, recover
 from icvar_jax._guard import TracingFault, call
 from icvar_jax.belief.particle import ParticleBelief
 from icvar_jax.model import Model, action_names, call_model, cost_span, finite_actions
@@ -79,6 +79,9 @@ def check_model(model: Model, key: Array | None = None) -> None:
             _require_finite(own, "a log density, for the state's own observation,", inputs)
             others = score(model, take(percept, slice(None, None, -1)), state, action)
             _require_finite(jnp.maximum(others, 0), "a log density", inputs)
+    with _blame("recover_state"):
+        proposals = jax.jit(recover)(model, seed, state, action, percept.observation)
+        _require_finite(proposals, "a state", inputs)
 
 
 @contextlib.contextmanager

@@ -130,6 +130,15 @@ class LaserTag(icvar.Model):
     def is_terminal(self, state: LaserTagState) -> Array:
         return state.tagged
 
+    def recover_state(
+        self, key: Array, state: LaserTagState, action: Any, observation: Any
+    ) -> LaserTagState:
+        """Only a tag's result can contradict a belief, so the opponent is here or anywhere else."""
+        coin, key = jax.random.split(key)
+        tagged = (action == _TAG) & jax.random.bernoulli(coin)
+        opponent = jnp.where(tagged, state.robot, self.initial_state(key).opponent)
+        return LaserTagState(state.robot, opponent, tagged)
+
     def events(self, state: Any, action: Any, next_state: LaserTagState) -> dict[str, Array]:
         danger = (_lookup(self._exits, next_state.robot) >> (5 + _TAG)) & 1
         collision = (action != _TAG) & (next_state.robot == state.robot)

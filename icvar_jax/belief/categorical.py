@@ -1,5 +1,6 @@
 """The exact belief of a tabular model."""
 
+from functools import partial
 from typing import Any, Self
 
 import jax.numpy as jnp
@@ -10,14 +11,23 @@ from icvar_jax._arrays import floats, fold, over, pick, total
 from icvar_jax._checks import check_weights, is_traced
 from icvar_jax._display import Table
 from icvar_jax._dynamics import Percept, perceive
+from icvar_jax._frozen import with_fields
 from icvar_jax._xla import stage
 from icvar_jax.belief.base import Belief, BeliefUpdate
-from icvar_jax.belief.builtin import BuiltinBelief
+from icvar_jax.belief.batch import native
+from icvar_jax.belief.builtin import (
+    MIN_CANDIDATES,
+    BuiltinBatch,
+    BuiltinBelief,
+    candidates,
+    source_of,
+)
 from icvar_jax.belief.particle import ParticleBelief
 from icvar_jax.model import Model
 from icvar_jax.noise import Seed, Siblings
 from icvar_jax.risk import tail_mean
-from icvar_jax.tabular.model import require_tabular
+from icvar_jax.tabular.outcomes import predict
+from icvar_jax.tabular.tables import require_tables, require_tabular, tables_of
 
 
 class CategoricalBelief(BuiltinBelief):
@@ -40,7 +50,7 @@ class CategoricalBelief(BuiltinBelief):
     @classmethod
     def initial(cls, model: Model) -> Self:
         """The model's initial distribution."""
-        return cls(require_tabular(model, "CategoricalBelief").initial)
+        return cls(require_tables(model, "CategoricalBelief.initial", "initial_state").initial)
 
     def _repr_html_(self) -> str:
         probs = np.asarray(self.probs)
@@ -49,83 +59,97 @@ class CategoricalBelief(BuiltinBelief):
         likely = np.argsort(-probs, kind="stable")[: np.count_nonzero(probs)]
         return Table(("state", "probability"), ((i, probs[i]) for i in likely), len(likely)).html()
 
-    def _check(self, model: Model) -> None:
-        expected = require_tabular(model, "CategoricalBelief").initial.shape
-        if self.probs.shape != expected:
+
+class CategoricalBatch(BuiltinBatch):
+    beliefs: CategoricalBelief
+
+    def check(self, model: Model) -> None:
+        expected, found = (
+            require_tables(model, "CategoricalBelief").initial.shape,
+            self.beliefs.probs.shape,
+        )
+        if found != expected:
             raise ValueError(
-                f"The model has {expected[0]} states, but the belief has shape {self.probs.shape}. "
+                f"The model has {expected[0]} states, but the belief has shape {found}. "
                 "Give one probability a state; for a stack, use plan_batch or evaluate_batch."
             )
 
-    def _scratch_bytes(self, model: Model) -> int:
+    def flaw(self) -> Array:
+        return 0 * self.beliefs.probs.sum()
+
+    def scratch_bytes(self, model: Model) -> int:
         return 4 * 3 * model._outcomes.probs.shape[1]
 
-    def _successors(
+    def successors(
         self,
         seed: Seed,
         model: Model,
         action: Any,
         cost_alpha: Any,
         siblings: Siblings | None = None,
-    ) -> tuple[Self, Array]:
+    ) -> tuple[CategoricalBelief, Array]:
         predicted = stage(self._predict, model, action)
-        source = self._source(predicted, seed, siblings)
+        source = source_of(predicted, seed, siblings)
         percept = stage(perceive, model, seed.named("percept"), source, action, siblings)
-        joint = predicted * _likelihoods(model, action, percept.observation)
-        return self._unchecked(probs=joint / total(joint)), self._costs(
-            seed, model, action, cost_alpha
-        )
+        joint = predicted * _likelihoods(model, action, percept)
+        after = with_fields(self.beliefs, probs=joint / total(joint))
+        return after, self.costs(seed, model, action, cost_alpha)
 
-    def _costs(self, seed: Seed, model: Model, action: Any, cost_alpha: Any) -> Array:
+    def costs(self, seed: Seed, model: Model, action: Any, cost_alpha: Any) -> Array:
+        table, probs = tables_of(model).outcomes, self.beliefs.probs
+
         def mean() -> Array:
-            costs = model._outcomes.mean_costs.T.at[:, action].get(
-                mode="fill", wrap_negative_indices=False
-            )
-            return fold(jnp.add, self.probs, costs, of=jnp.multiply)
+            costs = table.mean_costs.T.at[:, action].get(mode="fill", wrap_negative_indices=False)
+            return fold(jnp.add, probs, costs, of=jnp.multiply)
 
         def tail() -> Array:
-            table = model._outcomes
-            sources, probs, costs = (
+            sources, chances, costs = (
                 x.T[:, action] for x in (table.sources, table.probs, table.costs)
             )
-            weights = jnp.take_along_axis(self.probs, sources, 0) * probs
+            weights = jnp.take_along_axis(probs, sources, 0) * chances
             return tail_mean(costs, cost_alpha, weights) + 0 * mean()
 
         return lax.cond(cost_alpha == 1, mean, tail)
 
-    def _states(self, seed: Seed) -> Array:
-        return pick(floats(self.probs), seed.uniform())
+    def states(self, seed: Seed) -> Array:
+        return pick(floats(self.beliefs.probs), seed.uniform())
 
-    def _condition(self, key: Array, model: Model, action: Any, percept: Percept) -> BeliefUpdate:
+    def condition(self, key: Array, model: Model, action: Any, percept: Percept) -> BeliefUpdate:
+        def recover() -> Array:
+            seeds = Seed.from_key(key).spread(MIN_CANDIDATES).fork()
+            previous = pick(self.beliefs.probs[:, None], seeds.named("previous").uniform())
+            states, scores = candidates(seeds, model, previous, action, percept)
+            found = jnp.zeros_like(predicted).at[states].add(jnp.exp(scores))
+            return jnp.where(found.sum() == 0, predicted, found)
+
         predicted = self._predict(model, action)
-        likelihoods = _likelihoods(model, action, percept.observation)
-        depleted = ~(jnp.sum(predicted * likelihoods) > 0)
-        # The observation outranks a belief that ruled it out, if any state can give it.
-        fallback = jnp.where(likelihoods.sum() > 0, likelihoods, predicted)
-        joint = jnp.where(depleted, fallback, predicted * likelihoods)
-        return BeliefUpdate(self._unchecked(probs=joint / joint.sum()), depleted)
+        joint = predicted * _likelihoods(model, action, percept)
+        depleted = ~(joint.sum() > 0)
+        joint = lax.cond(joint.sum() == 0, recover, lambda: joint)
+        return BeliefUpdate(with_fields(self.beliefs, probs=joint / joint.sum()), depleted)
 
     def _predict(self, model: Model, action: Array) -> Array:
         """The distribution `[S, *batch]` of the next state."""
-
-        def one(probs: Array, action: Array) -> Array:
-            table = model._outcomes
-            flows = probs[table.sources[action]] * table.probs[action]
-            return jnp.zeros_like(probs).at[table.targets[action]].add(flows)
-
-        return jnp.moveaxis(over(action.ndim, one, jnp.moveaxis(self.probs, 0, -1), action), -1, 0)
+        step, probs = partial(predict, tables_of(model).outcomes), self.beliefs.probs
+        return jnp.moveaxis(over(action.ndim, step, jnp.moveaxis(probs, 0, -1), action), -1, 0)
 
 
-def _likelihoods(model: Model, action: Array, observation: Array) -> Array:
-    """`[S, *batch]`: the probability of `observation` in each state."""
-    table = jnp.moveaxis(model.observations, 1, 0).at[:, action, observation]
+native.register(CategoricalBelief, CategoricalBatch)
+
+
+def _likelihoods(model: Model, action: Array, percept: Percept) -> Array:
+    """`[S, *batch]`: the probability of `percept` in each state."""
+    table = tables_of(model).percepts
+    ends = table.shape[2] > model.observations.shape[2]
+    column = jnp.where(percept.ended & ends, table.shape[2] - 1, percept.observation)
+    table = jnp.moveaxis(table, 1, 0).at[:, action, column]
     return table.get(mode="fill", fill_value=0, wrap_negative_indices=False)
 
 
 def state_probabilities(model: Model, belief: Belief) -> Any:
     """`[S]`: a categorical or particle belief as a distribution over a tabular model's states."""
     count = len(require_tabular(model, "An exact solution or its heuristic").initial)
-    belief._check(model)
+    native(belief).check(model)
     if isinstance(belief, CategoricalBelief):
         return belief.probs
     if not isinstance(belief, ParticleBelief):

@@ -12,6 +12,7 @@ import numpy as np
 from icvar_jax._arrays import named_leaves
 from icvar_jax._npz import FilePath, read_npz, write_npz
 from icvar_jax.belief.base import Belief
+from icvar_jax.belief.batch import native
 from icvar_jax.belief.categorical import CategoricalBelief
 from icvar_jax.belief.particle import ParticleBelief
 from icvar_jax.belief.stacks import as_stack, beliefs_from_arrays, require_each
@@ -48,7 +49,7 @@ def load_beliefs(path: FilePath, model: Model) -> Belief:
         if "probs" not in arrays:
             return _particles(arrays, model, example)
         stack = CategoricalBelief(np.atleast_2d(arrays["probs"]))
-        CategoricalBelief(stack.probs[0])._check(model)
+        native(CategoricalBelief(stack.probs[0])).check(model)
         return stack
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None

@@ -13,8 +13,10 @@ from icvar_jax._arrays import (
     cumulative,
     floats,
     fold,
+    holds_nan,
     named_leaves,
     num_bytes,
+    over,
     pick,
     select,
     take,
@@ -23,10 +25,18 @@ from icvar_jax._arrays import (
 from icvar_jax._checks import check_size, check_weights, is_traced
 from icvar_jax._display import Table
 from icvar_jax._dynamics import Percept, advance, apply_step, log_likelihood, perceive, step_noise
+from icvar_jax._frozen import with_fields
 from icvar_jax._memory import check_memory
 from icvar_jax._xla import stage
 from icvar_jax.belief.base import BeliefUpdate
-from icvar_jax.belief.builtin import BuiltinBelief
+from icvar_jax.belief.batch import native
+from icvar_jax.belief.builtin import (
+    MIN_CANDIDATES,
+    BuiltinBatch,
+    BuiltinBelief,
+    candidates,
+    source_of,
+)
 from icvar_jax.belief.states import as_states
 from icvar_jax.model import Model, call_model
 from icvar_jax.noise import Seed, Siblings
@@ -45,6 +55,8 @@ class ParticleBelief(BuiltinBelief):
 
     states: Any
     log_weights: Array
+
+    _final = ("weights", "num_particles")
 
     def __post_init__(self) -> None:
         self._set(states=as_states(self.states), log_weights=floats(self.log_weights))
@@ -101,8 +113,8 @@ class ParticleBelief(BuiltinBelief):
         points = (jnp.arange(count) + jax.random.uniform(key)) / count * sums[-1]
         # Rounding can push the last point to the total, past every particle that has weight.
         index = jnp.searchsorted(sums, jnp.minimum(points, jnp.nextafter(sums[-1], 0)), "right")
-        return self._unchecked(
-            states=take(self.states, index), log_weights=jnp.zeros(count) * sums[-1]
+        return with_fields(
+            self, states=take(self.states, index), log_weights=jnp.zeros(count) * sums[-1]
         )
 
     def _repr_html_(self) -> str:
@@ -114,26 +126,30 @@ class ParticleBelief(BuiltinBelief):
         note = f"Effective sample size {self.effective_sample_size:.1f} of {len(weights)}."
         return Table(("weight", *fields), rows, len(weights), note).html()
 
-    def _check(self, model: Model) -> None:
-        if self.log_weights.ndim != 1:
+
+class ParticleBatch(BuiltinBatch):
+    beliefs: ParticleBelief
+
+    def check(self, model: Model) -> None:
+        if self.beliefs.log_weights.ndim != 1:
             raise ValueError(
-                f"Expected one belief, got a stack with weights {self.log_weights.shape}. "
+                f"Expected one belief, got a stack with weights {self.beliefs.log_weights.shape}. "
                 "Use plan_batch, evaluate_batch or jax.vmap."
             )
 
-    def _successors(
+    def successors(
         self,
         seed: Seed,
         model: Model,
         action: Any,
         cost_alpha: Any,
         siblings: Siblings | None = None,
-    ) -> tuple[Self, Array]:
-        weights = jnp.exp(self.log_weights)
+    ) -> tuple[ParticleBelief, Array]:
+        weights = jnp.exp(self.beliefs.log_weights)
         states, costs = self._move(siblings.scenario if siblings else seed, model, action)
-        index = self._source(weights, seed, siblings)
+        index = source_of(weights, seed, siblings)
         if siblings is None:
-            source = stage(take_along, self.states, index)
+            source = stage(take_along, self.beliefs.states, index)
             source, _ = advance(model, seed.named("truth"), source, action)
         else:
             source = stage(take_along, states, index)
@@ -144,57 +160,66 @@ class ParticleBelief(BuiltinBelief):
         def normalise() -> ParticleBelief:
             # Under a shared scenario the source is a particle, so it explains its observation.
             if siblings is not None:
-                return self._unchecked(states=states, log_weights=log_weights - peak)
+                return with_fields(self.beliefs, states=states, log_weights=log_weights - peak)
             depleted = peak == -jnp.inf
-            return self._unchecked(
+            return with_fields(
+                self.beliefs,
                 states=select(depleted[None], take(source, None), states),
                 log_weights=jnp.where(depleted, 0, log_weights - peak),
             )
 
         return stage(normalise), step_cost(costs, weights, cost_alpha)
 
-    def _costs(self, seed: Seed, model: Model, action: Any, cost_alpha: Any) -> Array:
-        costs = stage(lambda: advance(model, self._seeds(seed), self.states, take(action, None))[1])
-        return step_cost(costs, jnp.exp(self.log_weights), cost_alpha)
+    def costs(self, seed: Seed, model: Model, action: Any, cost_alpha: Any) -> Array:
+        costs = stage(
+            lambda: advance(model, self._seeds(seed), self.beliefs.states, take(action, None))[1]
+        )
+        return step_cost(costs, jnp.exp(self.beliefs.log_weights), cost_alpha)
 
-    def _states(self, seed: Seed) -> Any:
-        return take_along(self.states, pick(jnp.exp(self.log_weights), seed.uniform()))
+    def states(self, seed: Seed) -> Any:
+        return take_along(
+            self.beliefs.states, pick(jnp.exp(self.beliefs.log_weights), seed.uniform())
+        )
 
-    def _condition(self, key: Array, model: Model, action: Any, percept: Percept) -> BeliefUpdate:
-        move_key, fresh_key, resample_key = jax.random.split(key, 3)
-        count = self.num_particles
+    def flaw(self) -> Array:
+        return 0 * self.beliefs.log_weights.max()
 
-        def weigh(states: Any, log_weights: Array) -> tuple[ParticleBelief, Array]:
-            log_weights += log_likelihood(model, take(percept, None), states, take(action, None))
-            log_weights = jnp.where(jnp.isfinite(log_weights), log_weights, -jnp.inf)
-            peak = log_weights.max()
-            return self._unchecked(states=states, log_weights=log_weights - peak), peak == -jnp.inf
+    def condition(self, key: Array, model: Model, action: Any, percept: Percept) -> BeliefUpdate:
+        move_key, again_key, resample_key = jax.random.split(key, 3)
+        prior, count = self.beliefs, self.beliefs.num_particles
+
+        def weighted(states: Any, log_weights: Array) -> ParticleBelief:
+            return with_fields(prior, states=states, log_weights=log_weights - log_weights.max())
 
         def recover() -> ParticleBelief:
-            fresh = _initial_states(fresh_key, model, count)
-            pool = jax.tree.map(
-                lambda a, b: jnp.append(a, b.astype(a.dtype), 0), self.states, fresh
-            )
-            weighed, failed = weigh(pool, jnp.zeros(2 * count))
-            predicted = self._unchecked(states=states, log_weights=self.log_weights)
-            return select(failed, predicted, weighed.resample(resample_key, count))
+            seeds = Seed.from_key(again_key).spread(max(2 * count, MIN_CANDIDATES)).fork()
+            previous = prior.resample(again_key, len(seeds.a)).states
+            pool, scores = candidates(seeds, model, previous, action, percept)
+            recovered = weighted(pool, scores).resample(resample_key, count)
+            return select(scores.max() == -jnp.inf, with_fields(prior, states=states), recovered)
 
         def thin() -> ParticleBelief:
+            posterior = weighted(states, log_weights)
             low = posterior.effective_sample_size < count / 2
             return select(low, posterior.resample(resample_key), posterior)
 
         states, _ = self._move(Seed.from_key(move_key), model, action)
-        posterior, depleted = weigh(states, self.log_weights)
-        return BeliefUpdate(lax.cond(depleted, recover, thin), depleted)
+        scores = log_likelihood(model, take(percept, None), states, take(action, None))
+        scores = jnp.where(over(1, holds_nan, states), jnp.nan, scores)
+        log_weights = jnp.where(prior.log_weights == -jnp.inf, -jnp.inf, prior.log_weights + scores)
+        peak = log_weights.max()
+        return BeliefUpdate(lax.cond(peak == -jnp.inf, recover, thin), ~jnp.isfinite(peak))
 
     def _seeds(self, seed: Seed) -> Seed:
-        return seed.named("move").spread(len(self.log_weights))
+        return seed.named("move").spread(len(self.beliefs.log_weights))
 
     def _move(self, seed: Seed, model: Model, action: Any) -> tuple[Any, Array]:
         """Step every particle: states `[P, *batch, ...]` and costs `[P, *batch]`."""
         noise = stage(lambda: step_noise(model, self._seeds(seed)))
         ndim = len(seed.shape) + 1
-        return stage(lambda: apply_step(model, ndim, noise, self.states, take(action, None)))
+        return stage(
+            lambda: apply_step(model, ndim, noise, self.beliefs.states, take(action, None))
+        )
 
     def _reweigh(self, model: Model, percept: Percept, states: Any, action: Any) -> Array:
         """The log weights `[P, *batch]` of particles that moved to `states`, after `percept`."""
@@ -204,9 +229,14 @@ class ParticleBelief(BuiltinBelief):
 
         def weigh() -> Array:
             seen = take(jax.tree.map(partial(_roll_axes, -ndim), stored), None)
-            return self.log_weights + log_likelihood(model, seen, states, take(action, None))
+            return self.beliefs.log_weights + log_likelihood(
+                model, seen, states, take(action, None)
+            )
 
         return stage(weigh)
+
+
+native.register(ParticleBelief, ParticleBatch)
 
 
 def _roll_axes(count: int, x: Array) -> Array:

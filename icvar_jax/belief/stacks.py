@@ -10,19 +10,21 @@ from jax.typing import ArrayLike
 
 from icvar_jax._arrays import named_leaves, num_bytes
 from icvar_jax._checks import check_size
+from icvar_jax._frozen import adds_fields
 from icvar_jax._memory import check_memory
 from icvar_jax.belief.base import Belief
+from icvar_jax.belief.batch import native
 from icvar_jax.belief.categorical import CategoricalBelief
 from icvar_jax.belief.particle import ParticleBelief
 from icvar_jax.model import Model
-from icvar_jax.tabular.model import TabularPOMDP
+from icvar_jax.tabular.tables import has_exact_belief
 
 DEFAULT_PARTICLES = 20
 
 
 def initial_belief(key: Array, model: Model, num_particles: int | None) -> Belief:
     """Particles, or a tabular model's exact belief if no number of them is given."""
-    if num_particles is None and isinstance(model, TabularPOMDP):
+    if num_particles is None and has_exact_belief(model):
         return CategoricalBelief.initial(model)
     count = DEFAULT_PARTICLES if num_particles is None else num_particles
     return ParticleBelief.initial(key, model, count)
@@ -81,7 +83,7 @@ def stack_beliefs(beliefs: Sequence[Belief]) -> Belief:
 def as_stack(beliefs: Belief | Sequence[Belief]) -> Belief:
     stack = beliefs if isinstance(beliefs, Belief) else stack_beliefs(beliefs)
     fields = named_leaves("", stack)
-    least = 1 + stack._batch_axis
+    least = 1 if adds_fields(stack) else 1 + native(stack).axis
     if (
         any(np.ndim(x) < least for x in fields.values())
         or len({len(x) for x in fields.values()}) > 1

@@ -16,10 +16,12 @@ import icvar_jax as icvar
 from icvar_jax._arrays import length, take
 from icvar_jax._checks import check_choice, check_size
 from icvar_jax._dynamics import random_action
+from icvar_jax.belief.batch import native
 from icvar_jax.belief.stacks import DEFAULT_PARTICLES, initial_belief
 from icvar_jax.cli.options import PLANNERS, SETTINGS
 from icvar_jax.model import action_names, finite_actions
 from icvar_jax.noise import Seed
+from icvar_jax.tabular.tables import has_exact_belief
 
 DEFAULT_ALPHA = 0.1
 
@@ -121,12 +123,12 @@ def make_belief(key: Any, model: icvar.Model, flags: dict[str, Any]) -> icvar.Be
             )
         return icvar.load_beliefs(flags["beliefs"], model)
     if flags["belief"] is not None:
-        icvar.CategoricalBelief(flags["belief"])._check(model)
+        native(icvar.CategoricalBelief(flags["belief"])).check(model)
         model = model.replace(initial=flags["belief"])
     if count is None:
         return initial_belief(key, model, particles)
     check_size("--num-beliefs", count)
-    if particles is None and isinstance(model, icvar.TabularPOMDP):
+    if particles is None and has_exact_belief(model):
         exact = icvar.CategoricalBelief.initial(model)
         return jax.tree.map(lambda x: np.broadcast_to(x, (count, len(x))), exact)
     return icvar.initial_beliefs(

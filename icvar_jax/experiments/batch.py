@@ -7,11 +7,18 @@ import numpy as np
 from jax import Array
 
 from icvar_jax._arrays import length, take
+from icvar_jax._frozen import overrides
 from icvar_jax.belief.base import Belief
 from icvar_jax.belief.stacks import as_stack
 from icvar_jax.experiments.parallel import map_parallel
 from icvar_jax.model import Model
-from icvar_jax.planners.base import Decision, Planner, check_finite, check_key_and_model, plan_once
+from icvar_jax.planners.base import (
+    Decision,
+    Planner,
+    check_finite,
+    check_key_and_model,
+    plan_once,
+)
 from icvar_jax.planners.evaluation import policy_value
 from icvar_jax.planners.policy import Policy, as_policy, check_policy, policy_bytes
 from icvar_jax.planners.recursion import Recursion
@@ -94,7 +101,8 @@ def evaluate_batch(
 
 def _plan(key: Array, shared: Any, belief: Belief) -> Decision:
     planner, model = shared
-    return plan_once(planner, key, model, belief)
+    plan = type(planner).plan if overrides(planner, "plan") else plan_once
+    return plan(planner, key, model, belief)
 
 
 def _evaluate(key: Array, shared: Any, belief: Belief) -> Array:

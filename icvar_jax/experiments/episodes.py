@@ -13,6 +13,7 @@ from icvar_jax._display import Table
 from icvar_jax._dynamics import advance, has_ended, perceive
 from icvar_jax._frozen import Frozen
 from icvar_jax.belief.base import Belief
+from icvar_jax.belief.batch import native
 from icvar_jax.belief.particle import ParticleBelief
 from icvar_jax.belief.stacks import DEFAULT_PARTICLES, initial_belief
 from icvar_jax.experiments.estimate import Estimate, mean_of, rate_of, tail_of
@@ -21,7 +22,7 @@ from icvar_jax.model import Model, call_model
 from icvar_jax.noise import Seed
 from icvar_jax.planners.base import check_finite, check_key_and_model
 from icvar_jax.planners.policy import Policy, act, as_policy, check_policy, policy_bytes
-from icvar_jax.tabular.model import TabularPOMDP
+from icvar_jax.tabular.tables import has_exact_belief
 
 _FILTER_PARTICLES = 5000
 
@@ -113,7 +114,7 @@ def run_episodes(
     sizes = {name: size for name, size in sizes.items() if size is not None}
     for name, size in (sizes | {"num_episodes": num_episodes, "num_steps": num_steps}).items():
         check_size(name, size)
-    if belief is None and (sizes or not isinstance(model, TabularPOMDP)):
+    if belief is None and (sizes or not has_exact_belief(model)):
         num_particles = num_particles or DEFAULT_PARTICLES
         num_filter_particles = num_filter_particles or max(_FILTER_PARTICLES, num_particles)
     elif "num_filter_particles" in sizes or (sizes and not isinstance(belief, ParticleBelief)):
@@ -163,7 +164,7 @@ def _episode(key: Array, shared: Any, _: None) -> Episodes:
         events = {name: jnp.asarray(x, bool) for name, x in flags.items()}
         record = (given, action, observation) if protocol.return_trajectories else None
         return (moved, belief), (
-            cost + flaw,
+            cost + flaw + native(belief).flaw(),
             jnp.array(True),
             jnp.asarray(depleted),
             events,

@@ -15,6 +15,7 @@ from icvar_jax._checks import check_range, check_size
 from icvar_jax._dynamics import random_action
 from icvar_jax._xla import tuned_jit
 from icvar_jax.belief.base import Belief
+from icvar_jax.belief.batch import batch
 from icvar_jax.belief.categorical import CategoricalBelief
 from icvar_jax.belief.particle import ParticleBelief
 from icvar_jax.belief.stacks import as_stack, initial_belief
@@ -23,7 +24,6 @@ from icvar_jax.model import Model
 from icvar_jax.noise import Seed
 from icvar_jax.planners.base import check_finite, check_key_and_model, plan_once
 from icvar_jax.planners.sparse import SparseSampling
-from icvar_jax.tabular.model import TabularPOMDP
 from icvar_jax.values.fitted import FittedValue
 from icvar_jax.values.network import network_values, new_network
 
@@ -129,11 +129,13 @@ def _wander(key: Array, shared: Any, _: None) -> Belief:
         seed = Seed.from_key(key).at(i).fork()
         if isinstance(belief, ParticleBelief):  # As a filter would, now and then.
             belief = select(seed.uniform() < 0.5, belief.resample(seed.key()), belief)
-        return belief._successors(seed, model, random_action(model, seed.named("action")), 1.0)[0]
+        return batch(belief).successors(
+            seed, model, random_action(model, seed.named("action")), 1.0
+        )[0]
 
     steps = jax.random.randint(length_key, (), 0, horizon + 1)
     belief: Any = lax.fori_loop(0, steps, step, initial_belief(start_key, model, None))
-    if not isinstance(model, TabularPOMDP):
+    if not isinstance(belief, CategoricalBelief):
         return belief
     # Walks reach few distinct beliefs, so half are drawn anew, from flat to sharply peaked.
     coin, sharpness = jax.random.uniform(start_key, (2,))

@@ -14,6 +14,7 @@ from icvar_jax._display import Table
 from icvar_jax._frozen import Frozen
 from icvar_jax._xla import tuned_jit
 from icvar_jax.belief.base import Belief
+from icvar_jax.belief.batch import native
 from icvar_jax.model import Model, action_names
 from icvar_jax.noise import Seed
 
@@ -104,12 +105,12 @@ class Planner(Frozen):
         raise NotImplementedError
 
     def _working_bytes(self, model: Model, belief: Belief) -> int:
-        """About how much memory one plan takes."""
-        raise NotImplementedError
+        """About how much memory one plan takes, if that is known."""
+        return 0
 
 
 def plan_once(planner: Planner, key: Array, model: Model, belief: Belief) -> Decision:
-    belief._check(model)
+    native(belief).check(model)
     return planner._decide(Seed.from_key(key), *jax.lax.stop_gradient((model, belief)))
 
 

@@ -9,6 +9,7 @@ from jax import Array
 from icvar_jax._arrays import take
 from icvar_jax._xla import tuned_jit
 from icvar_jax.belief.base import Belief
+from icvar_jax.belief.batch import native
 from icvar_jax.model import Model
 from icvar_jax.noise import Seed
 from icvar_jax.planners.base import Planner, check_arguments, check_finite
@@ -52,7 +53,7 @@ def evaluate_policy(
 def policy_value(
     recursion: Recursion, key: Array, model: Model, belief: Belief, policy: Policy, first: Any
 ) -> Array:
-    belief._check(model)
+    native(belief).check(model)
 
     def follow(level: Level, step: int) -> tuple[Any, Array]:
         if step == 0 and first is not None:

@@ -11,15 +11,18 @@ import scipy.sparse
 from jax import Array
 
 from icvar_jax._checks import check_alpha, check_size, is_traced
+from icvar_jax._frozen import overrides
 from icvar_jax._memory import check_memory
 from icvar_jax.belief.base import Belief
+from icvar_jax.belief.builtin import refuse_own_successors
 from icvar_jax.belief.categorical import CategoricalBelief, state_probabilities
 from icvar_jax.model import Model
 from icvar_jax.noise import Seed
 from icvar_jax.planners.base import Decision, Planner, check_arguments, decide
 from icvar_jax.planners.policy import Policy, act, as_policy
 from icvar_jax.risk import host_tail_mean
-from icvar_jax.tabular.model import TabularPOMDP, require_tabular
+from icvar_jax.tabular.outcomes import Outcomes
+from icvar_jax.tabular.tables import Tables, require_tables, require_tabular, tables_of
 
 _POLICY_CHUNK = 256  # A fixed size, so that the policy compiles once.
 
@@ -52,7 +55,7 @@ class Exact(Planner):
         if is_traced(self, model, belief):
             return super().plan(key, model, belief)
         check_arguments(key, model, belief)
-        q_values, later, weights = self._solve(model, state_probabilities(model, belief))
+        q_values, later, weights = self._solve(*_problem(model, belief))
         actions, index = np.arange(len(q_values), dtype=np.int32), np.int32(np.argmin(q_values))
         return Decision(
             action=index,
@@ -72,31 +75,31 @@ class Exact(Planner):
 
         With `first_action`, it is the Q-value of taking that action first.
         """
-        policy = as_policy(policy)
+        policy, problem = as_policy(policy), _problem(model, belief)
 
         def choose(beliefs: np.ndarray, step: int) -> np.ndarray:
             if step == 0 and first_action is not None:
                 actions = np.array([first_action])
-            elif isinstance(policy, Exact):
-                actions = np.array([np.argmin(policy._solve(model, b)[0]) for b in beliefs])
+            elif isinstance(policy, Exact) and not overrides(policy, "plan"):
+                actions = np.array([np.argmin(policy._solve(*problem[:2], b)[0]) for b in beliefs])
             else:
                 actions = _policy_actions(policy, model, beliefs, step)
             if not np.isin(actions, model.actions).all():
                 raise ValueError(f"An action must be one of 0 to {len(model.actions) - 1}.")
             return actions
 
-        return float(self._solve(model, state_probabilities(model, belief), choose)[0].min())
+        return float(self._solve(*problem, choose)[0].min())
 
     def _decide(self, seed: Seed, model: Model, belief: Belief) -> Decision:
         def solve(*arguments: Any) -> Any:
-            planner, model, probs = jax.tree.map(np.asarray, arguments)
-            return [x.astype(probs.dtype) for x in planner._solve(model, probs)]
+            planner, tables, discount, probs = jax.tree.map(np.asarray, arguments)
+            return [x.astype(probs.dtype) for x in planner._solve(tables, discount, probs)]
 
-        probs = state_probabilities(model, belief)
-        table = model.observations.shape[::2]
+        tables, discount, probs = _problem(model, belief)
+        table = tables.percepts.shape[::2]
         shapes = [jax.ShapeDtypeStruct(s, probs.dtype) for s in (table[:1], table, table)]
         q_values, later, weights = jax.pure_callback(
-            solve, shapes, self, model, probs, vmap_method="sequential"
+            solve, shapes, self, tables, discount, probs, vmap_method="sequential"
         )
         actions = jnp.arange(table[0])
         return decide(model, actions, q_values, successor_values=later, successor_weights=weights)
@@ -106,30 +109,31 @@ class Exact(Planner):
 
     def _solve(
         self,
-        model: Any,
+        tables: Tables,
+        discount: float,
         root: np.ndarray,
         choose: Callable[[np.ndarray, int], np.ndarray] | None = None,
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Q-values `[A]`, and successors' values and probabilities `[A, Z]`, at `root` `[S]`."""
-        num_actions, num_states, num_observations = model.observations.shape
-        transitions = [_sparse_transitions(model, a) for a in range(num_actions)]
+        num_actions, num_states, num_observations = tables.percepts.shape
+        transitions = [_sparse_transitions(tables.outcomes, a) for a in range(num_actions)]
         beliefs, levels, stored = np.asarray(root, float)[None], [], 0
         for step in range(self.horizon):
             stored += len(beliefs)
             tried = np.ones((num_actions, len(beliefs)), bool)
             if choose is not None:
                 tried = np.arange(num_actions)[:, None] == choose(beliefs, step)
-            costs = np.where(tried, self._costs(model, beliefs), np.inf)
+            costs = np.where(tried, self._costs(tables.outcomes, beliefs), np.inf)
             if step == self.horizon - 1:
                 break
             self._check_size(step, stored, stored * num_actions * (num_observations + num_states))
             predicted = np.stack([beliefs @ matrix for matrix in transitions]) * tried[..., None]
-            chances = predicted @ model.observations  # [A, N, Z]
+            chances = predicted @ tables.percepts  # [A, N, Z]
             action, parent, seen = np.nonzero(chances)
             self._check_size(
                 step, stored + len(seen) + self.horizon - step - 2, len(seen) * num_states
             )
-            joint = predicted[action, parent] * model.observations[action, :, seen]
+            joint = predicted[action, parent] * tables.percepts[action, :, seen]
             children = np.zeros(chances.shape, int)
             beliefs, children[action, parent, seen] = _merge(joint / joint.sum(-1, keepdims=True))
             levels.append((costs, chances, children))
@@ -138,15 +142,15 @@ class Exact(Planner):
         chances = np.broadcast_to(np.arange(num_observations) == 0, later.shape).astype(float)
         for costs, chances, children in reversed(levels):
             later = q_values.min(0)[children]
-            q_values = costs + model.discount * host_tail_mean(later, self.alpha, chances)
+            q_values = costs + discount * host_tail_mean(later, self.alpha, chances)
         return q_values[:, 0], later[:, 0], chances[:, 0]
 
-    def _costs(self, model: TabularPOMDP, beliefs: np.ndarray) -> np.ndarray:
+    def _costs(self, outcomes: Outcomes, beliefs: np.ndarray) -> np.ndarray:
         """c(b, a) `[A, N]` for beliefs `[N, S]`."""
         if self.cost_alpha == 1:
-            return model._outcomes.mean_costs @ beliefs.T
+            return outcomes.mean_costs @ beliefs.T
         rows = []
-        for states, _, probs, costs in zip(*model._outcomes[:4], strict=True):
+        for states, _, probs, costs in zip(*outcomes[:4], strict=True):
             distinct, which = np.unique(costs, return_inverse=True)
             self._check_size(0, 0, len(beliefs) * len(distinct))
             chances = scipy.sparse.csr_array((probs, (states, which)))
@@ -163,8 +167,15 @@ class Exact(Planner):
         check_memory(6 * 8 * numbers, "The exact tree", instead)
 
 
-def _sparse_transitions(model: TabularPOMDP, action: int) -> Any:
-    table, count = model._outcomes, len(model.initial)
+def _problem(model: Model, belief: Belief) -> tuple[Tables, float, Any]:
+    """The tables, the discount and the belief `[S]`."""
+    refuse_own_successors(belief, "Exact")
+    tables = tables_of(require_tables(model, "Exact", "actions"))
+    return tables, model.discount, state_probabilities(model, belief)
+
+
+def _sparse_transitions(table: Outcomes, action: int) -> Any:
+    count = table.mean_costs.shape[1]
     places = table.sources[action], table.targets[action]
     return scipy.sparse.csr_array((table.probs[action], places), shape=(count, count))
 

@@ -8,6 +8,7 @@ from jax import Array
 from icvar_jax._arrays import floats, num_bytes
 from icvar_jax._guard import call
 from icvar_jax.belief.base import Belief
+from icvar_jax.belief.batch import batch
 from icvar_jax.model import Model
 from icvar_jax.planners.policy import as_pytree
 
@@ -31,7 +32,7 @@ def leaf_values(fn: Any, beliefs: Belief, steps_left: Array) -> Array:
             raise ValueError(f"leaf_value must return one number, got shape {value.shape}.")
         return value
 
-    return beliefs._each(one, jnp.ndim(steps_left), steps_left)
+    return batch(beliefs).each(one, jnp.ndim(steps_left), steps_left)
 
 
 def leaf_bytes(fn: Any, belief: Belief) -> int:

@@ -15,6 +15,7 @@ from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
 from icvar_jax.belief.base import Belief
+from icvar_jax.belief.batch import batch
 from icvar_jax.noise import Seed
 
 Shape: TypeAlias = tuple[int, int]
@@ -29,7 +30,7 @@ class Level(NamedTuple):
 
     def map(self, fn: Callable[[Array, int], Array]) -> "Level":
         """Apply `fn(leaf, position of its first batch axis)` to every leaf."""
-        beliefs = jax.tree.map(lambda x: fn(x, self.beliefs._batch_axis), self.beliefs)
+        beliefs = jax.tree.map(lambda x: fn(x, batch(self.beliefs).axis), self.beliefs)
         return Level(beliefs, *jax.tree.map(lambda x: fn(x, 0), self[1:]))
 
     def merged(self, shape: tuple[int, int, int, int]) -> "Level":
@@ -58,7 +59,7 @@ class Level(NamedTuple):
     def each(self, fn: Callable[[Belief, Seed], Any], serial: bool) -> Any:
         """`fn(belief, seed)` at every node, vectorised or one at a time: `[G, M, ...]`."""
         if not serial:
-            return self.beliefs._each(fn, 2, self.seeds)
+            return batch(self.beliefs).each(fn, 2, self.seeds)
         rows, columns = self.seeds.shape
 
         def one(i: Array) -> Any:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from icvar_jax._dynamics import example_action
+from icvar_jax._frozen import overrides
 from icvar_jax._guard import call
 from icvar_jax.belief.base import Belief
 from icvar_jax.model import Model
@@ -31,7 +32,12 @@ def as_policy(policy: Policy) -> Policy:
 def act(policy: Policy, seed: Seed, model: Model, belief: Belief, step: Any) -> tuple[Any, Array]:
     """The policy's action, and 0 or NaN to add to its cost, so that a failure stays visible."""
     if isinstance(policy, Planner):
-        decision = policy._decide(seed.fork(), model, belief)
+        own = overrides(policy, "plan")
+        decision = (
+            policy.plan(seed.key(), model, belief)
+            if own
+            else policy._decide(seed.fork(), model, belief)
+        )
         return decision.action, decision.value * 0
     return as_action(model, call(policy, "policy", policy, seed.key(), belief, step))
 

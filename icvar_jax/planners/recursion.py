@@ -18,6 +18,7 @@ from icvar_jax._frozen import Frozen
 from icvar_jax._memory import check_memory, chunk_bytes
 from icvar_jax._xla import stage
 from icvar_jax.belief.base import Belief
+from icvar_jax.belief.batch import batch, native
 from icvar_jax.model import Model
 from icvar_jax.noise import Seed, Siblings
 from icvar_jax.planners.leaf import as_leaf_value, check_leaf_value, leaf_bytes, leaf_values
@@ -123,7 +124,7 @@ class Recursion(Frozen):
             number = jnp.arange(a if self.sampling == "independent" else 1)[:, None]
             if step == self._branchings:
                 seeds = stage(Seed.fork, (level.scenarios or level.seeds).at(number))
-                costs = level.beliefs._costs(seeds, model, actions, self.cost_alpha)
+                costs = batch(level.beliefs).costs(seeds, model, actions, self.cost_alpha)
                 return jnp.broadcast_to(costs + flaw, (g, a, m)), jnp.zeros((g, a, m, 1))
             level = level.map(lambda x, axis: jnp.expand_dims(x, axis + 3))
             actions = jax.tree.map(lambda x: jnp.expand_dims(x, 3), actions)
@@ -133,7 +134,7 @@ class Recursion(Frozen):
             drawn, siblings = (
                 (level.seeds, Siblings(scenarios, branch)) if scenarios else (seeds, None)
             )
-            beliefs, costs = level.beliefs._successors(
+            beliefs, costs = batch(level.beliefs).successors(
                 drawn, model, actions, self.cost_alpha, siblings
             )
             children = Level(beliefs, seeds.named("child"), scenarios).merged((g, a, m, b))
@@ -153,7 +154,7 @@ class Recursion(Frozen):
         if step == self._depth:
             return size + leaf_bytes(self.leaf_value, belief)
         branches = self.num_branches if step < self._branchings else 1
-        return num_actions * (size * branches + belief._scratch_bytes(model))
+        return num_actions * (size * branches + native(belief).scratch_bytes(model))
 
     def _working_size(self, model: Model, belief: Belief, num_actions: int, extra: int = 0) -> int:
         """The working memory of the whole tree, with `extra` bytes a node. Raises past a limit."""

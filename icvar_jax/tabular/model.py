@@ -1,8 +1,9 @@
 """A POMDP given by its transition, observation and cost tables."""
 
+import copy
 import dataclasses
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +13,7 @@ from jax.typing import ArrayLike
 
 from icvar_jax._arrays import bisect, floats, pick
 from icvar_jax._checks import check_choice
+from icvar_jax._frozen import overrides
 from icvar_jax.model import Model
 from icvar_jax.noise import Noise, Seed
 from icvar_jax.tabular.outcomes import (
@@ -22,10 +24,12 @@ from icvar_jax.tabular.outcomes import (
     list_entries,
     normalise,
     pack,
+    predict,
     unpack,
 )
 
 _STATIC = {"static": True}
+DYNAMICS = ("step", "step_noise", "observe", "observation_noise", "observation_log_prob")
 LISTED: Any = object()  # As `costs`: those that the `Entries` given as `transitions` hold.
 
 
@@ -39,6 +43,7 @@ class TabularPOMDP(Model):
         costs: `[A, S]`, or `[A, S, S]` if they depend on the next state.
         discount: in [0, 1].
         initial: `[S]`; uniform by default.
+        fields: values for the fields that a subclass declares.
 
     Rows within 0.005 of summing to 1 are normalised. There may be 50 million possible
     transitions, and as many entries in `observations`.
@@ -54,6 +59,9 @@ class TabularPOMDP(Model):
     _width: int = dataclasses.field(init=False)  # the most outcomes of one state and action
     _observation_sums: Any = dataclasses.field(init=False)
 
+    _final = ("transitions", "costs")
+    _own_init = True
+
     def __init__(
         self,
         transitions: Any,
@@ -65,7 +73,9 @@ class TabularPOMDP(Model):
         state_names: Sequence[str] | None = None,
         action_names: Sequence[str] | None = None,
         observation_names: Sequence[str] | None = None,
+        **fields: Any,
     ) -> None:
+        self._set_own_fields(fields)
         seen = np.shape(observations)
         if isinstance(transitions, Entries):
             entries, shape = transitions, (*seen[:2], seen[1])
@@ -103,14 +113,25 @@ class TabularPOMDP(Model):
         )
         self.__post_init__()
 
-    def replace(self, **changes: Any) -> "TabularPOMDP":  # type: ignore[override]
+    def replace(self, **changes: Any) -> Self:
         """A copy with some of the constructor's arguments changed."""
         kept = {field.name: getattr(self, field.name) for field in self._fields()}
         for name in changes:
             check_choice("parameter", name, ["transitions", "costs", *kept])
         reprice = "transitions" in changes and "costs" not in changes
         kept |= {"transitions": unpack(self._outcomes), "costs": self.costs if reprice else LISTED}
-        return TabularPOMDP(**kept | changes)
+        changed = copy.copy(self)  # A subclass's constructor may take other arguments.
+        TabularPOMDP.__init__(changed, **kept | changes)
+        return changed
+
+    def _set_own_fields(self, given: dict[str, Any]) -> None:
+        own = {field.name: field for field in self._fields()[len(TabularPOMDP._fields()) :]}
+        for name in given:
+            check_choice("parameter", name, own)
+        for name, field in own.items():
+            if name not in vars(self) and field.default_factory is not dataclasses.MISSING:
+                self._set(**{name: field.default_factory()})
+        self._set(**given)
 
     @property
     def transitions(self) -> np.ndarray:
@@ -157,14 +178,12 @@ class TabularPOMDP(Model):
         table = jnp.asarray(self.observations).at[action, state, observation]
         return jnp.log(table.get(mode="fill", fill_value=0, wrap_negative_indices=False))
 
-
-def require_tabular(model: Model, what: str) -> TabularPOMDP:
-    if not isinstance(model, TabularPOMDP):
-        raise ValueError(
-            f"{what} needs a TabularPOMDP, such as a .pomdp file or Tiger, and "
-            f"{type(model).__name__} is not one. Use particles and a sampling planner for it."
-        )
-    return model
+    def recover_state(self, key: Array, state: Array, action: Array, observation: Array) -> Array:
+        """Any state that a first step could reach, if `state` is one, and so shows no age."""
+        if overrides(self, *DYNAMICS, "initial_state"):
+            return state
+        first = predict(self._outcomes, floats(self.initial), action)
+        return jnp.where(first[state] > 0, pick(first, Seed.from_key(key).uniform()), state)
 
 
 def check_table_size(num_actions: int, num_states: int, num_observations: int) -> None:

@@ -3,8 +3,10 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
+from jax import Array
 
 from icvar_jax._memory import check_memory
 
@@ -135,3 +137,9 @@ def dense(outcomes: Outcomes, costs: bool) -> np.ndarray:
     if costs:
         table = np.bincount(places, entries.probs / table[places] * entries.costs, size)
     return table.reshape(num_actions, num_states, num_states)
+
+
+def predict(outcomes: Outcomes, probs: Array, action: Array) -> Array:
+    """The distribution `[S]` of the next state, from that of this one."""
+    sources, targets, chances = (jnp.asarray(x)[action] for x in outcomes[:3])
+    return jnp.zeros_like(probs).at[targets].add(probs[sources] * chances)

@@ -13,7 +13,7 @@ from icvar_jax._checks import check_size
 from icvar_jax._memory import check_memory
 from icvar_jax.belief.base import Belief
 from icvar_jax.belief.categorical import state_probabilities
-from icvar_jax.tabular.model import require_tabular
+from icvar_jax.tabular.tables import require_tables, tables_of
 from icvar_jax.values.base import LeafValue
 
 
@@ -33,9 +33,9 @@ class FullyObservedValue(LeafValue):
     _is_bound: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
-        model = require_tabular(self.model, "FullyObservedValue")
+        model = require_tables(self.model, "FullyObservedValue", "actions")
         check_size("horizon", self.horizon)
-        outcomes, shape = model._outcomes, model.observations.shape[:2]
+        outcomes, shape = tables_of(model).outcomes, model.observations.shape[:2]
         check_memory(8 * self.horizon * math.prod(shape), "Its table", "Lower the horizon.")
         table = np.zeros((self.horizon + 1, *shape))
         for steps in range(self.horizon):

@@ -16,6 +16,7 @@ from icvar_jax._memory import check_memory
 from icvar_jax._timing import timed
 from icvar_jax._xla import single_kernel, stage, tuned_jit
 from icvar_jax.belief.base import Belief
+from icvar_jax.belief.batch import native
 from icvar_jax.model import Model, finite_actions
 from icvar_jax.noise import Seed
 from icvar_jax.planners.base import Decision, Planner, check_arguments, check_finite, decide
@@ -174,7 +175,7 @@ class Search(Planner):
         seed = Seed(*jnp.zeros(2, jnp.uint32))
         tree = jax.eval_shape(lambda b: self._empty(self._rules(seed, model, b)), belief)
         node, slots = num_bytes(tree) // len(tree.values), tree.visits.shape[1]
-        scratch = belief._scratch_bytes(model) + 3 * node + 4 * slots
+        scratch = native(belief).scratch_bytes(model) + 3 * node + 4 * slots
         round_ = self._paths * (2 * self.horizon * node + slots * scratch + 16 * self._paths)
         size = num_bytes(tree) + round_
         fix = "Lower num_simulations, max_nodes, num_paths or the number of particles."
@@ -234,7 +235,7 @@ class Search(Planner):
 
 @tuned_jit
 def _begin(search: Search, key: Array, model: Model, belief: Belief) -> Tree:
-    belief._check(model)
+    native(belief).check(model)
     search._working_bytes(model, belief)
     return search._plant(search._rules(Seed.from_key(key), model, belief))
 

@@ -7,8 +7,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from icvar_jax._arrays import take
+from icvar_jax._frozen import overrides
 from icvar_jax._xla import stage
 from icvar_jax.belief.base import Belief
+from icvar_jax.belief.batch import batch
 from icvar_jax.model import Model
 from icvar_jax.noise import Seed
 from icvar_jax.planners.leaf import leaf_values
@@ -25,10 +27,11 @@ class BeliefExpansion(NamedTuple):
 
     @property
     def axis(self) -> int:
-        return self.root._batch_axis
+        return batch(self.root).axis
 
     def plant(self, num_nodes: int, num_rows: int) -> Belief:
-        return jax.tree.map(lambda x: jnp.repeat(x, num_nodes, self.axis), self.root._index(None))
+        root = batch(self.root).index(None).beliefs
+        return jax.tree.map(lambda x: jnp.repeat(x, num_nodes, self.axis), root)
 
     def store(self, contents: Belief, start: Array, content: Belief) -> Belief:
         return append(contents, start, content, self.axis)
@@ -44,7 +47,7 @@ class BeliefExpansion(NamedTuple):
     ) -> tuple[None, Step]:
         def redraw() -> Step:
             beliefs = self.leave(tree, move.node, None)
-            cost = beliefs._costs(seed, self.model, action, self.cost_alpha)
+            cost = batch(beliefs).costs(seed, self.model, action, self.cost_alpha)
             return Step(cost, jnp.ones_like(cost))
 
         # A full tree draws no more children, so fresh costs are what it can still refine.
@@ -58,7 +61,7 @@ class BeliefExpansion(NamedTuple):
         return stage(lambda: read(tree.contents, *[slice(None)] * self.axis, node))
 
     def extend(self, seed: Seed, cargo: Belief, action: Any) -> tuple[Belief, Array]:
-        beliefs, cost = cargo._successors(seed, self.model, action, self.cost_alpha)
+        beliefs, cost = batch(cargo).successors(seed, self.model, action, self.cost_alpha)
         return jax.tree.map(lambda new, old: new.astype(old.dtype), beliefs, cargo), cost
 
     def settle(self, seed: Seed, cargo: Belief, cost: Array, action: Any) -> Step:
@@ -72,11 +75,12 @@ class BeliefExpansion(NamedTuple):
     ) -> Array:
         """The cost `[A, K]` of each action, and with a `leaf_value` that of what follows it."""
         # All actions meet the same noise, which is cheaper and makes them easier to tell apart.
-        beliefs, seed = cargo._index(None), take(stage(Seed.fork, seed), None)
+        beliefs, seed = batch(cargo).index(None), take(stage(Seed.fork, seed), None)
         if leaf_value is None:
-            return beliefs._costs(seed, self.model, actions, self.cost_alpha)
-        if hasattr(leaf_value, "_action_values"):  # Free of the noise of one sampled successor.
-            return cargo._each(leaf_value._action_values, 1, steps_left).T
-        after, cost = beliefs._successors(seed, self.model, actions, self.cost_alpha)
+            return beliefs.costs(seed, self.model, actions, self.cost_alpha)
+        if hasattr(leaf_value, "_action_values") and not overrides(leaf_value, "__call__"):
+            # Free of the noise of one sampled successor.
+            return batch(cargo).each(leaf_value._action_values, 1, steps_left).T
+        after, cost = beliefs.successors(seed, self.model, actions, self.cost_alpha)
         later = leaf_values(leaf_value, after, jnp.maximum(steps_left - 1, 0)[None])
         return cost + self.model.discount * jnp.where(steps_left > 1, later, 0)

@@ -10,6 +10,8 @@ from icvar_jax._arrays import length, pick, select, take, take_along
 from icvar_jax._dynamics import Percept, advance, log_likelihood, perceive, random_action
 from icvar_jax._xla import stage
 from icvar_jax.belief.base import Belief
+from icvar_jax.belief.batch import batch
+from icvar_jax.belief.builtin import refuse_own_successors
 from icvar_jax.belief.particle import ParticleBelief
 from icvar_jax.model import Model, finite_actions
 from icvar_jax.noise import Seed
@@ -81,7 +83,8 @@ class StateExpansion(NamedTuple):
         return contents._replace(nodes=append(contents.nodes, start, content))
 
     def start(self, seed: Seed) -> Any:
-        return self.root._index(None)._states(seed)
+        refuse_own_successors(self.root, "POMCPOW")
+        return batch(self.root).index(None).states(seed)
 
     def probe(self, seed: Seed, cargo: Any, action: Any) -> tuple[Any, Array]:
         state, cost = self.extend(seed, cargo, action)
@@ -187,7 +190,7 @@ def blind_costs(seed: Seed, model: Model, belief: Belief, horizon: int, alpha: A
         chosen = (seed.named("action").uniform()[0] * len(costs)).astype(jnp.int32)
         return take_along(moved, chosen), costs
 
-    states = belief._index(None)._states(seeds.named("start"))
+    states = batch(belief).index(None).states(seeds.named("start"))
     costs = lax.scan(walk, states, jnp.arange(horizon))[1]  # [horizon, A, walks]
     return tail_mean(jnp.swapaxes(costs, 1, 2).reshape(-1, costs.shape[1]), alpha)
 
