@@ -1,6 +1,7 @@
 """Run a model on a few samples and explain what is wrong with it."""
 
 import contextlib
+import warnings
 from collections.abc import Iterator
 from functools import partial
 from typing import Any
@@ -13,6 +14,8 @@ from jax import Array
 from icvar_jax._arrays import length, take
 from icvar_jax._dynamics import advance, has_ended, log_likelihood, perceive, random_action, recover
 from icvar_jax._guard import TracingFault, call
+from icvar_jax.belief.batch import batch
+from icvar_jax.belief.collapse import MAX_SURVEYED, collapse_advice, sample_sizes
 from icvar_jax.belief.particle import ParticleBelief
 from icvar_jax.model import Model, action_names, call_model, cost_span, finite_actions
 from icvar_jax.noise import Seed
@@ -25,7 +28,7 @@ def check_model(model: Model, key: Array | None = None) -> None:
 
     It checks that the functions exist, compile and draw only from their keys, that shapes and types
     are stable, that nothing is NaN, that costs lie in `cost_range`, and that each drawn observation
-    has a density.
+    has a density. It warns if the sensor is so sharp that 256 particles collapse in one step.
     """
     if not isinstance(model, Model):
         raise ValueError(f"Expected an instance of a Model subclass, got {model!r}.")
@@ -45,7 +48,8 @@ def check_model(model: Model, key: Array | None = None) -> None:
         if names is not None and (listed is None or len(names) != length(listed)):
             raise ValueError("action_names must hold one name for each of `actions`.")
     with _blame("initial_state"):
-        state = ParticleBelief.initial(key, model, _SAMPLES).states
+        start = ParticleBelief.initial(key, model, _SAMPLES)
+        state = start.states
         _require_finite(state, "a state")
     for step in range(_STEPS):
         seed = seeds.at(step).fork()
@@ -82,6 +86,17 @@ def check_model(model: Model, key: Array | None = None) -> None:
     with _blame("recover_state"):
         proposals = jax.jit(recover)(model, seed, state, action, percept.observation)
         _require_finite(proposals, "a state", inputs)
+    if advice := collapse_advice(_sample_sizes(model, seeds.named("survey").fork(), start)):
+        warnings.warn(f"With {_SAMPLES} particles: {advice}", stacklevel=2)
+
+
+@jax.jit
+def _sample_sizes(model: Model, seeds: Seed, belief: ParticleBelief) -> Array | None:
+    """`[1]`: the mean over successors of `belief` by random actions."""
+    seeds = take(seeds, (None, slice(MAX_SURVEYED)))
+    action = random_action(model, seeds.named("action"))
+    successors, _ = batch(belief).index(None, None).successors(seeds, model, action, 1.0)
+    return sample_sizes(model, successors, jnp.ones(seeds.shape))
 
 
 @contextlib.contextmanager

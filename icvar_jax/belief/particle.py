@@ -42,6 +42,9 @@ from icvar_jax.model import Model, call_model
 from icvar_jax.noise import Seed, Siblings
 from icvar_jax.risk import step_cost
 
+# The log weight of particles that are all copies of one state. It acts as 0, but can be told apart.
+_CLONED = -1e-30
+
 
 class ParticleBelief(BuiltinBelief):
     """A belief held as P weighted states (the paper's N_p).
@@ -165,7 +168,7 @@ class ParticleBatch(BuiltinBatch):
             return with_fields(
                 self.beliefs,
                 states=select(depleted[None], take(source, None), states),
-                log_weights=jnp.where(depleted, 0, log_weights - peak),
+                log_weights=jnp.where(depleted, _CLONED, log_weights - peak),
             )
 
         return stage(normalise), step_cost(costs, weights, cost_alpha)

@@ -1,6 +1,7 @@
 """`icvar plan` and `icvar evaluate`."""
 
 import statistics
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -31,6 +32,7 @@ def plan(model: str, as_json: bool, **flags: Any) -> None:
     import numpy as np
 
     from icvar_jax._display import Table
+    from icvar_jax.belief.collapse import collapse_advice
     from icvar_jax.cli import loading
     from icvar_jax.experiments.estimate import mean_of
     from icvar_jax.planners.base import action_label
@@ -53,7 +55,10 @@ def plan(model: str, as_json: bool, **flags: Any) -> None:
     decisions, timing = _runs(run, world, flags)
     first = decisions[0]
     result = {"value": first.value, "q_values": first.q_values, "visits": first.visits}
-    result |= {"tree_full": first.tree_full, **timing}
+    sizes = first.effective_sample_size
+    result |= {"tree_full": first.tree_full, "effective_sample_size": sizes, **timing}
+    if (advice := collapse_advice(sizes)) and (as_json or len(decisions) > 1):
+        warnings.warn(advice, stacklevel=1)  # Otherwise it stands under the table.
     table = first._table()
     if _is_batch(flags):
         rows = range(len(first.value))

@@ -15,6 +15,7 @@ from icvar_jax._frozen import Frozen
 from icvar_jax._xla import tuned_jit
 from icvar_jax.belief.base import Belief
 from icvar_jax.belief.batch import native
+from icvar_jax.belief.collapse import collapse_advice
 from icvar_jax.model import Model, action_names
 from icvar_jax.noise import Seed
 
@@ -34,6 +35,9 @@ class Decision(Frozen):
         tree_full: whether node storage ran out. Searches only.
         tree: the search tree, if `return_tree` was set.
         action_names: the model's names for `actions`, if it has any.
+        effective_sample_size: `[A]` how many particles still count in the beliefs that each
+            action led to, on average; infinite for an untried action. Near 1, the planner
+            expects to learn more than it can. None if it simulated no particle beliefs.
 
     If the model returned NaN, `plan` raises. Under `jit` or `vmap` it cannot, so `index` is -1,
     `value` is NaN, and `action` is NaN or the extreme value of its integer type.
@@ -50,21 +54,22 @@ class Decision(Frozen):
     tree_full: Any = None
     tree: Any = dataclasses.field(default=None, repr=False)
     action_names: Any = dataclasses.field(default=None, metadata={"static": True})
+    effective_sample_size: Any = None
 
     def _table(self) -> Table:
+        advice = collapse_advice(self.effective_sample_size)
         if np.ndim(self.value):
             chosen = (action_label(self, i, row) for row, i in enumerate(self.index))
             rows = zip(range(len(self.value)), chosen, self.value, strict=True)
-            return Table(("belief", "action", "value"), rows, count=len(self.value))
+            return Table(("belief", "action", "value"), rows, len(self.value), advice)
         columns: dict[str, Any] = {
             "action": [action_label(self, i) for i in range(len(self.q_values))]
         }
-        columns |= {"Q (cost)": self.q_values} | (
-            {} if self.visits is None else {"visits": self.visits}
-        )
+        known = {"visits": self.visits, "effective particles": self.effective_sample_size}
+        columns |= {"Q (cost)": self.q_values} | {k: x for k, x in known.items() if x is not None}
         columns[""] = ["best" if i == self.index else "" for i in range(len(self.q_values))]
-        note = "The tree filled: raise max_nodes to let it grow." if self.tree_full else ""
-        return Table(tuple(columns), zip(*columns.values(), strict=True), note=note)
+        note = "The tree filled: raise max_nodes to let it grow. " if self.tree_full else ""
+        return Table(tuple(columns), zip(*columns.values(), strict=True), note=note + advice)
 
     def _repr_html_(self) -> str:
         return self._table().html()
@@ -122,7 +127,7 @@ def decide(model: Model, actions: Any, q_values: Array, **details: Any) -> Decis
     index = jnp.argmin(q_values).astype(jnp.int32)
     valid = jnp.isfinite(q_values[index])
     return Decision._unchecked(
-        **{"visits": None, "tree_full": None, "tree": None, **details},
+        **dict.fromkeys(("visits", "tree_full", "tree", "effective_sample_size")) | details,
         action=select(valid, take(actions, index), jax.tree.map(_void, take(actions, index))),
         value=jnp.where(valid, q_values[index], jnp.nan),
         index=jnp.where(valid, index, -1),

@@ -19,6 +19,7 @@ from icvar_jax._memory import check_memory, chunk_bytes
 from icvar_jax._xla import stage
 from icvar_jax.belief.base import Belief
 from icvar_jax.belief.batch import batch, native
+from icvar_jax.belief.collapse import MAX_SURVEYED, sample_sizes
 from icvar_jax.model import Model
 from icvar_jax.noise import Seed, Siblings
 from icvar_jax.planners.leaf import as_leaf_value, check_leaf_value, leaf_bytes, leaf_values
@@ -99,8 +100,8 @@ class Recursion(Frozen):
 
     def _root(
         self, seed: Seed, model: Model, belief: Belief, choice: Choice
-    ) -> tuple[Array, Array]:
-        """Q-values `[A]` at `belief`, and the values `[A, B]` of its successors."""
+    ) -> tuple[Array, Array, Array | None]:
+        """Q-values `[A]`, and the successors' values `[A, B]` and sample sizes `[A]`."""
         self._working_size(model, belief, choice.width, choice.working_bytes)
         budget = chunk_bytes(self.memory_budget)
 
@@ -116,7 +117,7 @@ class Recursion(Frozen):
             size = self._node_bytes(model, belief, choice.width, step) + choice.working_bytes
             return in_tiles(best, level, shape, max(1, budget // size))
 
-        def q_values(step: int, level: Level, shape: Shape) -> tuple[Array, Array]:
+        def q_values(step: int, level: Level, shape: Shape) -> tuple[Array, Array, Any]:
             (g, m), a, b = shape, choice.width, self.num_branches
             actions, flaw = choice.actions(level, step)
             level = level.map(lambda x, axis: jnp.expand_dims(x, axis + 1))
@@ -125,7 +126,7 @@ class Recursion(Frozen):
             if step == self._branchings:
                 seeds = stage(Seed.fork, (level.scenarios or level.seeds).at(number))
                 costs = batch(level.beliefs).costs(seeds, model, actions, self.cost_alpha)
-                return jnp.broadcast_to(costs + flaw, (g, a, m)), jnp.zeros((g, a, m, 1))
+                return jnp.broadcast_to(costs + flaw, (g, a, m)), jnp.zeros((g, a, m, 1)), None
             level = level.map(lambda x, axis: jnp.expand_dims(x, axis + 3))
             actions = jax.tree.map(lambda x: jnp.expand_dims(x, 3), actions)
             seeds = stage(Seed.fork, level.seeds.at(number[..., None] * b + jnp.arange(b)))
@@ -142,11 +143,20 @@ class Recursion(Frozen):
             later = on_devices(partial(values, step + 1), children, (g * a, m * b), devices)
             later = later.reshape(g, a, m, b)
             cost = total(jnp.moveaxis(costs, 3, 0)) / costs.shape[3] + flaw
-            return cost + model.discount * tail_mean(jnp.moveaxis(later, 3, 0), self.alpha), later
+            return (
+                cost + model.discount * tail_mean(jnp.moveaxis(later, 3, 0), self.alpha),
+                later,
+                beliefs,
+            )
 
         scenario = seed.named("scenario") if self.sampling == "shared" else None
         root = Level(belief, seed, scenario).map(lambda x, k: jnp.expand_dims(x, (k, k + 1)))
-        return take(jax.tree.map(floats, q_values(0, root, (1, 1))), (0, slice(None), 0))
+        *found, successors = q_values(0, root, (1, 1))
+        q, later = take(jax.tree.map(floats, found), (0, slice(None), 0))
+        if successors is None:
+            return q, later, None
+        surveyed = batch(successors).index(0, slice(None), 0, slice(MAX_SURVEYED)).beliefs
+        return q, later, sample_sizes(model, surveyed, jnp.ones_like(later[:, :MAX_SURVEYED]))
 
     def _node_bytes(self, model: Model, belief: Belief, num_actions: int, step: int) -> int:
         """The working memory of one node at `step`, which is never divided."""

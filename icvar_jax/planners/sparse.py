@@ -32,9 +32,16 @@ class SparseSampling(Recursion, Planner):
     def _decide(self, seed: Seed, model: Model, belief: Belief) -> Decision:
         actions = _all_actions(model)
         choice = Choice(length(actions), lambda *_: (take(actions, (None, slice(None), None)), 0))
-        q_values, later = self._root(seed, model, belief, choice)
+        q_values, later, sizes = self._root(seed, model, belief, choice)
         weights = jnp.full_like(later, 1 / later.shape[1])
-        return decide(model, actions, q_values, successor_values=later, successor_weights=weights)
+        return decide(
+            model,
+            actions,
+            q_values,
+            successor_values=later,
+            successor_weights=weights,
+            effective_sample_size=sizes,
+        )
 
     def _working_bytes(self, model: Model, belief: Belief) -> int:
         return self._working_size(model, belief, length(_all_actions(model)))

@@ -17,6 +17,7 @@ from icvar_jax._timing import timed
 from icvar_jax._xla import single_kernel, stage, tuned_jit
 from icvar_jax.belief.base import Belief
 from icvar_jax.belief.batch import native
+from icvar_jax.belief.collapse import MAX_SURVEYED
 from icvar_jax.model import Model, finite_actions
 from icvar_jax.noise import Seed
 from icvar_jax.planners.base import Decision, Planner, check_arguments, check_finite, decide
@@ -221,6 +222,9 @@ class Search(Planner):
         values, weights = (
             jnp.where(present, x, 0).T for x in read((tree.values, tree.weights), children)
         )
+        sizes = rules.expansion.sample_sizes(
+            tree, children[:MAX_SURVEYED].T, weights[:, :MAX_SURVEYED]
+        )
         return decide(
             rules.model,
             rules.action(root, slots),
@@ -228,6 +232,7 @@ class Search(Planner):
             successor_values=values,
             successor_weights=weights / jnp.maximum(weights.sum(1, keepdims=True), 1),
             visits=tree.visits[0],
+            effective_sample_size=sizes if self.horizon > 1 else None,
             tree_full=tree.full,
             tree=tree if self.return_tree else None,
         )

@@ -11,6 +11,7 @@ from icvar_jax._frozen import overrides
 from icvar_jax._xla import stage
 from icvar_jax.belief.base import Belief
 from icvar_jax.belief.batch import batch
+from icvar_jax.belief.collapse import sample_sizes
 from icvar_jax.model import Model
 from icvar_jax.noise import Seed
 from icvar_jax.planners.leaf import leaf_values
@@ -69,6 +70,9 @@ class BeliefExpansion(NamedTuple):
 
     def belief(self, cargo: Belief) -> Belief:
         return cargo
+
+    def sample_sizes(self, tree: Tree, children: Array, weights: Array) -> Array | None:
+        return sample_sizes(self.model, self.leave(tree, children, None), weights)
 
     def cheapest(
         self, leaf_value: Any, seed: Seed, cargo: Belief, actions: Any, steps_left: Array

@@ -74,6 +74,9 @@ class Expansion(Protocol):
     def belief(self, cargo: Any) -> Belief:
         """The cargo as a batch `[K]` of beliefs, for a policy."""
 
+    def sample_sizes(self, tree: Tree, children: Array, weights: Array) -> Array | None:
+        """The mean effective sample size `[A]` of nodes `[A, n]`, if they hold particles."""
+
 
 class Rules(NamedTuple):
     """One search, put together. Built inside `jit`, so it may hold traced values."""

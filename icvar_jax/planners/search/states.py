@@ -12,6 +12,7 @@ from icvar_jax._xla import stage
 from icvar_jax.belief.base import Belief
 from icvar_jax.belief.batch import batch
 from icvar_jax.belief.builtin import refuse_own_successors
+from icvar_jax.belief.collapse import mean_size
 from icvar_jax.belief.particle import ParticleBelief
 from icvar_jax.model import Model, finite_actions
 from icvar_jax.noise import Seed
@@ -153,6 +154,13 @@ class StateExpansion(NamedTuple):
     def belief(self, cargo: Any) -> Belief:
         log_weights = jnp.zeros((1, length(cargo)))
         return ParticleBelief._unchecked(states=take(cargo, None), log_weights=log_weights)
+
+    def sample_sizes(self, tree: Tree, children: Array, weights: Array) -> Array:
+        nodes = read(tree.contents.nodes, children)
+        buckets = read(tree.contents.log_weights, nodes.row).at[..., 0].set(nodes.log_weight)
+        # Each path that generated the node again brought a draw of its own from the posterior.
+        sizes = 1 / jnp.sum(jax.nn.softmax(buckets) ** 2, -1) + weights - 1
+        return mean_size(jnp.where(weights > 0, sizes, 0), nodes.percept.ended, weights)
 
     def _observe(self, seed: Seed, state: Any, action: Any) -> tuple[Percept, Array]:
         percept = stage(perceive, self.model, seed.named("percept"), state, action)
