@@ -14,6 +14,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from icvar_jax._promotion import users_promotion
+
 _TRACING_ERRORS = (
     jax.errors.ConcretizationTypeError,
     jax.errors.TracerArrayConversionError,
@@ -31,6 +33,7 @@ class _Watch(NamedTuple):
     cleared: set[str]  # the functions that were seen to draw from none
 
 
+@users_promotion()
 def call(owner: Any, what: str, fn: Callable[..., Any], *args: Any) -> Any:
     """`fn(*args)`, where `fn` belongs to the pytree `owner` and `what` names it in an error."""
     watch = _watch(jax.tree.structure(owner))

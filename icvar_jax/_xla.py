@@ -9,9 +9,10 @@ import jax
 import jax.numpy as jnp
 import jaxlib
 from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend.core import ClosedJaxpr, jaxpr_as_fun, jaxprs_in_params
+from jax.extend import core
 
 from icvar_jax._checks import is_traced
+from icvar_jax._promotion import standard_promotion
 from icvar_jax._timing import dispatching, note_tracing
 
 # Our kernels take microseconds, less than waking a thread to share one. Batches use all cores by
@@ -50,6 +51,7 @@ def tuned_jit(fn: Callable[..., Any], **settings: Any) -> Callable[..., Any]:
 
     def traced(tuned: bool) -> Callable[..., Any]:
         @functools.wraps(fn)
+        @standard_promotion()
         def marked(*args: Any) -> Any:
             token = _tuned.set(tuned and _SERIAL.keys() <= _options().keys())
             try:
@@ -116,7 +118,7 @@ def single_kernel(fn: Callable[..., Any], *args: Any) -> Any:
 
     def run(inputs: list[Any]) -> Any:
         consts, leaves = inputs[: len(closed.consts)], inputs[len(closed.consts) :]
-        outputs = jaxpr_as_fun(ClosedJaxpr(closed.jaxpr, consts))(*leaves)
+        outputs = core.jaxpr_as_fun(core.ClosedJaxpr(closed.jaxpr, consts))(*leaves)
         return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
     if not _is_simple(closed.jaxpr) or not all(map(_is_numeric, inputs)):
@@ -138,6 +140,6 @@ def _is_numeric(x: Any) -> bool:
 
 def _is_simple(jaxpr: Any) -> bool:
     return all(
-        eqn.primitive.name in _SIMPLE and all(map(_is_simple, jaxprs_in_params(eqn.params)))
+        eqn.primitive.name in _SIMPLE and all(map(_is_simple, core.jaxprs_in_params(eqn.params)))
         for eqn in jaxpr.eqns
     )

@@ -14,6 +14,7 @@ from jax import Array
 from icvar_jax._arrays import length, take
 from icvar_jax._dynamics import advance, has_ended, log_likelihood, perceive, random_action, recover
 from icvar_jax._guard import TracingFault, call
+from icvar_jax._promotion import standard_promotion
 from icvar_jax.belief.batch import batch
 from icvar_jax.belief.collapse import MAX_SURVEYED, collapse_advice, sample_sizes
 from icvar_jax.belief.particle import ParticleBelief
@@ -23,6 +24,7 @@ from icvar_jax.noise import Seed
 _SAMPLES, _STEPS = 256, 20
 
 
+@standard_promotion()
 def check_model(model: Model, key: Array | None = None) -> None:
     """Raise a `ValueError` that says what is wrong, if 256 random walks of 20 steps find a fault.
 

@@ -12,6 +12,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from icvar_jax._arrays import floats, pad_axes
+from icvar_jax._promotion import standard_promotion
 
 _U = np.uint32
 
@@ -108,6 +109,7 @@ class Noise:
         self._seed, self._siblings = seed, siblings
         self._count = self._strides_used = 0
 
+    @standard_promotion()
     def uniform(self, shape: tuple[int, ...] = ()) -> Array:
         """Uniform draws in (0, 1), with a resolution of 2**-23."""
         seed, size = self._next(), math.prod(shape)
@@ -127,6 +129,7 @@ class Noise:
         """Standard normal draws, which reach out to 5.3."""
         return normal_quantile(self.uniform(shape))
 
+    @standard_promotion()
     def key(self) -> Array:
         """Ordinary JAX keys, for any other distribution."""
         return self._next().at(0 if self._siblings is None else self._siblings.branch).key()

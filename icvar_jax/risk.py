@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 
 from icvar_jax._arrays import floats, fold, pad_axes, total
 from icvar_jax._checks import check_alpha, check_weights, is_traced
+from icvar_jax._promotion import standard_promotion
 from icvar_jax._xla import stage
 
 _MAX_PAIRWISE = 32
@@ -55,6 +56,7 @@ def cvar(
 
 
 @functools.partial(jax.jit, static_argnums=3)
+@standard_promotion()
 def _cvar(values: Array, alpha: Array, weights: Array | None, axis: int) -> Array:
     shape = jnp.broadcast_shapes(alpha.shape, tuple(np.delete(values.shape, axis)))
 

@@ -103,7 +103,7 @@ class LaserTag(icvar.Model):
     def step(self, noise: Any, state: LaserTagState, action: Array) -> tuple[LaserTagState, Array]:
         slip, wander = noise
         tags = action == _TAG
-        turn = sum((slip < self.slip_probability * k / 3).astype(jnp.int32) for k in (1, 2, 3))
+        turn = sum(jnp.where(slip < self.slip_probability * k / 3, 1, 0) for k in (1, 2, 3))
         move = jnp.where(tags, _TAG, (action + turn) & 3).astype(jnp.int32)
         exits = _lookup(self._exits, state.robot)
         robot = self._moved(state.robot, exits, move)
@@ -113,7 +113,7 @@ class LaserTag(icvar.Model):
         cost = jnp.where(
             tagged, self.tag_cost, jnp.where(tags, self.failed_tag_cost, self.move_cost)
         )
-        cost += self.danger_cost * ((exits >> (5 + move)) & 1)
+        cost += self.danger_cost * ((exits >> (5 + move)) & 1).astype(float)
         return LaserTagState(robot, opponent, tagged), cost
 
     def observation_noise(self, noise: icvar.Noise) -> Array:

@@ -108,7 +108,7 @@ class LightDark(icvar.Model):
         elif self.hazard == "decaying":
             crashed |= luck < jnp.exp(-jnp.sqrt(to_obstacle) / self.hit_decay_length)
         else:
-            gamble = inside * jnp.where(luck < 0.5, self.hit_cost, -self.hit_cost)
+            gamble = jnp.where(inside, jnp.where(luck < 0.5, self.hit_cost, -self.hit_cost), 0)
         arrived = to_goal <= self.goal_radius
         extra = jnp.where(arrived, self.goal_cost, jnp.where(crashed, self.hit_cost, gamble))
         return LightDarkState(x, y, arrived | crashed), self.move_cost + to_goal + extra

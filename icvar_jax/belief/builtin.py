@@ -12,6 +12,7 @@ from icvar_jax._arrays import pick, take
 from icvar_jax._checks import check_alpha, check_choice, is_traced
 from icvar_jax._dynamics import Percept, advance, log_likelihood, recover
 from icvar_jax._frozen import overrides
+from icvar_jax._promotion import standard_promotion
 from icvar_jax.belief.base import Belief, BeliefUpdate
 from icvar_jax.belief.batch import Batch, native
 from icvar_jax.model import Model, action_names, finite_actions
@@ -112,6 +113,7 @@ def _place(what: str, name: str, names: Any) -> int:
 
 
 @jax.jit
+@standard_promotion()
 def _sample_successor(
     belief: BuiltinBelief, key: Array, model: Model, action: Any, cost_alpha: Array
 ) -> tuple[Any, Array]:
@@ -120,6 +122,7 @@ def _sample_successor(
 
 
 @jax.jit
+@standard_promotion()
 def _update(
     belief: BuiltinBelief, key: Array, model: Model, action: Any, percept: Percept
 ) -> tuple[BeliefUpdate, Array]:

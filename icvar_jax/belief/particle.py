@@ -27,6 +27,7 @@ from icvar_jax._display import Table
 from icvar_jax._dynamics import Percept, advance, apply_step, log_likelihood, perceive, step_noise
 from icvar_jax._frozen import with_fields
 from icvar_jax._memory import check_memory
+from icvar_jax._promotion import standard_promotion
 from icvar_jax._xla import stage
 from icvar_jax.belief.base import BeliefUpdate
 from icvar_jax.belief.batch import native
@@ -108,6 +109,7 @@ class ParticleBelief(BuiltinBelief):
     def effective_sample_size(self) -> Array:
         return 1 / jnp.sum(self.weights**2, axis=-1)
 
+    @standard_promotion()
     def resample(self, key: Array, num_particles: int | None = None) -> Self:
         """Equally weighted particles, as many as before by default, by systematic resampling."""
         count = self.num_particles if num_particles is None else num_particles

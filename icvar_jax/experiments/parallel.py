@@ -19,6 +19,7 @@ from jax.sharding import Mesh, PartitionSpec
 from icvar_jax._arrays import num_bytes, take
 from icvar_jax._checks import check_size, is_traced
 from icvar_jax._memory import check_memory, chunk_bytes, memory_limit
+from icvar_jax._promotion import standard_promotion
 from icvar_jax._xla import tuned_jit
 
 _MAX_CHUNKS = 128  # in one call on one device
@@ -117,6 +118,7 @@ def _num_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+@standard_promotion()
 def _apply(fn: Callable[..., Any], key: Array, shared: Any, item: Any, index: Array) -> Any:
     return fn(jax.random.fold_in(key, index), shared, item)
 

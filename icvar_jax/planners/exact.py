@@ -13,6 +13,7 @@ from jax import Array
 from icvar_jax._checks import check_alpha, check_size, is_traced
 from icvar_jax._frozen import overrides
 from icvar_jax._memory import check_memory
+from icvar_jax._promotion import standard_promotion
 from icvar_jax.belief.base import Belief
 from icvar_jax.belief.builtin import refuse_own_successors
 from icvar_jax.belief.categorical import CategoricalBelief, state_probabilities
@@ -208,6 +209,7 @@ def _policy_actions(policy: Policy, model: Model, beliefs: np.ndarray, step: int
 
 
 @jax.jit(static_argnums=4)
+@standard_promotion()
 def _act(policy: Policy, key: Array, model: Model, probs: Array, step: int) -> Array:
     def one(arguments: tuple[Seed, Array]) -> Array:
         seed, probs = arguments

@@ -10,6 +10,7 @@ from jax import Array
 
 from icvar_jax._arrays import floats
 from icvar_jax._dynamics import has_ended
+from icvar_jax._promotion import standard_promotion
 from icvar_jax.belief.base import Belief
 from icvar_jax.belief.categorical import state_probabilities
 from icvar_jax.belief.particle import ParticleBelief
@@ -48,6 +49,7 @@ def new_network(key: Array, model: Model, beliefs: Any, width: int, horizon: int
     return network | {"fixed.scale": jnp.ones(())}
 
 
+@standard_promotion()
 def network_values(network: dict[str, Any], model: Model, belief: Belief) -> Array:
     """`[horizon + 1]`: the value of `belief` with 0, 1, ... steps left."""
 

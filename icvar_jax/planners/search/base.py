@@ -13,6 +13,7 @@ from jax import Array, lax
 from icvar_jax._arrays import length, num_bytes, take
 from icvar_jax._checks import check_choice, check_range, check_size, is_traced
 from icvar_jax._memory import check_memory
+from icvar_jax._promotion import standard_promotion
 from icvar_jax._timing import timed
 from icvar_jax._xla import single_kernel, stage, tuned_jit
 from icvar_jax.belief.base import Belief
@@ -172,6 +173,7 @@ class Search(Planner):
         rows = min(count, self._budget)  # A simulation gives at most one action its second child.
         return empty_tree(count, rows, rules.num_slots, widths, rules.expansion.plant(count, rows))
 
+    @standard_promotion()
     def _working_bytes(self, model: Model, belief: Belief) -> int:
         seed = Seed(*jnp.zeros(2, jnp.uint32))
         tree = jax.eval_shape(lambda b: self._empty(self._rules(seed, model, b)), belief)
