@@ -1,7 +1,11 @@
 PYTHON ?= python3
 VENV ?= .venv
 
-.PHONY: demo test lint
+# The newest JAX needs a newer Python than the oldest does.
+NEW_PYTHON ?= $(or $(lastword $(wildcard $(shell pyenv root 2>/dev/null)/versions/3.1[3-9]*/bin/python)),3.13)
+UV = $(VENV)/bin/uv --quiet
+
+.PHONY: demo test lint smoke smoke-oldest smoke-newest
 
 demo: $(VENV)/.installed
 	$(VENV)/bin/icvar plan lasertag --planner sparse --alpha 0.1 --horizon 3 --branches 16 --particles 20
@@ -13,6 +17,19 @@ lint: $(VENV)/.installed-dev
 	$(VENV)/bin/ruff check .
 	$(VENV)/bin/ruff format --check .
 	$(VENV)/bin/mypy
+
+smoke: smoke-oldest smoke-newest
+
+smoke-oldest: SMOKE_PYTHON = $(VENV)/bin/python
+smoke-oldest: RESOLUTION = lowest-direct
+smoke-newest: SMOKE_PYTHON = $(NEW_PYTHON)
+smoke-newest: RESOLUTION = highest
+smoke-oldest smoke-newest: $(VENV)/.installed-dev
+	$(UV) venv --clear --python $(SMOKE_PYTHON) $(VENV)/$@
+	$(UV) pip install --python $(VENV)/$@ --resolution $(RESOLUTION) -e ".[plot]"
+	$(UV) pip install --python $(VENV)/$@ pytest pytest-xdist nbclient
+	$(VENV)/$@/bin/python -c "import jax, numpy; print('JAX', jax.__version__, 'NumPy', numpy.__version__)"
+	$(VENV)/$@/bin/pytest -m smoke -n auto --maxprocesses 4
 
 $(VENV)/.installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

@@ -13,6 +13,7 @@ from icvar_envs import LaserTag, Tiger
 from icvar_jax.cli import main
 from tests.support import ROOT, Walk
 
+pytestmark = pytest.mark.smoke
 FIXTURES = ROOT / "tests/fixtures"
 
 

@@ -18,6 +18,7 @@ def right(key, belief, step):
     return 1.0
 
 
+@pytest.mark.smoke
 def test_each_belief_gets_its_own_plan_whatever_the_chunks():
     stack = icvar.initial_beliefs(KEY, Walk(), 11, 4)
     beliefs = [jax.tree.map(lambda x: x[i], stack) for i in range(11)]  # noqa: B023
@@ -76,6 +77,7 @@ def test_lowers_for_cuda_and_tpu_without_callbacks(planner, model, monkeypatch):
     assert not re.search(r"custom_call @\S*callback|stablehlo\.(send|recv)", exported.mlir_module())
 
 
+@pytest.mark.smoke
 def test_beliefs_survive_a_file(tmp_path):
     model, path = LaserTag(), tmp_path / "beliefs.npz"
     weights = np.random.default_rng(0).dirichlet(np.ones(4), 3)

@@ -42,6 +42,7 @@ def test_help_and_import_leave_jax_alone():
     )
 
 
+@pytest.mark.smoke
 def test_plan_reports_a_decision():
     found = result("plan tiger --horizon 1 --belief 0.97,0.03 --set tiger_cost=50")
     assert found["action"] == "open-right" and found["actions"][0] == "listen"

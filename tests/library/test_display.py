@@ -16,6 +16,7 @@ def close_figures():
     plt.close("all")
 
 
+@pytest.mark.smoke
 def test_names_stay_text(capsys):
     decision = exact(
         Tiger().replace(action_names=NAMES), icvar.CategoricalBelief([1, 1]), alpha=0.5
@@ -26,6 +27,7 @@ def test_names_stay_text(capsys):
     plots.successor_values(decision, 0.5).figure.canvas.draw()  # Mathtext would raise here.
 
 
+@pytest.mark.smoke
 def test_successor_marks_are_the_mean_var_and_cvar():
     decision = exact(Tiger(), icvar.CategoricalBelief([0.85, 0.15]), alpha=0.5, horizon=2)
     given = plt.subplots()[1]
@@ -47,6 +49,7 @@ def test_sweep_plots_average_over_seeds():
         plots.convergence(rows)
 
 
+@pytest.mark.smoke
 def test_episode_plots(tmp_path):
     model = LaserTag()
     run = icvar.run_episodes(

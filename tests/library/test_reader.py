@@ -195,6 +195,7 @@ def q_values(model, **settings):
     return exact(model, icvar.CategoricalBelief.initial(model), **settings).q_values.tolist()
 
 
+@pytest.mark.smoke
 def test_reset_rows_are_the_start_distribution(read):
     body = """start: 0.75 0.25
     T: stay identity  T: redo : * reset  O: * uniform
@@ -210,6 +211,7 @@ def test_a_sign_apart_from_its_number_and_as_a_name(read):
     assert q_values(model, alpha=1, horizon=2) == [2]
 
 
+@pytest.mark.smoke
 def test_a_cost_that_depends_on_the_observation_keeps_its_tail(read):
     body = """T: * identity  O: * uniform
     R: safe : * : * : * 1  R: bet : * : * : win -100  R: bet : * : * : lose 100"""
@@ -240,6 +242,7 @@ def test_a_large_sparse_model_never_becomes_dense(read):
         read(small("T: * uniform  O: * uniform", 12545, 13))
 
 
+@pytest.mark.smoke
 def test_sparse_matrices_and_rows_of_unequal_length():
     moves = np.array([[[0.2, 0.3, 0.5], [0, 0, 1], [0.6, 0, 0.4]], np.eye(3)])
     costs = np.arange(18).reshape(2, 3, 3)

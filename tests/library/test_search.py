@@ -70,6 +70,7 @@ def test_pomcpow_does_not_act_on_the_hidden_state():
     assert found.value.mean() == pytest.approx(-3.18, abs=1)
 
 
+@pytest.mark.smoke
 def test_pomcpow_does_not_open_new_nodes_with_a_gamble():
     # Tagging blind has the best mean cost and the worst tail. Ten moves cost at most 60.
     belief = icvar.ParticleBelief.initial(KEY, LaserTag(), 20)
@@ -218,6 +219,7 @@ def test_tree_invariants(kind, model, settings):
 
 
 @pytest.mark.parametrize("kind", [icvar.PFTDPW, icvar.POMCPOW, baselines.PFTDPW, baselines.POMCPOW])
+@pytest.mark.smoke
 def test_one_simulation_of_one_action_at_horizon_one(kind):
     model = icvar.TabularPOMDP([[[1]]], [[[1]]], [[3]], 0.9)
     settings = {} if kind.__module__.endswith("baselines") else {"alpha": 0.1}

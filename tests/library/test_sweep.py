@@ -38,6 +38,7 @@ def untimed(rows):
     )
 
 
+@pytest.mark.smoke
 def test_rows_are_plans_and_only_sizes_compile():
     icvar.sweep(Tiger, PLANNER, {"seed": [5]})
     with compilations() as compiled:
@@ -85,6 +86,7 @@ def test_a_row_without_a_valid_index_is_named(tmp_path, index):
         list(icvar.read_results(path))
 
 
+@pytest.mark.smoke
 def test_other_files_are_refused_and_left_alone(tmp_path):
     path = tmp_path / "rows.jsonl"
     icvar.sweep(Tiger, PLANNER, GRID, path=path)
