@@ -208,9 +208,9 @@ def _header(path: Path) -> dict[str, Any]:
         raise ValueError(f"{path} is not a results file in JSON Lines. Choose another file.")
     if (version := header.get("format_version")) != _VERSION:
         raise ValueError(f"{path} has format version {version!r}. Upgrade icvar-jax to read it.")
-    if "config" not in header or not isinstance(header.get("num_rows"), int):
+    if "config" not in header or not _is_index(header.get("num_rows"), _MAX_ROWS + 1):
         raise ValueError(f"The first line of {path} is damaged. Choose another file.")
-    return header
+    return header | {"num_rows": int(header["num_rows"])}
 
 
 def _parse(line: str) -> dict[str, Any] | None:

@@ -70,7 +70,11 @@ def test_every_cut_of_the_file_resumes(tmp_path):
 def test_a_resaved_file_reads_and_resumes(tmp_path, encoding, end):
     path = tmp_path / "rows.jsonl"
     rows = list(run_rows(path, {"name": "é"}, 3, lambda i: {"value": i}, False))
-    text = end.join(path.read_text().splitlines()[:-1]).replace('"index": 1', '"index": 1.0')
+    text = (
+        end.join(path.read_text().splitlines()[:-1])
+        .replace(": 1,", ": 1.0,")
+        .replace(": 3,", ": 3.0,")
+    )
     path.write_bytes(text.encode(encoding))
     assert list(icvar.read_results(path)) == rows[:2]
     resumed = run_rows(path, {"name": "é"}, 3, lambda i: {"value": "new"}, False)
