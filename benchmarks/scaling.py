@@ -12,9 +12,9 @@ from timing import KEY, header, measure, row, seconds
 
 import icvar_jax as icvar
 from icvar_envs import DiscreteLightDark, LaserTag, LightDark
-from icvar_jax._dynamics import advance
-from icvar_jax._xla import tuned_jit
-from icvar_jax.noise import Seed
+from icvar_jax.backend.xla import tuned_jit
+from icvar_jax.models.dynamics import advance
+from icvar_jax.models.noise import Seed
 
 
 def peak():

@@ -7,15 +7,15 @@ from typing import Any
 import jax
 import numpy as np
 
-from icvar_jax._arrays import take
-from icvar_jax._checks import check_alpha, check_choice, check_range
-from icvar_jax._display import printable
-from icvar_jax.belief.particle import ParticleBelief
+from icvar_jax.backend.arrays import take
+from icvar_jax.beliefs.particle import ParticleBelief
+from icvar_jax.core.checks import check_alpha, check_choice, check_range
 from icvar_jax.experiments.episodes import Episodes
 from icvar_jax.experiments.estimate import tail_of
-from icvar_jax.model import Model
+from icvar_jax.io.display import printable
+from icvar_jax.models.model import Model
 from icvar_jax.planners.base import Decision, action_label
-from icvar_jax.risk import host_tail_mean
+from icvar_jax.risk.cvar import host_tail_mean
 
 __all__ = ["alpha_sweep", "animate", "convergence", "episode", "returns", "successor_values"]
 

@@ -3,6 +3,7 @@
 import contextlib
 import json
 import os
+import shlex
 import subprocess
 import sys
 from pathlib import Path
@@ -11,8 +12,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from click.testing import CliRunner
 
 import icvar_jax as icvar
+from icvar_jax.cli import main
 
 ROOT = Path(__file__).parent.parent
 KEY = jax.random.key(0)
@@ -131,3 +134,19 @@ def run_python(code, **env):
     )
     assert done.returncode == 0, done.stderr
     return done.stdout
+
+
+def slow_cvar(values, alpha, weights=None):
+    """The Rockafellar-Uryasev minimum, in float64."""
+    values = np.asarray(values, float)
+    weights = np.ones(len(values)) if weights is None else np.asarray(weights, float)
+    return min(t + weights @ np.maximum(values - t, 0) / weights.sum() / alpha for t in values)
+
+
+def run_command(line):
+    return CliRunner().invoke(main, shlex.split(line))
+
+
+class Branches(Walk):
+    def step(self, noise, state, action):
+        return state, 1.0 if state["x"] > 0 else 0.0

@@ -70,10 +70,10 @@ def episodes(model: str, as_json: bool, **flags: Any) -> None:
 
     import jax
 
-    from icvar_jax._arrays import named_leaves
-    from icvar_jax._checks import check_alpha
-    from icvar_jax._npz import write_npz
+    from icvar_jax.backend.arrays import named_leaves
     from icvar_jax.cli import loading
+    from icvar_jax.core.checks import check_alpha
+    from icvar_jax.io.npz import write_npz
 
     check_alpha(flags["report_alpha"], "--report-alpha")
     path = flags["trajectories"]
@@ -118,9 +118,9 @@ def reproduce(quick: bool, as_json: bool, **flags: Any) -> None:
     if flags["seconds"] is not None and flags["simulations"] is not None:
         raise Mistake("Give one budget: --simulations or --seconds, not both.")
     start_jax(*(flags[name] for name in _CLUSTER))
-    from icvar_jax._display import Table
     from icvar_jax.cli.loading import model_factory
     from icvar_jax.experiments import table1
+    from icvar_jax.io.display import Table
 
     domains = [flags["domain"]] if flags["domain"] else ["lasertag", "lightdark"]
     results = table1.reproduce(

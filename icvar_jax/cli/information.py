@@ -28,9 +28,9 @@ def bounds(model: str | None, as_json: bool, **flags: Any) -> None:
     Example:
       icvar bounds tiger --alpha 0.5 --branches 1000 --error 10
     """
-    from icvar_jax._display import Table
     from icvar_jax.cli import loading
-    from icvar_jax.model import cost_span
+    from icvar_jax.io.display import Table
+    from icvar_jax.models.model import cost_span
 
     problem: dict[str, Any] = {"actions": 1, "discount": 1.0, "cost_span": 1.0}
     if model is not None:
@@ -72,9 +72,9 @@ def models(model: str | None, as_json: bool) -> None:
     """
     import inspect
 
-    from icvar_jax._describe import describe
-    from icvar_jax._display import Table
     from icvar_jax.cli import loading
+    from icvar_jax.io.describe import describe
+    from icvar_jax.io.display import Table
 
     def about(source: Any) -> dict[str, Any]:
         known = inspect.signature(source).parameters.values()

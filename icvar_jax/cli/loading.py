@@ -13,15 +13,15 @@ import jax
 import numpy as np
 
 import icvar_jax as icvar
-from icvar_jax._arrays import length, take
-from icvar_jax._checks import check_choice, check_size
-from icvar_jax._dynamics import random_action
-from icvar_jax.belief.batch import native
-from icvar_jax.belief.stacks import DEFAULT_PARTICLES, initial_belief
+from icvar_jax.backend.arrays import length, take
+from icvar_jax.beliefs.batch import native
+from icvar_jax.beliefs.stacks import DEFAULT_PARTICLES, initial_belief
 from icvar_jax.cli.options import PLANNERS, SETTINGS
-from icvar_jax.model import action_names, finite_actions
-from icvar_jax.noise import Seed
-from icvar_jax.tabular.tables import has_exact_belief
+from icvar_jax.core.checks import check_choice, check_size
+from icvar_jax.models.dynamics import random_action
+from icvar_jax.models.model import action_names, finite_actions
+from icvar_jax.models.noise import Seed
+from icvar_jax.models.tabular.tables import has_exact_belief
 
 DEFAULT_ALPHA = 0.1
 

@@ -31,10 +31,10 @@ def plan(model: str, as_json: bool, **flags: Any) -> None:
     import jax
     import numpy as np
 
-    from icvar_jax._display import Table
-    from icvar_jax.belief.collapse import collapse_advice
+    from icvar_jax.beliefs.collapse import collapse_advice
     from icvar_jax.cli import loading
     from icvar_jax.experiments.estimate import mean_of
+    from icvar_jax.io.display import Table
     from icvar_jax.planners.base import action_label
 
     world = loading.model_factory(model)(**flags["parameters"])
@@ -110,9 +110,9 @@ def evaluate(model: str, as_json: bool, **flags: Any) -> None:
       icvar evaluate lasertag --policy north --alpha 0.2 --repeat 10
     """
     start_jax()
-    from icvar_jax._display import Table
     from icvar_jax.cli import loading
     from icvar_jax.experiments.estimate import mean_of
+    from icvar_jax.io.display import Table
 
     world, name = loading.model_factory(model)(**flags["parameters"]), flags["policy"]
     settings = {"alpha": loading.DEFAULT_ALPHA} | loading.given_settings(flags)
@@ -152,7 +152,7 @@ def _runs(
     """The results of `run(key, belief)` for each repeat, and their timing."""
     import jax
 
-    from icvar_jax._timing import timed
+    from icvar_jax.backend.timing import timed
     from icvar_jax.cli.loading import make_belief
 
     if _is_batch(flags) and flags["repeat"] > 1:

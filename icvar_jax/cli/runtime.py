@@ -59,7 +59,7 @@ def start_jax(
 
 
 def report(as_json: bool, result: dict[str, Any], table: Any) -> None:
-    from icvar_jax._describe import plain
+    from icvar_jax.io.describe import plain
 
     if as_json:
         click.echo(json.dumps(plain(result), allow_nan=False))

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from icvar_jax._arrays import length, take
-from icvar_jax._frozen import overrides
-from icvar_jax.belief.base import Belief
-from icvar_jax.belief.stacks import as_stack
-from icvar_jax.experiments.parallel import map_parallel
-from icvar_jax.model import Model
+from icvar_jax.backend.arrays import length, take
+from icvar_jax.backend.parallel import map_parallel
+from icvar_jax.beliefs.base import Belief
+from icvar_jax.beliefs.stacks import as_stack
+from icvar_jax.core.frozen import overrides
+from icvar_jax.models.model import Model
 from icvar_jax.planners.base import (
     Decision,
     Planner,

@@ -7,22 +7,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from icvar_jax._arrays import num_bytes
-from icvar_jax._checks import check_alpha, check_size
-from icvar_jax._display import Table
-from icvar_jax._dynamics import advance, has_ended, perceive
-from icvar_jax._frozen import Frozen
-from icvar_jax.belief.base import Belief
-from icvar_jax.belief.batch import native
-from icvar_jax.belief.particle import ParticleBelief
-from icvar_jax.belief.stacks import DEFAULT_PARTICLES, initial_belief
+from icvar_jax.backend.arrays import num_bytes
+from icvar_jax.backend.parallel import map_parallel
+from icvar_jax.beliefs.base import Belief
+from icvar_jax.beliefs.batch import native
+from icvar_jax.beliefs.particle import ParticleBelief
+from icvar_jax.beliefs.stacks import DEFAULT_PARTICLES, initial_belief
+from icvar_jax.core.checks import check_alpha, check_size
+from icvar_jax.core.frozen import Frozen
 from icvar_jax.experiments.estimate import Estimate, mean_of, rate_of, tail_of
-from icvar_jax.experiments.parallel import map_parallel
-from icvar_jax.model import Model, call_model
-from icvar_jax.noise import Seed
+from icvar_jax.io.display import Table
+from icvar_jax.models.dynamics import advance, has_ended, perceive
+from icvar_jax.models.model import Model, call_model
+from icvar_jax.models.noise import Seed
+from icvar_jax.models.tabular.tables import has_exact_belief
 from icvar_jax.planners.base import check_finite, check_key_and_model
 from icvar_jax.planners.policy import Policy, act, as_policy, check_policy, policy_bytes
-from icvar_jax.tabular.tables import has_exact_belief
 
 _FILTER_PARTICLES = 5000
 

@@ -8,9 +8,9 @@ import numpy as np
 from jax import Array
 from scipy.special import ndtri, stdtrit
 
-from icvar_jax._checks import check_range, check_size
-from icvar_jax._display import Table
-from icvar_jax.risk import host_tail_mean
+from icvar_jax.core.checks import check_range, check_size
+from icvar_jax.io.display import Table
+from icvar_jax.risk.cvar import host_tail_mean
 
 
 class Estimate(NamedTuple):

@@ -9,14 +9,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from icvar_jax._checks import check_choice, check_range
-from icvar_jax._describe import describe, plain
-from icvar_jax._npz import FilePath
-from icvar_jax._timing import timed
-from icvar_jax.belief.base import Belief
-from icvar_jax.belief.stacks import initial_belief
-from icvar_jax.experiments.journal import Results, run_rows
-from icvar_jax.model import Model
+from icvar_jax.backend.timing import timed
+from icvar_jax.beliefs.base import Belief
+from icvar_jax.beliefs.stacks import initial_belief
+from icvar_jax.core.checks import check_choice, check_range
+from icvar_jax.io.describe import describe, plain
+from icvar_jax.io.journal import Results, run_rows
+from icvar_jax.io.npz import FilePath
+from icvar_jax.models.model import Model
 from icvar_jax.planners.base import Planner, action_label
 from icvar_jax.planners.evaluation import evaluate_policy
 from icvar_jax.planners.policy import Policy

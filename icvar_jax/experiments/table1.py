@@ -9,16 +9,16 @@ import jax
 import numpy as np
 
 from icvar_jax import baselines
-from icvar_jax._describe import describe, plain
-from icvar_jax._npz import FilePath
-from icvar_jax._timing import timed
-from icvar_jax.belief.particle import ParticleBelief
-from icvar_jax.belief.stacks import initial_beliefs
+from icvar_jax.backend.timing import timed
+from icvar_jax.beliefs.particle import ParticleBelief
+from icvar_jax.beliefs.stacks import initial_beliefs
 from icvar_jax.experiments.batch import evaluate_batch
 from icvar_jax.experiments.episodes import run_episodes
 from icvar_jax.experiments.estimate import mean_of
-from icvar_jax.experiments.journal import Results, run_rows
-from icvar_jax.model import Model
+from icvar_jax.io.describe import describe, plain
+from icvar_jax.io.journal import Results, run_rows
+from icvar_jax.io.npz import FilePath
+from icvar_jax.models.model import Model
 from icvar_jax.planners.search.base import Search
 from icvar_jax.planners.search.icvar import PFTDPW, POMCPOW
 

@@ -8,16 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from icvar_jax._arrays import select, take
-from icvar_jax._checks import is_traced
-from icvar_jax._display import Table
-from icvar_jax._frozen import Frozen
-from icvar_jax._xla import tuned_jit
-from icvar_jax.belief.base import Belief
-from icvar_jax.belief.batch import native
-from icvar_jax.belief.collapse import collapse_advice
-from icvar_jax.model import Model, action_names
-from icvar_jax.noise import Seed
+from icvar_jax.backend.arrays import select, take
+from icvar_jax.backend.xla import tuned_jit
+from icvar_jax.beliefs.base import Belief
+from icvar_jax.beliefs.batch import native
+from icvar_jax.beliefs.collapse import collapse_advice
+from icvar_jax.core.checks import is_traced
+from icvar_jax.core.frozen import Frozen
+from icvar_jax.io.display import Table
+from icvar_jax.models.model import Model, action_names
+from icvar_jax.models.noise import Seed
 
 
 class Decision(Frozen):

@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from icvar_jax._arrays import take
-from icvar_jax._xla import tuned_jit
-from icvar_jax.belief.base import Belief
-from icvar_jax.belief.batch import native
-from icvar_jax.model import Model
-from icvar_jax.noise import Seed
+from icvar_jax.backend.arrays import take
+from icvar_jax.backend.xla import tuned_jit
+from icvar_jax.beliefs.base import Belief
+from icvar_jax.beliefs.batch import native
+from icvar_jax.models.model import Model
+from icvar_jax.models.noise import Seed
 from icvar_jax.planners.base import Planner, check_arguments, check_finite
 from icvar_jax.planners.levels import Level
 from icvar_jax.planners.policy import Policy, act, as_action, as_policy, check_policy, policy_bytes

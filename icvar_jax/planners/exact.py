@@ -10,20 +10,20 @@ import numpy as np
 import scipy.sparse
 from jax import Array
 
-from icvar_jax._checks import check_alpha, check_size, is_traced
-from icvar_jax._frozen import overrides
-from icvar_jax._memory import check_memory
-from icvar_jax._promotion import standard_promotion
-from icvar_jax.belief.base import Belief
-from icvar_jax.belief.builtin import refuse_own_successors
-from icvar_jax.belief.categorical import CategoricalBelief, state_probabilities
-from icvar_jax.model import Model
-from icvar_jax.noise import Seed
+from icvar_jax.backend.memory import check_memory
+from icvar_jax.beliefs.base import Belief
+from icvar_jax.beliefs.builtin import refuse_own_successors
+from icvar_jax.beliefs.categorical import CategoricalBelief, state_probabilities
+from icvar_jax.core.checks import check_alpha, check_size, is_traced
+from icvar_jax.core.frozen import overrides
+from icvar_jax.core.promotion import standard_promotion
+from icvar_jax.models.model import Model
+from icvar_jax.models.noise import Seed
+from icvar_jax.models.tabular.outcomes import Outcomes
+from icvar_jax.models.tabular.tables import Tables, require_tables, require_tabular, tables_of
 from icvar_jax.planners.base import Decision, Planner, check_arguments, decide
 from icvar_jax.planners.policy import Policy, act, as_policy
-from icvar_jax.risk import host_tail_mean
-from icvar_jax.tabular.outcomes import Outcomes
-from icvar_jax.tabular.tables import Tables, require_tables, require_tabular, tables_of
+from icvar_jax.risk.cvar import host_tail_mean
 
 _POLICY_CHUNK = 256  # A fixed size, so that the policy compiles once.
 

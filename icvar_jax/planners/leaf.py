@@ -5,11 +5,11 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from icvar_jax._arrays import floats, num_bytes
-from icvar_jax._guard import call
-from icvar_jax.belief.base import Belief
-from icvar_jax.belief.batch import batch
-from icvar_jax.model import Model
+from icvar_jax.backend.arrays import floats, num_bytes
+from icvar_jax.beliefs.base import Belief
+from icvar_jax.beliefs.batch import batch
+from icvar_jax.core.guard import call
+from icvar_jax.models.model import Model
 from icvar_jax.planners.policy import as_pytree
 
 

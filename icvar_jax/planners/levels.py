@@ -14,9 +14,9 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
-from icvar_jax.belief.base import Belief
-from icvar_jax.belief.batch import batch
-from icvar_jax.noise import Seed
+from icvar_jax.beliefs.base import Belief
+from icvar_jax.beliefs.batch import batch
+from icvar_jax.models.noise import Seed
 
 Shape: TypeAlias = tuple[int, int]
 

@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from icvar_jax._dynamics import example_action
-from icvar_jax._frozen import overrides
-from icvar_jax._guard import call
-from icvar_jax.belief.base import Belief
-from icvar_jax.model import Model
-from icvar_jax.noise import Seed
+from icvar_jax.beliefs.base import Belief
+from icvar_jax.core.frozen import overrides
+from icvar_jax.core.guard import call
+from icvar_jax.models.dynamics import example_action
+from icvar_jax.models.model import Model
+from icvar_jax.models.noise import Seed
 from icvar_jax.planners.base import Planner
 
 Policy: TypeAlias = Planner | Callable[[Array, Any, Any], Any]

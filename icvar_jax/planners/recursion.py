@@ -12,19 +12,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from icvar_jax._arrays import floats, fold, num_bytes, take, total
-from icvar_jax._checks import check_alpha, check_choice, check_size, is_traced
-from icvar_jax._frozen import Frozen
-from icvar_jax._memory import check_memory, chunk_bytes
-from icvar_jax._xla import stage
-from icvar_jax.belief.base import Belief
-from icvar_jax.belief.batch import batch, native
-from icvar_jax.belief.collapse import MAX_SURVEYED, sample_sizes
-from icvar_jax.model import Model
-from icvar_jax.noise import Seed, Siblings
+from icvar_jax.backend.arrays import floats, fold, num_bytes, take, total
+from icvar_jax.backend.memory import check_memory, chunk_bytes
+from icvar_jax.backend.xla import stage
+from icvar_jax.beliefs.base import Belief
+from icvar_jax.beliefs.batch import batch, native
+from icvar_jax.beliefs.collapse import MAX_SURVEYED, sample_sizes
+from icvar_jax.core.checks import check_alpha, check_choice, check_size, is_traced
+from icvar_jax.core.frozen import Frozen
+from icvar_jax.models.model import Model
+from icvar_jax.models.noise import Seed, Siblings
 from icvar_jax.planners.leaf import as_leaf_value, check_leaf_value, leaf_bytes, leaf_values
 from icvar_jax.planners.levels import Level, Shape, in_tiles, is_pinned, on_devices
-from icvar_jax.risk import tail_mean
+from icvar_jax.risk.cvar import tail_mean
 
 _MIN_TO_SPREAD = 1000  # Leaves of one action sequence from which more devices are worth it.
 SAMPLING = ("independent", "shared")

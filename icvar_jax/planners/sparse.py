@@ -4,10 +4,10 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from icvar_jax._arrays import length, take
-from icvar_jax.belief.base import Belief
-from icvar_jax.model import Model, finite_actions
-from icvar_jax.noise import Seed
+from icvar_jax.backend.arrays import length, take
+from icvar_jax.beliefs.base import Belief
+from icvar_jax.models.model import Model, finite_actions
+from icvar_jax.models.noise import Seed
 from icvar_jax.planners.base import Decision, Planner, decide
 from icvar_jax.planners.recursion import Choice, Recursion
 

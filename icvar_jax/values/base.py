@@ -2,10 +2,10 @@
 
 from typing import Any
 
-from icvar_jax._checks import is_traced
-from icvar_jax._describe import describe, difference
-from icvar_jax._frozen import Frozen
-from icvar_jax.model import Model
+from icvar_jax.core.checks import is_traced
+from icvar_jax.core.frozen import Frozen
+from icvar_jax.io.describe import describe, difference
+from icvar_jax.models.model import Model
 
 
 class LeafValue(Frozen):

@@ -8,13 +8,13 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from icvar_jax._arrays import length
-from icvar_jax._checks import is_traced
-from icvar_jax._describe import describe
-from icvar_jax._npz import FilePath, read_npz, write_npz
-from icvar_jax.belief.base import Belief
-from icvar_jax.belief.particle import ParticleBelief
-from icvar_jax.model import Model
+from icvar_jax.backend.arrays import length
+from icvar_jax.beliefs.base import Belief
+from icvar_jax.beliefs.particle import ParticleBelief
+from icvar_jax.core.checks import is_traced
+from icvar_jax.io.describe import describe
+from icvar_jax.io.npz import FilePath, read_npz, write_npz
+from icvar_jax.models.model import Model
 from icvar_jax.values.base import LeafValue, check_same
 from icvar_jax.values.network import network_values
 

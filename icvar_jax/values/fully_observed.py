@@ -9,11 +9,11 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from icvar_jax._checks import check_size
-from icvar_jax._memory import check_memory
-from icvar_jax.belief.base import Belief
-from icvar_jax.belief.categorical import state_probabilities
-from icvar_jax.tabular.tables import require_tables, tables_of
+from icvar_jax.backend.memory import check_memory
+from icvar_jax.beliefs.base import Belief
+from icvar_jax.beliefs.categorical import state_probabilities
+from icvar_jax.core.checks import check_size
+from icvar_jax.models.tabular.tables import require_tables, tables_of
 from icvar_jax.values.base import LeafValue
 
 

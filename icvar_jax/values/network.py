@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from icvar_jax._arrays import floats
-from icvar_jax._dynamics import has_ended
-from icvar_jax._promotion import standard_promotion
-from icvar_jax.belief.base import Belief
-from icvar_jax.belief.categorical import state_probabilities
-from icvar_jax.belief.particle import ParticleBelief
-from icvar_jax.model import Model
-from icvar_jax.tabular.model import TabularPOMDP
+from icvar_jax.backend.arrays import floats
+from icvar_jax.beliefs.base import Belief
+from icvar_jax.beliefs.categorical import state_probabilities
+from icvar_jax.beliefs.particle import ParticleBelief
+from icvar_jax.core.promotion import standard_promotion
+from icvar_jax.models.dynamics import has_ended
+from icvar_jax.models.model import Model
+from icvar_jax.models.tabular.model import TabularPOMDP
 
 _MAX_CATEGORIES = 2048
 

@@ -4,8 +4,8 @@ import pytest
 from scipy import stats
 
 from icvar_envs import LightDark, LightDarkState
-from icvar_jax._dynamics import advance, perceive, random_action
-from icvar_jax.noise import Seed
+from icvar_jax.models.dynamics import advance, perceive, random_action
+from icvar_jax.models.noise import Seed
 from tests.support import KEY, reference
 
 N = 40_000

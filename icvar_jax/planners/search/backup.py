@@ -5,10 +5,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from icvar_jax._xla import stage
+from icvar_jax.backend.xla import stage
 from icvar_jax.planners.search.rules import Move, Rules, Step
 from icvar_jax.planners.search.tree import Tree, child_table, claim_rows, read, write
-from icvar_jax.risk import tail_mean, tail_mean_near
+from icvar_jax.risk.cvar import tail_mean, tail_mean_near
 
 
 def back_up(rules: Rules, tree: Tree, trail: tuple[Move, Step], num_levels: Array) -> Tree:

@@ -10,17 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from icvar_jax._arrays import length, num_bytes, take
-from icvar_jax._checks import check_choice, check_range, check_size, is_traced
-from icvar_jax._memory import check_memory
-from icvar_jax._promotion import standard_promotion
-from icvar_jax._timing import timed
-from icvar_jax._xla import single_kernel, stage, tuned_jit
-from icvar_jax.belief.base import Belief
-from icvar_jax.belief.batch import native
-from icvar_jax.belief.collapse import MAX_SURVEYED
-from icvar_jax.model import Model, finite_actions
-from icvar_jax.noise import Seed
+from icvar_jax.backend.arrays import length, num_bytes, take
+from icvar_jax.backend.memory import check_memory
+from icvar_jax.backend.timing import timed
+from icvar_jax.backend.xla import single_kernel, stage, tuned_jit
+from icvar_jax.beliefs.base import Belief
+from icvar_jax.beliefs.batch import native
+from icvar_jax.beliefs.collapse import MAX_SURVEYED
+from icvar_jax.core.checks import check_choice, check_range, check_size, is_traced
+from icvar_jax.core.promotion import standard_promotion
+from icvar_jax.models.model import Model, finite_actions
+from icvar_jax.models.noise import Seed
 from icvar_jax.planners.base import Decision, Planner, check_arguments, check_finite, decide
 from icvar_jax.planners.search.backup import back_up
 from icvar_jax.planners.search.descent import descend

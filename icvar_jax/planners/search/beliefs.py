@@ -6,14 +6,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from icvar_jax._arrays import take
-from icvar_jax._frozen import overrides
-from icvar_jax._xla import stage
-from icvar_jax.belief.base import Belief
-from icvar_jax.belief.batch import batch
-from icvar_jax.belief.collapse import sample_sizes
-from icvar_jax.model import Model
-from icvar_jax.noise import Seed
+from icvar_jax.backend.arrays import take
+from icvar_jax.backend.xla import stage
+from icvar_jax.beliefs.base import Belief
+from icvar_jax.beliefs.batch import batch
+from icvar_jax.beliefs.collapse import sample_sizes
+from icvar_jax.core.frozen import overrides
+from icvar_jax.models.model import Model
+from icvar_jax.models.noise import Seed
 from icvar_jax.planners.leaf import leaf_values
 from icvar_jax.planners.search.rules import Move, Step
 from icvar_jax.planners.search.tree import Tree, append, read

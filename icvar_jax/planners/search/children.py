@@ -5,9 +5,9 @@ from functools import partial
 import jax.numpy as jnp
 from jax import Array, lax
 
-from icvar_jax._arrays import bisect, cumulative, fold, pick, take_along
-from icvar_jax._xla import stage
-from icvar_jax.noise import Seed
+from icvar_jax.backend.arrays import bisect, cumulative, fold, pick, take_along
+from icvar_jax.backend.xla import stage
+from icvar_jax.models.noise import Seed
 from icvar_jax.planners.search.crowd import crowd
 from icvar_jax.planners.search.rules import Move, Rules, widening_limit
 from icvar_jax.planners.search.tree import Tree, child_table, read

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from icvar_jax._arrays import least, select
-from icvar_jax._xla import stage
-from icvar_jax.noise import Seed
+from icvar_jax.backend.arrays import least, select
+from icvar_jax.backend.xla import stage
+from icvar_jax.models.noise import Seed
 from icvar_jax.planners.search.children import select_child
 from icvar_jax.planners.search.crowd import Crowd, crowd
 from icvar_jax.planners.search.rules import Move, Rules, Step, widening_limit

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from icvar_jax._arrays import least, take_along
-from icvar_jax._xla import stage
-from icvar_jax.noise import Seed
+from icvar_jax.backend.arrays import least, take_along
+from icvar_jax.backend.xla import stage
+from icvar_jax.models.noise import Seed
 from icvar_jax.planners.search.descent import Walk, put_row
 from icvar_jax.planners.search.rules import Move, Rules
 from icvar_jax.planners.search.tree import Tree, append

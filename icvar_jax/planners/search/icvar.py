@@ -7,15 +7,15 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from icvar_jax._checks import check_alpha, check_choice, check_range, check_size
-from icvar_jax.belief.base import Belief
-from icvar_jax.bounds import log_geometric_sum
-from icvar_jax.model import Model, cost_span
-from icvar_jax.noise import Seed
+from icvar_jax.beliefs.base import Belief
+from icvar_jax.core.checks import check_alpha, check_choice, check_range, check_size
+from icvar_jax.models.model import Model, cost_span
+from icvar_jax.models.noise import Seed
 from icvar_jax.planners.leaf import as_leaf_value, check_leaf_value, leaf_values
 from icvar_jax.planners.search.base import Search
 from icvar_jax.planners.search.beliefs import BeliefExpansion
 from icvar_jax.planners.search.states import StateExpansion, blind_costs
+from icvar_jax.risk.bounds import log_geometric_sum
 
 
 class _RiskAverseSearch(Search):

@@ -6,12 +6,12 @@ from typing import Any, NamedTuple, Protocol
 import jax.numpy as jnp
 from jax import Array
 
-from icvar_jax._arrays import pad_axes, take
-from icvar_jax._dynamics import random_action
-from icvar_jax._xla import stage
-from icvar_jax.belief.base import Belief
-from icvar_jax.model import Model, finite_actions
-from icvar_jax.noise import Seed
+from icvar_jax.backend.arrays import pad_axes, take
+from icvar_jax.backend.xla import stage
+from icvar_jax.beliefs.base import Belief
+from icvar_jax.models.dynamics import random_action
+from icvar_jax.models.model import Model, finite_actions
+from icvar_jax.models.noise import Seed
 from icvar_jax.planners.search.tree import Tree, read
 
 

@@ -6,19 +6,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from icvar_jax._arrays import length, pick, select, take, take_along
-from icvar_jax._dynamics import Percept, advance, log_likelihood, perceive, random_action
-from icvar_jax._xla import stage
-from icvar_jax.belief.base import Belief
-from icvar_jax.belief.batch import batch
-from icvar_jax.belief.builtin import refuse_own_successors
-from icvar_jax.belief.collapse import mean_size
-from icvar_jax.belief.particle import ParticleBelief
-from icvar_jax.model import Model, finite_actions
-from icvar_jax.noise import Seed
+from icvar_jax.backend.arrays import length, pick, select, take, take_along
+from icvar_jax.backend.xla import stage
+from icvar_jax.beliefs.base import Belief
+from icvar_jax.beliefs.batch import batch
+from icvar_jax.beliefs.builtin import refuse_own_successors
+from icvar_jax.beliefs.collapse import mean_size
+from icvar_jax.beliefs.particle import ParticleBelief
+from icvar_jax.models.dynamics import Percept, advance, log_likelihood, perceive, random_action
+from icvar_jax.models.model import Model, finite_actions
+from icvar_jax.models.noise import Seed
 from icvar_jax.planners.search.rules import Move, Step
 from icvar_jax.planners.search.tree import Tree, append, claim_rows, read, write
-from icvar_jax.risk import tail_mean
+from icvar_jax.risk.cvar import tail_mean
 
 _WALKS = 64
 

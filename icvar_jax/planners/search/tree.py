@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from icvar_jax._arrays import pad_axes
+from icvar_jax.backend.arrays import pad_axes
 
 
 class Tree(NamedTuple):

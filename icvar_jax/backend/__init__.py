@@ -1,0 +1,1 @@
+"""How it runs fast: array layout, compiler hints, memory, devices and timing."""

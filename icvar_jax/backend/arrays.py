@@ -1,0 +1,149 @@
+"""Array helpers for the layout used throughout: a short axis first, and the long axes after it."""
+
+import functools
+import itertools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from icvar_jax.backend.xla import stage
+
+# XLA's own reductions over a leading axis are up to 50 times slower on a CPU than one fused
+# kernel that adds the rows. Unrolling only pays on large arrays, and costs compile time.
+_MAX_UNROLL = 32
+_MIN_UNROLL_SIZE = 2048
+_MAX_RUNNING_SUM = 8192  # A longer one would round small weights away.
+
+
+def floats(x: Any) -> Array:
+    """`x` in JAX's default float type."""
+    return jnp.asarray(x, dtype=float)
+
+
+def fold(op: Any, *arrays: Array, of: Callable[..., Array] = lambda x: x) -> Array:
+    """Reduce `of(*arrays)` from `[n, ...]` to `[...]` with `jnp.add`, `minimum` or `maximum`.
+
+    The elementwise function `of` is fused into the reduction; its result is never stored.
+    """
+    count = len(arrays[0])
+
+    def unrolled(*arrays: Array) -> Array:
+        return stage(lambda: functools.reduce(op, jnp.unstack(of(*arrays))))
+
+    if count <= 2 * _MAX_UNROLL and max(x.size for x in arrays) < _MIN_UNROLL_SIZE:
+        return op.reduce(of(*arrays), axis=0)
+    if count <= _MAX_UNROLL:
+        return unrolled(*arrays)
+    whole = count // 16 * 16
+    head = unrolled(*(x[:whole].reshape(16, whole // 16, *x.shape[1:]) for x in arrays))
+    return fold(op, jnp.concatenate([head, of(*(x[whole:] for x in arrays))]))
+
+
+def total(x: Array) -> Array:
+    """Sum `[n, ...]` over its first axis."""
+    return fold(jnp.add, x)
+
+
+def pick(weights: Array, uniform: Array) -> Array:
+    """Indices `[...]` drawn in proportion to `weights` `[n, ...]`, given uniforms in (0, 1).
+
+    The uniform is scaled by the last partial sum, so rounding never selects a zero weight.
+    """
+    if len(weights) <= _MAX_UNROLL:
+        partial = list(itertools.accumulate(jnp.unstack(weights)))
+        target = uniform * partial[-1]
+        return functools.reduce(jnp.add, [(s <= target).astype(jnp.int32) for s in partial])
+    sums = cumulative(weights)
+    return bisect(lambda i: take_along(sums, i), len(sums), uniform * sums[-1])
+
+
+def cumulative(weights: Array) -> Array:
+    """Partial sums down `[n, ...]` that never fall, and to which a zero weight adds nothing."""
+    if jax.default_backend() != "cpu" or len(weights) > _MAX_RUNNING_SUM:
+        # `cumsum` adds in a tree, so its sums can rise or fall by rounding alone.
+        return jax.lax.cummax(jnp.where(weights == 0, 0, jnp.cumsum(weights, 0)))
+    # On a CPU a plain loop is several times faster than `cumsum`.
+    return jax.lax.scan(lambda s, w: (s + w, s + w), jnp.zeros_like(weights[0]), weights)[1]
+
+
+def bisect(entry: Callable[[Array], Array], width: int, target: Array) -> Array:
+    """How many of a rising row's first `width - 1` entries are at most `target`."""
+    index = jnp.zeros(jnp.shape(target), jnp.int32)
+    for bit in reversed(range((width - 1).bit_length())):
+        probe = jnp.minimum(index + 2**bit, width - 1)
+        index = jnp.where(entry(probe - 1) <= target, probe, index)
+    return index
+
+
+def least(x: Array) -> Array:
+    """The index `[...]` of the least of `[n, ...]`, which is stored first so that it vectorises."""
+    return stage(lambda x: jnp.argmin(x, 0).astype(jnp.int32), x)
+
+
+def pad_axes(x: Array, ndim: int) -> Array:
+    """`x` with trailing axes of size 1, up to `ndim` axes."""
+    return x.reshape(x.shape + (1,) * (ndim - x.ndim))
+
+
+def select(condition: Array, if_true: Any, if_false: Any) -> Any:
+    """`jnp.where` on pytrees, with `condition` matching the leading axes of every leaf."""
+    return jax.tree.map(
+        lambda a, b: jnp.where(pad_axes(condition, jnp.ndim(b)), a, b), if_true, if_false
+    )
+
+
+def take(tree: Any, index: Any) -> Any:
+    """Index every leaf."""
+    return jax.tree.map(lambda x: x[index], tree)
+
+
+def take_along(tree: Any, index: Array) -> Any:
+    """From leaves `[n, *batch, ...]`, the rows that `index` `[*batch]` names: `[*batch, ...]`."""
+    return jax.tree.map(
+        lambda x: jnp.take_along_axis(x, pad_axes(index[None], x.ndim), 0, mode="clip")[0], tree
+    )
+
+
+def over(ndim: int, fn: Callable[..., Any], *args: Any) -> Any:
+    """Map `fn` over the first `ndim` axes of all leaves. Axes of size 1 broadcast at no cost."""
+    if ndim == 0:
+        return jax.tree.map(jnp.asarray, fn(*args))
+    leaves, structure = jax.tree.flatten(args)
+    axes = [None if len(x) == 1 else 0 for x in leaves]
+    leaves = [x[0] if axis is None else x for x, axis in zip(leaves, axes, strict=True)]
+
+    def inner(*leaves: Array) -> Any:
+        return over(ndim - 1, fn, *jax.tree.unflatten(structure, leaves))
+
+    if 0 not in axes:
+        return take(inner(*leaves), None)
+    return jax.vmap(inner, in_axes=axes)(*leaves)
+
+
+def holds_nan(tree: Any) -> Array:
+    leaves = (x for x in jax.tree.leaves(tree) if jnp.issubdtype(x.dtype, jnp.floating))
+    return functools.reduce(jnp.logical_or, (jnp.isnan(x).any() for x in leaves), jnp.array(False))
+
+
+def length(tree: Any) -> int:
+    """The size of the first axis of a pytree's leaves."""
+    return len(jax.tree.leaves(tree)[0])
+
+
+def num_bytes(tree: Any) -> int:
+    """The storage that the leaves need, counting narrow types as 4 bytes."""
+    leaves = (x if hasattr(x, "dtype") else np.asarray(x) for x in jax.tree.leaves(tree))
+    return sum(math.prod(x.shape) * max(x.dtype.itemsize, 4) for x in leaves)
+
+
+def named_leaves(prefix: str, tree: Any) -> dict[str, Any]:
+    """The leaves by dotted names, such as `states.robot`."""
+    return {
+        f"{prefix}.{jax.tree_util.keystr(path, simple=True, separator='.')}".strip("."): leaf
+        for path, leaf in jax.tree.leaves_with_path(tree)
+    }

@@ -1,0 +1,95 @@
+"""How planners work on many beliefs at once."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from icvar_jax.backend.arrays import floats, over
+from icvar_jax.beliefs.base import Belief
+from icvar_jax.core.frozen import adds_fields, overrides
+from icvar_jax.core.guard import call
+from icvar_jax.models.model import Model
+from icvar_jax.models.noise import Seed, Siblings
+
+
+class Batch:
+    """Operations on `beliefs`, whose leaves have batch axes from `axis` on. Size 1 broadcasts.
+
+    This class maps a belief's public methods. Its subclasses do the same work faster.
+    """
+
+    axis: ClassVar[int] = 0
+
+    def __init__(self, beliefs: Any) -> None:
+        self.beliefs = beliefs
+
+    def check(self, model: Model) -> None:
+        """Raise unless this is a single belief that suits the model."""
+
+    def flaw(self) -> Array:
+        """0, or NaN if a NaN from the model has spoilt this single belief."""
+        return jnp.zeros(())
+
+    def scratch_bytes(self, model: Model) -> int:
+        """Working memory for one action, beyond that of the successors themselves."""
+        return 0
+
+    def successors(
+        self,
+        seed: Seed,
+        model: Model,
+        action: Any,
+        cost_alpha: Any,
+        siblings: Siblings | None = None,
+    ) -> tuple[Any, Array]:
+        """`sample_successor`, with seeds and costs `[*batch]` and actions `[*batch, ...]`.
+
+        `siblings` may share their transitions and stratify their observations.
+        """
+
+        def one(belief: Belief, seed: Seed, action: Any) -> tuple[Belief, Array]:
+            draw, arguments = belief.sample_successor, (seed.key(), model, action, cost_alpha)
+            successor, cost = call(belief, "belief's sample_successor", draw, *arguments)
+            return successor, floats(cost)
+
+        seed = seed if siblings is None else seed.at(siblings.branch).fork()
+        return self.each(one, len(seed.shape), seed, action)
+
+    def costs(self, seed: Seed, model: Model, action: Any, cost_alpha: Any) -> Array:
+        """The costs `[*batch]` alone. XLA drops the work that only the successors need."""
+        return self.successors(seed, model, action, cost_alpha)[1]
+
+    def states(self, seed: Seed) -> Any:
+        """`sample_state`: `[*batch, ...]`."""
+
+        def one(belief: Belief, seed: Seed) -> Any:
+            return call(belief, "belief's sample_state", belief.sample_state, seed.key())
+
+        return self.each(one, len(seed.shape), seed)
+
+    def each(self, fn: Callable[..., Any], ndim: int, *args: Any) -> Any:
+        """Map `fn(belief, *args)` over `ndim` batch axes."""
+        before, after = range(self.axis), range(ndim, ndim + self.axis)
+        front = jax.tree.map(lambda x: jnp.moveaxis(x, before, after), self.beliefs)
+        return over(ndim, fn, front, *args)
+
+    def index(self, *index: Any) -> "Batch":
+        """Index the batch axes."""
+        index = (slice(None),) * self.axis + index
+        return type(self)(jax.tree.map(lambda x: x[index], self.beliefs))
+
+
+@functools.singledispatch
+def native(beliefs: Belief) -> Batch:
+    """The operations of the library's own type of belief that this one is, or derives from."""
+    return Batch(beliefs)
+
+
+def batch(beliefs: Belief) -> Batch:
+    """The fastest operations that still honour everything that a subclass changed."""
+    changed = adds_fields(beliefs) or overrides(beliefs, "sample_successor", "sample_state")
+    return Batch(beliefs) if changed else native(beliefs)

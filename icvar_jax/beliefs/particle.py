@@ -1,0 +1,264 @@
+"""Weighted particles, their simulated successors (GenPF) and the particle filter."""
+
+from functools import partial
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from icvar_jax.backend.arrays import (
+    cumulative,
+    floats,
+    fold,
+    holds_nan,
+    named_leaves,
+    num_bytes,
+    over,
+    pick,
+    select,
+    take,
+    take_along,
+)
+from icvar_jax.backend.memory import check_memory
+from icvar_jax.backend.xla import stage
+from icvar_jax.beliefs.base import BeliefUpdate
+from icvar_jax.beliefs.batch import native
+from icvar_jax.beliefs.builtin import (
+    MIN_CANDIDATES,
+    BuiltinBatch,
+    BuiltinBelief,
+    candidates,
+    source_of,
+)
+from icvar_jax.beliefs.states import as_states
+from icvar_jax.core.checks import check_size, check_weights, is_traced
+from icvar_jax.core.frozen import with_fields
+from icvar_jax.core.promotion import standard_promotion
+from icvar_jax.io.display import Table
+from icvar_jax.models.dynamics import (
+    Percept,
+    advance,
+    apply_step,
+    log_likelihood,
+    perceive,
+    step_noise,
+)
+from icvar_jax.models.model import Model, call_model
+from icvar_jax.models.noise import Seed, Siblings
+from icvar_jax.risk.cvar import step_cost
+
+# The log weight of particles that are all copies of one state. It acts as 0, but can be told apart.
+_CLONED = -1e-30
+
+
+class ParticleBelief(BuiltinBelief):
+    """A belief held as P weighted states (the paper's N_p).
+
+    Attributes:
+        states: a pytree with leaves `[P, ...]`.
+        log_weights: `[P]`, shifted so that the largest is 0.
+
+    Both have one more leading axis in a stack of beliefs.
+    """
+
+    states: Any
+    log_weights: Array
+
+    _final = ("weights", "num_particles")
+
+    def __post_init__(self) -> None:
+        self._set(states=as_states(self.states), log_weights=floats(self.log_weights))
+        shape = self.log_weights.shape
+        if not shape or 0 in shape:
+            raise ValueError(f"A belief needs at least one particle, got weights of shape {shape}.")
+        for path, leaf in jax.tree.leaves_with_path(self.states):
+            if leaf.shape[: len(shape)] != shape:
+                raise ValueError(
+                    f"states{jax.tree_util.keystr(path)} has shape {leaf.shape}, but the weights "
+                    f"have {shape}. Give every field one row a particle."
+                )
+        if not is_traced(self.log_weights):
+            log_weights = np.asarray(self.log_weights)
+            check_weights(np.where(np.isfinite(log_weights), 1, np.maximum(log_weights, 0)))
+        self._set(log_weights=self.log_weights - self.log_weights.max(-1, keepdims=True))
+
+    @classmethod
+    def initial(cls, key: Array, model: Model, num_particles: int) -> Self:
+        """Equally weighted draws from the model's initial distribution."""
+        check_size("num_particles", num_particles)
+        return cls.from_states(_initial_states(key, model, num_particles))
+
+    @classmethod
+    def from_states(cls, states: Any, weights: ArrayLike | None = None) -> Self:
+        """A belief from states with leaves `[P, ...]` and weights `[P]`, equal by default."""
+        states = as_states(states)
+        if weights is None:
+            return cls(states, jnp.zeros(jax.tree.leaves(states)[0].shape[:1]))
+        xp = jnp if is_traced(weights) else np
+        weights = xp.atleast_1d(xp.asarray(weights, dtype=float))
+        check_weights(weights)
+        with np.errstate(divide="ignore"):
+            return cls(states, xp.log(weights))
+
+    @property
+    def num_particles(self) -> int:
+        return self.log_weights.shape[-1]
+
+    @property
+    def weights(self) -> Array:
+        """`[P]`, summing to 1."""
+        return jax.nn.softmax(self.log_weights)
+
+    @property
+    def effective_sample_size(self) -> Array:
+        return 1 / jnp.sum(self.weights**2, axis=-1)
+
+    @standard_promotion()
+    def resample(self, key: Array, num_particles: int | None = None) -> Self:
+        """Equally weighted particles, as many as before by default, by systematic resampling."""
+        count = self.num_particles if num_particles is None else num_particles
+        check_size("num_particles", count)
+        sums = cumulative(self.weights)
+        points = (jnp.arange(count) + jax.random.uniform(key)) / count * sums[-1]
+        # Rounding can push the last point to the total, past every particle that has weight.
+        index = jnp.searchsorted(sums, jnp.minimum(points, jnp.nextafter(sums[-1], 0)), "right")
+        return with_fields(
+            self, states=take(self.states, index), log_weights=jnp.zeros(count) * sums[-1]
+        )
+
+    def _repr_html_(self) -> str:
+        if self.log_weights.ndim > 1:
+            return Table(("beliefs", "particles"), [self.log_weights.shape[-2:]]).html()
+        fields = {k: np.asarray(x) for k, x in named_leaves("state", self.states).items()}
+        weights = np.asarray(self.weights)
+        rows = ((weights[i], *(x[i] for x in fields.values())) for i in np.argsort(-weights))
+        note = f"Effective sample size {self.effective_sample_size:.1f} of {len(weights)}."
+        return Table(("weight", *fields), rows, len(weights), note).html()
+
+
+class ParticleBatch(BuiltinBatch):
+    beliefs: ParticleBelief
+
+    def check(self, model: Model) -> None:
+        if self.beliefs.log_weights.ndim != 1:
+            raise ValueError(
+                f"Expected one belief, got a stack with weights {self.beliefs.log_weights.shape}. "
+                "Use plan_batch, evaluate_batch or jax.vmap."
+            )
+
+    def successors(
+        self,
+        seed: Seed,
+        model: Model,
+        action: Any,
+        cost_alpha: Any,
+        siblings: Siblings | None = None,
+    ) -> tuple[ParticleBelief, Array]:
+        weights = jnp.exp(self.beliefs.log_weights)
+        states, costs = self._move(siblings.scenario if siblings else seed, model, action)
+        index = source_of(weights, seed, siblings)
+        if siblings is None:
+            source = stage(take_along, self.beliefs.states, index)
+            source, _ = advance(model, seed.named("truth"), source, action)
+        else:
+            source = stage(take_along, states, index)
+        percept = perceive(model, seed.named("percept"), source, action, siblings)
+        log_weights = self._reweigh(model, percept, states, action)
+        peak = fold(jnp.maximum, log_weights)
+
+        def normalise() -> ParticleBelief:
+            # Under a shared scenario the source is a particle, so it explains its observation.
+            if siblings is not None:
+                return with_fields(self.beliefs, states=states, log_weights=log_weights - peak)
+            depleted = peak == -jnp.inf
+            return with_fields(
+                self.beliefs,
+                states=select(depleted[None], take(source, None), states),
+                log_weights=jnp.where(depleted, _CLONED, log_weights - peak),
+            )
+
+        return stage(normalise), step_cost(costs, weights, cost_alpha)
+
+    def costs(self, seed: Seed, model: Model, action: Any, cost_alpha: Any) -> Array:
+        costs = stage(
+            lambda: advance(model, self._seeds(seed), self.beliefs.states, take(action, None))[1]
+        )
+        return step_cost(costs, jnp.exp(self.beliefs.log_weights), cost_alpha)
+
+    def states(self, seed: Seed) -> Any:
+        return take_along(
+            self.beliefs.states, pick(jnp.exp(self.beliefs.log_weights), seed.uniform())
+        )
+
+    def flaw(self) -> Array:
+        return 0 * self.beliefs.log_weights.max()
+
+    def condition(self, key: Array, model: Model, action: Any, percept: Percept) -> BeliefUpdate:
+        move_key, again_key, resample_key = jax.random.split(key, 3)
+        prior, count = self.beliefs, self.beliefs.num_particles
+
+        def weighted(states: Any, log_weights: Array) -> ParticleBelief:
+            return with_fields(prior, states=states, log_weights=log_weights - log_weights.max())
+
+        def recover() -> ParticleBelief:
+            seeds = Seed.from_key(again_key).spread(max(2 * count, MIN_CANDIDATES)).fork()
+            previous = prior.resample(again_key, len(seeds.a)).states
+            pool, scores = candidates(seeds, model, previous, action, percept)
+            recovered = weighted(pool, scores).resample(resample_key, count)
+            return select(scores.max() == -jnp.inf, with_fields(prior, states=states), recovered)
+
+        def thin() -> ParticleBelief:
+            posterior = weighted(states, log_weights)
+            low = posterior.effective_sample_size < count / 2
+            return select(low, posterior.resample(resample_key), posterior)
+
+        states, _ = self._move(Seed.from_key(move_key), model, action)
+        scores = log_likelihood(model, take(percept, None), states, take(action, None))
+        scores = jnp.where(over(1, holds_nan, states), jnp.nan, scores)
+        log_weights = jnp.where(prior.log_weights == -jnp.inf, -jnp.inf, prior.log_weights + scores)
+        peak = log_weights.max()
+        return BeliefUpdate(lax.cond(peak == -jnp.inf, recover, thin), ~jnp.isfinite(peak))
+
+    def _seeds(self, seed: Seed) -> Seed:
+        return seed.named("move").spread(len(self.beliefs.log_weights))
+
+    def _move(self, seed: Seed, model: Model, action: Any) -> tuple[Any, Array]:
+        """Step every particle: states `[P, *batch, ...]` and costs `[P, *batch]`."""
+        noise = stage(lambda: step_noise(model, self._seeds(seed)))
+        ndim = len(seed.shape) + 1
+        return stage(
+            lambda: apply_step(model, ndim, noise, self.beliefs.states, take(action, None))
+        )
+
+    def _reweigh(self, model: Model, percept: Percept, states: Any, action: Any) -> Array:
+        """The log weights `[P, *batch]` of particles that moved to `states`, after `percept`."""
+        ndim = percept.ended.ndim
+        # Stored with the batch axes last, an observation's parts are each read contiguously.
+        stored = stage(lambda: jax.tree.map(partial(_roll_axes, ndim), percept))
+
+        def weigh() -> Array:
+            seen = take(jax.tree.map(partial(_roll_axes, -ndim), stored), None)
+            return self.beliefs.log_weights + log_likelihood(
+                model, seen, states, take(action, None)
+            )
+
+        return stage(weigh)
+
+
+native.register(ParticleBelief, ParticleBatch)
+
+
+def _roll_axes(count: int, x: Array) -> Array:
+    """Move the first `count` axes to the end; a negative count undoes that."""
+    return x.transpose(np.roll(np.arange(x.ndim), -count))
+
+
+@partial(jax.jit, static_argnums=2)
+def _initial_states(key: Array, model: Model, count: int) -> Any:
+    draw = partial(call_model, model, "initial_state")
+    size = num_bytes(jax.eval_shape(draw, key)) + 16
+    check_memory(count * size, f"{count:,} particles", "Use fewer particles.")
+    return jax.vmap(draw)(jax.random.split(key, count))

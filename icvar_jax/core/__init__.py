@@ -1,0 +1,1 @@
+"""What every part stands on: types, immutable pytrees, and checks of a user's input."""

@@ -1,0 +1,225 @@
+"""Numbered result rows in a JSON Lines file that survives being killed.
+
+The first line holds the format, its version, the number of rows and the configuration. Each later
+line is a row. Process k > 0 of a distributed run writes `PATH.partK` in the same form.
+"""
+
+import contextlib
+import glob
+import json
+import os
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any, TextIO
+
+import filelock
+import jax
+import numpy as np
+
+from icvar_jax.backend.parallel import progress_bar
+from icvar_jax.io.describe import difference
+from icvar_jax.io.display import Table
+from icvar_jax.io.npz import FilePath
+from icvar_jax.io.text import encoding_of
+
+_FORMAT, _VERSION = "icvar-results", 1
+_MAX_ROWS = 10**8
+
+
+class Results:
+    """Rows of results, each a flat dict. They are read from the file, if any, as you iterate.
+
+    Attributes:
+        config: everything that determined the rows.
+    """
+
+    def __init__(
+        self, config: dict[str, Any], rows: Callable[[], Iterator[dict[str, Any]]]
+    ) -> None:
+        self.config, self._rows = config, rows
+
+    def __iter__(self) -> Iterator[dict[str, Any]]:
+        return self._rows()
+
+    def __len__(self) -> int:
+        return sum(1 for _ in self)
+
+    def to_dataframe(self) -> Any:
+        """The rows as a pandas DataFrame, in the order of their `index`."""
+        try:
+            import pandas
+        except ImportError:
+            raise ImportError("This needs pandas. Install it, or the `plot` extra.") from None
+        return pandas.DataFrame(sorted(self, key=lambda row: row["index"]))
+
+    def _table(self) -> Table:
+        names = list(dict.fromkeys(name for row in self for name in row if name != "index"))
+        return Table(names, ([row.get(name) for name in names] for row in self), len(self))
+
+    def _repr_html_(self) -> str:
+        return self._table().html()
+
+
+def read_results(path: FilePath) -> Results:
+    """The finished rows of a file that `sweep` or `icvar reproduce` wrote, or is writing."""
+    path = Path(path).resolve()
+    header = _header(path)
+
+    def rows() -> Iterator[dict[str, Any]]:
+        return _new_rows(path, header, np.zeros(header["num_rows"], bool))
+
+    return Results(header["config"], rows)
+
+
+def run_rows(
+    path: FilePath | None,
+    config: dict[str, Any],
+    count: int,
+    compute: Callable[[int], dict[str, Any]],
+    progress: bool,
+) -> Results:
+    """Compute the rows that `path` lacks, shared among the processes of a distributed run."""
+    if count > _MAX_ROWS:
+        raise ValueError(
+            f"That is {count:,} rows, over the limit of {_MAX_ROWS:,}. Split the grid."
+        )
+    rank, size = jax.process_index(), jax.process_count()
+    if path is None:
+        if size > 1:
+            raise ValueError("A distributed run needs a path, in a folder that all machines share.")
+        rows = []
+        with progress_bar(count, "row", progress) as bar:
+            for index in range(count):
+                rows.append({"index": index, **compute(index)})
+                bar.update()
+        return Results(config, lambda: iter(rows))
+
+    path = Path(path).resolve()
+    header = {"format": _FORMAT, "format_version": _VERSION, "num_rows": count, "config": config}
+    header, done = json.loads(_line(header)), np.zeros(count, bool)
+    with _writer(path, Path(f"{path}.part{rank}") if rank else path, header, done) as append:
+        with progress_bar(
+            len(done[rank::size]), "row", progress, int(done[rank::size].sum())
+        ) as bar:
+            for index in range(rank, count, size):
+                if not done[index]:
+                    append({"index": index, **compute(index)})
+                    done[index] = True
+                    bar.update()
+        # Leaving early would start JAX's shutdown timer while the other processes still work.
+        while not done.all():
+            time.sleep(1)
+            sum(1 for _ in _new_rows(path, header, done))
+    return read_results(path)
+
+
+@contextlib.contextmanager
+def _writer(
+    path: Path, own: Path, header: dict[str, Any], done: np.ndarray
+) -> Iterator[Callable[[Any], None]]:
+    """Lock this process's file, mark the rows that exist in `done`, and give a way to add one."""
+    if not own.parent.is_dir():
+        raise ValueError(f"The folder {own.parent} does not exist. Create it first.")
+    try:
+        lock = filelock.FileLock(f"{own}.lock").acquire(blocking=False)
+    except filelock.Timeout:
+        raise ValueError(f"Another run is writing {own}. Wait, or choose another file.") from None
+    with lock:
+        sum(1 for _ in _new_rows(path, header, done))
+        _restore_encoding(own)
+        with own.open("ab+") as file:
+
+            def append(row: Any) -> None:
+                file.write(_line(row))
+                file.flush()
+                os.fsync(file.fileno())
+
+            file.seek(0)
+            whole = sum(len(line) for line in file if line.endswith(b"\n"))
+            file.seek(whole)
+            if _parse(file.read().decode(errors="replace")) is not None:
+                file.write(b"\n")  # Only its newline was missing, so the row counts.
+            elif not file.truncate(whole):
+                append(header)
+            yield append
+
+
+def _new_rows(path: Path, header: dict[str, Any], seen: np.ndarray) -> Iterator[dict[str, Any]]:
+    """The rows of `path` and its parts that are not yet `seen`. A torn last line is passed over."""
+    parts = sorted(path.parent.glob(f"{glob.escape(path.name)}.part*[0-9]"))
+    for part in filter(Path.exists, [path, *parts]):
+        with _open(part) as file:
+            first = file.readline(2**26)
+            if not first.endswith("\n") and _line(header)[:-2].startswith(first.encode()):
+                continue  # Killed while writing the header.
+            if change := difference(_header(part), header):
+                raise ValueError(
+                    f"{part} comes from another configuration: {change.removeprefix('config.')}. "
+                    "Choose another file, or run the original command."
+                )
+            for number, line in enumerate(file, 2):
+                row = _parse(line)
+                if row is None and not (line.endswith("\n") and line.strip()):
+                    continue
+                if row is None or not _is_index(row.get("index"), len(seen)):
+                    raise ValueError(
+                        f"{part}, line {number} is damaged. Delete it to redo the row."
+                    )
+                if not seen[index := int(row["index"])]:
+                    seen[index] = True
+                    yield row | {"index": index}
+
+
+def _is_index(index: Any, count: int) -> bool:
+    """Some tools rewrite 3 as 3.0, which still names a row."""
+    return type(index) in (int, float) and 0 <= index < count and index % 1 == 0
+
+
+def _encoding(path: Path) -> str:
+    with path.open("rb") as file:
+        return encoding_of(file.read(4))
+
+
+def _open(path: Path) -> TextIO:
+    return path.open(encoding=_encoding(path), errors="replace")
+
+
+def _restore_encoding(path: Path) -> None:
+    """Undo an editor's change of encoding or of line ends, so that rows can be added."""
+    if not path.exists():
+        return
+    with _open(path) as file:
+        file.readline(2**26)
+        changed = file.encoding != "utf-8" or file.newlines not in (None, "\n")
+    if changed:
+        draft = Path(f"{path}.draft")
+        with _open(path) as old, draft.open("wb") as new:
+            new.writelines(line.encode() for line in old)
+            new.flush()
+            os.fsync(new.fileno())
+        draft.replace(path)
+
+
+def _header(path: Path) -> dict[str, Any]:
+    with _open(path) as file:
+        header = _parse(file.readline(2**26)) or {}
+    if header.get("format") != _FORMAT:
+        raise ValueError(f"{path} is not a results file in JSON Lines. Choose another file.")
+    if (version := header.get("format_version")) != _VERSION:
+        raise ValueError(f"{path} has format version {version!r}. Upgrade icvar-jax to read it.")
+    if "config" not in header or not _is_index(header.get("num_rows"), _MAX_ROWS + 1):
+        raise ValueError(f"The first line of {path} is damaged. Choose another file.")
+    return header | {"num_rows": int(header["num_rows"])}
+
+
+def _parse(line: str) -> dict[str, Any] | None:
+    try:
+        value = json.loads(line.removeprefix("\ufeff"))
+    except ValueError:
+        return None
+    return value if isinstance(value, dict) and "\ufffd" not in line else None
+
+
+def _line(value: Any) -> bytes:
+    return json.dumps(value, allow_nan=False).encode() + b"\n"

@@ -1,0 +1,1 @@
+"""The model interface, its noise and batched steps, and tabular models."""

@@ -1,0 +1,128 @@
+"""Run a model on a few samples and explain what is wrong with it."""
+
+import contextlib
+import warnings
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from icvar_jax.backend.arrays import length, take
+from icvar_jax.beliefs.batch import batch
+from icvar_jax.beliefs.collapse import MAX_SURVEYED, collapse_advice, sample_sizes
+from icvar_jax.beliefs.particle import ParticleBelief
+from icvar_jax.core.guard import TracingFault, call
+from icvar_jax.core.promotion import standard_promotion
+from icvar_jax.models.dynamics import (
+    advance,
+    has_ended,
+    log_likelihood,
+    perceive,
+    random_action,
+    recover,
+)
+from icvar_jax.models.model import Model, action_names, call_model, cost_span, finite_actions
+from icvar_jax.models.noise import Seed
+
+_SAMPLES, _STEPS = 256, 20
+
+
+@standard_promotion()
+def check_model(model: Model, key: Array | None = None) -> None:
+    """Raise a `ValueError` that says what is wrong, if 256 random walks of 20 steps find a fault.
+
+    It checks that the functions exist, compile and draw only from their keys, that shapes and types
+    are stable, that nothing is NaN, that costs lie in `cost_range`, and that each drawn observation
+    has a density. It warns if the sensor is so sharp that 256 particles collapse in one step.
+    """
+    if not isinstance(model, Model):
+        raise ValueError(f"Expected an instance of a Model subclass, got {model!r}.")
+    for path, leaf in jax.tree.leaves_with_path(model):
+        if not isinstance(leaf, jax.Array | np.ndarray | np.number | int | float):
+            raise ValueError(
+                f"model{jax.tree_util.keystr(path)} is {leaf!r}, which JAX cannot trace. Annotate "
+                'the field as str, or declare it with dataclasses.field(metadata={"static": True}).'
+            )
+    key = jax.random.key(0) if key is None else key
+    seeds = Seed.from_key(key).spread(_SAMPLES).fork()
+    with _blame("cost_range"):
+        span = call(model, "model's cost_range", cost_span, model)
+        low, high = model.cost_range
+    with _blame("actions"):
+        listed, names = finite_actions(model), action_names(model)
+        if names is not None and (listed is None or len(names) != length(listed)):
+            raise ValueError("action_names must hold one name for each of `actions`.")
+    with _blame("initial_state"):
+        start = ParticleBelief.initial(key, model, _SAMPLES)
+        state = start.states
+        _require_finite(state, "a state")
+    for step in range(_STEPS):
+        seed = seeds.at(step).fork()
+        with _blame("sample_action"):
+            action = jax.jit(random_action)(model, seed.named("action"))
+            _require_finite(action, "an action")
+        with _blame("step"):
+            moved, cost = jax.jit(advance)(model, seed, state, action)
+            inputs = {"state": state, "action": action}
+            _require_finite((moved, cost), "a next state or cost", inputs)
+            outside = np.abs(cost - (low + high) / 2) > span / 2 * (1 + 1e-5) + 1e-6
+            outside = outside & ~np.asarray(jax.vmap(has_ended, (None, 0))(model, state))
+            if outside.any():
+                raise ValueError(
+                    f"It gave the cost {cost[np.argmax(outside)]:g}, outside cost_range "
+                    f"({low:g}, {high:g}). Widen cost_range."
+                )
+        with _blame("events"):
+            if step == 0:
+                jax.eval_shape(
+                    partial(call_model, model, "events"), *take((state, action, moved), 0)
+                )
+        state = moved
+        inputs = {"state": state, "action": action}
+        with _blame("observe"):
+            percept = jax.jit(perceive)(model, seed.named("percept"), state, action)
+            _require_finite(percept, "an observation", inputs)
+        with _blame("observation_log_prob"):
+            score = jax.jit(log_likelihood)
+            own = score(model, percept, state, action)
+            _require_finite(own, "a log density, for the state's own observation,", inputs)
+            others = score(model, take(percept, slice(None, None, -1)), state, action)
+            _require_finite(jnp.maximum(others, 0), "a log density", inputs)
+    with _blame("recover_state"):
+        proposals = jax.jit(recover)(model, seed, state, action, percept.observation)
+        _require_finite(proposals, "a state", inputs)
+    if advice := collapse_advice(_sample_sizes(model, seeds.named("survey").fork(), start)):
+        warnings.warn(f"With {_SAMPLES} particles: {advice}", stacklevel=2)
+
+
+@jax.jit
+def _sample_sizes(model: Model, seeds: Seed, belief: ParticleBelief) -> Array | None:
+    """`[1]`: the mean over successors of `belief` by random actions."""
+    seeds = take(seeds, (None, slice(MAX_SURVEYED)))
+    action = random_action(model, seeds.named("action"))
+    successors, _ = batch(belief).index(None, None).successors(seeds, model, action, 1.0)
+    return sample_sizes(model, successors, jnp.ones(seeds.shape))
+
+
+@contextlib.contextmanager
+def _blame(part: str) -> Iterator[None]:
+    try:
+        yield
+    except TracingFault:
+        raise
+    except Exception as error:
+        raise ValueError(f"The model's {part} failed: {error}") from error
+
+
+def _require_finite(tree: Any, what: str, inputs: dict[str, Any] | None = None) -> None:
+    for leaf in jax.tree.leaves(tree):
+        bad = ~np.isfinite(leaf).reshape(len(leaf), -1).all(-1)
+        if bad.any():
+            example = jax.tree.map(lambda x: np.asarray(x)[np.argmax(bad)].tolist(), inputs)  # noqa: B023
+            raise ValueError(
+                f"It gave {what} that is NaN or infinite{f', at {example}' if inputs else ''}."
+            )

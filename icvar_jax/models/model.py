@@ -1,0 +1,135 @@
+"""The interface that a POMDP implements."""
+
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from icvar_jax.core.checks import check_range
+from icvar_jax.core.frozen import Frozen
+from icvar_jax.core.guard import call
+from icvar_jax.models.noise import Noise
+
+
+class Model(Frozen):
+    """A POMDP, written for one state. States, actions and observations are any pytrees.
+
+    Declare parameters as annotated fields, with no decorator. Those annotated `int`, `bool` or
+    `str` are static; a new value of any other compiles nothing.
+
+    A subclass gives `discount`, `cost_range` (the least and greatest cost of a step),
+    `initial_state`, `step`, `observe`, `observation_log_prob`, and either `actions` (a list, or
+    arrays with the actions on their first axis) or `sample_action`. `action_names` is optional.
+    """
+
+    if TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Any:
+            """A subclass may give its attributes as fields, constants or properties."""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not hasattr(self, "discount"):
+            raise ValueError(
+                f"{type(self).__name__} has no discount. Add `discount: float = 0.95`."
+            )
+        check_range("discount", self.discount, 0, 1)
+
+    def initial_state(self, key: Array) -> Any:
+        """Draw a state from the initial distribution."""
+        raise self._missing("initial_state(key)")
+
+    def step(self, noise: Any, state: Any, action: Any) -> tuple[Any, Any]:
+        """Draw `(next_state, cost)`. `noise` is a PRNG key, or what `step_noise` returns."""
+        raise self._missing("step(noise, state, action)")
+
+    def observe(self, noise: Any, state: Any, action: Any) -> Any:
+        """Draw the observation of `state`, which `action` has just led to."""
+        raise self._missing("observe(noise, state, action)")
+
+    def observation_log_prob(self, observation: Any, state: Any, action: Any) -> Any:
+        """The log density, or log probability, with which `observe` gives `observation`."""
+        raise self._missing("observation_log_prob(observation, state, action)")
+
+    def is_terminal(self, state: Any) -> Any:
+        """Whether the episode is over. The library makes such a state absorb, at no cost."""
+        return False
+
+    def sample_action(self, noise: Any) -> Any:
+        """Draw an action, for a model that has no finite `actions`."""
+        raise self._missing("actions or sample_action(noise)")
+
+    def recover_state(self, key: Array, state: Any, action: Any, observation: Any) -> Any:
+        """Propose a replacement for a predicted `state`, when no particle explains `observation`.
+
+        Keep what is certain, such as a clock, and draw the rest again. The filter weighs the
+        proposals by the observation.
+        """
+        return state
+
+    def events(self, state: Any, action: Any, next_state: Any) -> dict[str, Any]:
+        """Named flags of a step, such as "collision", whose rates `run_episodes` reports."""
+        return {}
+
+    def draw(self, ax: Any) -> None:
+        """Draw the map on Matplotlib axes, for `plots.episode`."""
+
+    def positions(self, state: Any) -> dict[str, tuple[Any, Any]]:
+        """The (x, y) on that map of each thing that moves, by name."""
+        raise self._missing("positions(state) for this plot")
+
+    def step_noise(self, noise: Noise) -> Any:
+        """What `step` receives. Override it with `noise.uniform` and `noise.normal` for speed."""
+        return noise.key()
+
+    def observation_noise(self, noise: Noise) -> Any:
+        """What `observe` receives."""
+        return noise.key()
+
+    def action_noise(self, noise: Noise) -> Any:
+        """What `sample_action` receives."""
+        return noise.key()
+
+    def _missing(self, what: str) -> NotImplementedError:
+        return NotImplementedError(f"{type(self).__name__} must define {what}.")
+
+
+def call_model(model: Model, name: str, *args: Any) -> Any:
+    """Call one of the model's functions, and refuse it if JAX cannot compile it faithfully."""
+    return call(model, f"model's {name}", getattr(model, name), *args)
+
+
+def finite_actions(model: Model) -> Any:
+    """The model's actions with leaves `[A, ...]`, or None if it samples them."""
+    actions = call(model, "model's actions", getattr, model, "actions", None)
+    if actions is None:
+        return None
+    if callable(actions):
+        raise ValueError(
+            f"{type(model).__name__}.actions is a function, but actions cannot depend on the "
+            "state, which the agent does not see. List them all, as in `actions = (0, 1)`, and "
+            "give an illegal one a high cost in `step`."
+        )
+    if isinstance(actions, list | range) or type(actions) is tuple:
+        if not actions:
+            raise ValueError(f"{type(model).__name__}.actions is empty. List at least one action.")
+        if any(isinstance(leaf, str) for leaf in jax.tree.leaves(list(actions))):
+            raise ValueError("Actions must be numbers or arrays. Put names in `action_names`.")
+        return jax.tree.map(lambda *leaves: jnp.asarray(leaves), *actions)
+    return jax.tree.map(jnp.asarray, actions)
+
+
+def action_names(model: Model) -> tuple[str, ...] | None:
+    names = getattr(model, "action_names", None)
+    return None if names is None else tuple(map(str, names))
+
+
+def cost_span(model: Model) -> Any:
+    """The width of the range of step costs."""
+    if not hasattr(model, "cost_range"):
+        raise model._missing("cost_range, the least and greatest cost of a step")
+    low, high = model.cost_range
+    check_range("The width of cost_range", high - low, 0, np.inf, "[)")
+    return high - low

@@ -1,0 +1,160 @@
+"""Counter-based random numbers that XLA fuses into the arithmetic which uses them."""
+
+import hashlib
+import math
+from functools import partial, reduce
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from icvar_jax.backend.arrays import floats, pad_axes
+from icvar_jax.core.promotion import standard_promotion
+
+_U = np.uint32
+
+
+@partial(jax.jit, inline=True)
+def _mix(a: Array, b: Array) -> Array:
+    """Hash two 32-bit words to one, by two rounds of xorshift and multiply."""
+    x = (a ^ (a >> 16)) * _U(0x21F0AAAD) ^ b
+    x = (x ^ (x >> 15)) * _U(0x735A2D97)
+    return x ^ (x >> 15)
+
+
+class Seed(NamedTuple):
+    """A batch of 64-bit seeds.
+
+    A node's seed depends only on its place in the tree, so results do not depend on how the
+    work is divided into chunks or among devices.
+    """
+
+    a: Array  # [*batch] uint32
+    b: Array  # [*batch] uint32
+
+    @classmethod
+    def from_key(cls, key: Array) -> Self:
+        words = jax.random.key_data(key)
+        if words.ndim != 1:
+            raise ValueError(f"Expected one key, got {words.shape[:-1]}. Use jax.vmap for many.")
+        seed = cls(jnp.uint32(1), jnp.uint32(2))
+        for word in jnp.unstack(words):
+            seed = cls(*cls(seed.a + word, seed.b).fork())
+        return seed
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.a.shape
+
+    def at(self, index: ArrayLike) -> "Seed":
+        """Numbered siblings. This only adds, so `fork` between two uses of it."""
+        i = jnp.asarray(index).astype(jnp.uint32)
+        return Seed(self.a + i * _U(0x9E3779B9), self.b + i * _U(0x85EBCA6B))
+
+    def spread(self, count: int) -> "Seed":
+        """`count` siblings of each seed, on a new first axis: `[count, *batch]`."""
+        return self.at(pad_axes(jnp.arange(count), self.a.ndim + 1))
+
+    def named(self, name: str) -> "Seed":
+        """The seeds of one purpose. This only adds a constant."""
+        a, b = np.frombuffer(hashlib.blake2s(name.encode(), digest_size=8).digest(), "<u4")
+        return Seed(self.a + a, self.b + b)
+
+    def fork(self) -> "Seed":
+        """Unrelated seeds, whose siblings and purposes do not overlap with those of `self`."""
+        return Seed(_mix(self.a, self.b), _mix(self.b, ~self.a))
+
+    def uniform(self, shift: ArrayLike = 0) -> Array:
+        """One draw a seed, at the midpoints of 2**23 equal cells of (0, 1).
+
+        `shift` rotates it by that many 2**32nds of the interval.
+        """
+        bits = _mix(self.a, self.b) + jnp.asarray(shift, jnp.uint32)
+        return (floats((bits >> 9).astype(jnp.int32)) + 0.5) * 2.0**-23
+
+    def key(self) -> Array:
+        """Ordinary JAX keys. Threefry, since it is the one that all of `jax.random` supports."""
+        return jax.random.wrap_key_data(jnp.stack(self.fork(), axis=-1), impl="threefry2x32")
+
+
+class Siblings(NamedTuple):
+    """B successors of one belief that share a scenario. Their own seed is then their parent's."""
+
+    scenario: Seed  # for the transitions
+    branch: Array  # [1, ..., 1, B] uint32, counting from 0
+
+    def stratified(self, seed: Seed) -> Array:
+        """Uniform draws, one in each Bth of the interval."""
+        return seed.uniform(self.branch * _U((2**32 - 1) // self.branch.size))
+
+
+# Fractions of the golden ratio and of the roots of primes, in 2**32nds. Multiples of them spread
+# evenly, alone and together.
+_STRIDES = (
+    (np.sqrt([1.25, 2, 3, 7, 11, 13, 19, 23, 29, 31, 41, 43]) + np.eye(12)[0] / 2) % 1 * 2**32
+)
+
+
+class Noise:
+    """Fast random numbers for a model's `step_noise`, `observation_noise` and `action_noise`.
+
+    Each call draws afresh for all particles at once, with shape `[*batch, *shape]`. Return the
+    draws in any pytree, and the model's function receives one particle's slice of each.
+    """
+
+    def __init__(self, seed: Seed, siblings: Siblings | None = None) -> None:
+        self._seed, self._siblings = seed, siblings
+        self._count = self._strides_used = 0
+
+    @standard_promotion()
+    def uniform(self, shape: tuple[int, ...] = ()) -> Array:
+        """Uniform draws in (0, 1), with a resolution of 2**-23."""
+        seed, size = self._next(), math.prod(shape)
+        branch = None if self._siblings is None else self._siblings.branch
+        strides = _STRIDES[self._strides_used :][:size].astype(_U)
+        self._strides_used += size
+        if branch is not None and len(strides) < size:
+            seed, branch = seed.at(branch).fork(), None
+        if shape:
+            seed = Seed(*(pad_axes(x, x.ndim + len(shape)) for x in seed.fork()))
+            seed = seed.at(np.arange(size).reshape(shape))
+        # Each sibling's draw is still uniform, but together they cover the interval evenly.
+        shift = 0 if branch is None else pad_axes(branch, len(seed.shape)) * strides.reshape(shape)
+        return seed.uniform(shift)
+
+    def normal(self, shape: tuple[int, ...] = ()) -> Array:
+        """Standard normal draws, which reach out to 5.3."""
+        return normal_quantile(self.uniform(shape))
+
+    @standard_promotion()
+    def key(self) -> Array:
+        """Ordinary JAX keys, for any other distribution."""
+        return self._next().at(0 if self._siblings is None else self._siblings.branch).key()
+
+    def _next(self) -> Seed:
+        self._count += 1
+        return self._seed.named(f"draw {self._count}")
+
+
+# Least-squares fits. `erf_inv` is several times slower, and splits into three kernels.
+_LOG2 = (0.025285506, -0.0948147534, 0.181154204, -0.275386207, 0.442527273)
+_NUMERATOR = (0.00141032309, 0.0763254275, 0.602167384, 0.86858399, 0.0)
+_DENOMINATOR = (5.26641278e-05, 0.0118696012, 0.245424577, 1.03845105, 1.0)
+
+
+@partial(jax.jit, inline=True)
+def normal_quantile(uniform: Array) -> Array:
+    """The inverse normal distribution function, to 2e-5, as a rational function of log2(tail)."""
+
+    def polynomial(coefficients: tuple[float, ...], x: Array) -> Array:
+        return reduce(lambda y, c: y * x + c, coefficients[1:], coefficients[0])  # type: ignore[arg-type,return-value]
+
+    bits = jnp.minimum(uniform, 1 - uniform).astype(jnp.float32).view(jnp.int32)
+    mantissa = floats(bits & (2**23 - 1)) * 2.0**-23
+    log2 = mantissa + mantissa * (1 - mantissa) * polynomial(_LOG2, mantissa)
+    halvings = floats(126 - (bits >> 23)) - log2
+    size = polynomial(_NUMERATOR, halvings)
+    return jnp.where(uniform < 0.5, -size, size) / polynomial(_DENOMINATOR, halvings)

@@ -1,0 +1,1 @@
+"""Finite POMDPs given as tables: the model and its file format."""

@@ -1,0 +1,198 @@
+"""A POMDP given by its transition, observation and cost tables."""
+
+import copy
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from icvar_jax.backend.arrays import bisect, floats, pick
+from icvar_jax.core.checks import check_choice
+from icvar_jax.core.frozen import overrides
+from icvar_jax.models.model import Model
+from icvar_jax.models.noise import Noise, Seed
+from icvar_jax.models.tabular.outcomes import (
+    Entries,
+    Outcomes,
+    check_entries,
+    dense,
+    list_entries,
+    normalise,
+    pack,
+    predict,
+    unpack,
+)
+
+_STATIC = {"static": True}
+DYNAMICS = ("step", "step_noise", "observe", "observation_noise", "observation_log_prob")
+LISTED: Any = object()  # As `costs`: those that the `Entries` given as `transitions` hold.
+
+
+class TabularPOMDP(Model):
+    """A POMDP with S states, A actions and Z observations, each numbered from 0.
+
+    Args:
+        transitions: `[A, S, S]`, the probability of each next state; or a list of A SciPy
+            sparse matrices.
+        observations: `[A, S, Z]`, the probability of each observation, given the next state.
+        costs: `[A, S]`, or `[A, S, S]` if they depend on the next state.
+        discount: in [0, 1].
+        initial: `[S]`; uniform by default.
+        fields: values for the fields that a subclass declares.
+
+    Rows within 0.005 of summing to 1 are normalised. There may be 50 million possible
+    transitions, and as many entries in `observations`.
+    """
+
+    discount: float
+    initial: Any = dataclasses.field(repr=False)
+    observations: Any = dataclasses.field(repr=False)
+    state_names: Any = dataclasses.field(metadata=_STATIC, repr=False)
+    action_names: Any = dataclasses.field(metadata=_STATIC)
+    observation_names: Any = dataclasses.field(metadata=_STATIC, repr=False)
+    _outcomes: Outcomes = dataclasses.field(init=False)
+    _width: int = dataclasses.field(init=False)  # the most outcomes of one state and action
+    _observation_sums: Any = dataclasses.field(init=False)
+
+    _final = ("transitions", "costs")
+    _own_init = True
+
+    def __init__(
+        self,
+        transitions: Any,
+        observations: ArrayLike,
+        costs: ArrayLike,
+        discount: float,
+        initial: ArrayLike | None = None,
+        *,
+        state_names: Sequence[str] | None = None,
+        action_names: Sequence[str] | None = None,
+        observation_names: Sequence[str] | None = None,
+        **fields: Any,
+    ) -> None:
+        self._set_own_fields(fields)
+        seen = np.shape(observations)
+        if isinstance(transitions, Entries):
+            entries, shape = transitions, (*seen[:2], seen[1])
+        else:
+            entries, shape = list_entries(transitions)
+        if len(seen) != 3 or seen[:2] != shape[:2] or 0 in seen:
+            raise ValueError(f"observations must be [{shape[0]}, {shape[1]}, Z], got {seen}.")
+        if costs is not LISTED:
+            if (priced := np.shape(costs)) not in (shape, shape[:2]):
+                raise ValueError(f"costs must have shape {shape[:2]} or {shape}, got {priced}.")
+            table = np.broadcast_to(np.asarray(costs, float).reshape(*shape[:2], -1), shape)
+            entries = entries._replace(
+                costs=table[*divmod(entries.rows, shape[1]), entries.targets]
+            )
+        if initial is not None and np.shape(initial) != shape[1:2]:
+            raise ValueError(f"initial must have shape {shape[1:2]}, got {np.shape(initial)}.")
+        check_table_size(*seen)
+        self._set(
+            discount=discount,
+            state_names=_names("state_names", state_names, shape[1]),
+            action_names=_names("action_names", action_names, shape[0]),
+            observation_names=_names("observation_names", observation_names, seen[2]),
+        )
+        labels = self.action_names, self.state_names
+        outcomes = pack(entries, labels)
+        observations = normalise(observations, "observation", labels)
+        sums = observations.cumsum(-1)
+        start = np.full(shape[1], 1 / shape[1]) if initial is None else initial
+        self._set(
+            initial=normalise(start, "initial"),
+            observations=observations,
+            _outcomes=outcomes,
+            _width=int(np.diff(outcomes.starts).max()),
+            _observation_sums=sums / sums[..., -1:],
+        )
+        self.__post_init__()
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with some of the constructor's arguments changed."""
+        kept = {field.name: getattr(self, field.name) for field in self._fields()}
+        for name in changes:
+            check_choice("parameter", name, ["transitions", "costs", *kept])
+        reprice = "transitions" in changes and "costs" not in changes
+        kept |= {"transitions": unpack(self._outcomes), "costs": self.costs if reprice else LISTED}
+        changed = copy.copy(self)  # A subclass's constructor may take other arguments.
+        TabularPOMDP.__init__(changed, **kept | changes)
+        return changed
+
+    def _set_own_fields(self, given: dict[str, Any]) -> None:
+        own = {field.name: field for field in self._fields()[len(TabularPOMDP._fields()) :]}
+        for name in given:
+            check_choice("parameter", name, own)
+        for name, field in own.items():
+            if name not in vars(self) and field.default_factory is not dataclasses.MISSING:
+                self._set(**{name: field.default_factory()})
+        self._set(**given)
+
+    @property
+    def transitions(self) -> np.ndarray:
+        """`[A, S, S]`, built on each use."""
+        return dense(self._outcomes, costs=False)
+
+    @property
+    def costs(self) -> np.ndarray:
+        """`[A, S, S]`, built on each use: each transition's mean cost, or 0 if it is impossible."""
+        return dense(self._outcomes, costs=True)
+
+    @property
+    def actions(self) -> range:
+        return range(len(self.action_names))
+
+    @property
+    def cost_range(self) -> tuple[Array, Array]:
+        return jnp.min(self._outcomes.costs), jnp.max(self._outcomes.costs)
+
+    def initial_state(self, key: Array) -> Array:
+        return pick(floats(self.initial), Seed.from_key(key).uniform())
+
+    def step_noise(self, noise: Noise) -> Array:
+        return noise.uniform()
+
+    def step(self, noise: Array, state: Array, action: Array) -> tuple[Array, Array]:
+        table = jax.tree.map(jnp.asarray, self._outcomes)
+        first, last = table.starts[action, state], table.starts[action, state + 1] - 1
+        entry = first + bisect(
+            lambda i: table.sums[action, jnp.minimum(first + i, last)], self._width, noise
+        )
+        # An action or state outside the tables costs NaN, where indexing would clamp it.
+        mean = table.mean_costs.at[action, state].get(mode="fill", wrap_negative_indices=False)
+        return table.targets[action, entry], table.costs[action, entry] + 0 * mean
+
+    def observation_noise(self, noise: Noise) -> Array:
+        return noise.uniform()
+
+    def observe(self, noise: Array, state: Array, action: Array) -> Array:
+        sums = jnp.asarray(self._observation_sums)
+        return bisect(lambda i: sums[action, state, i], sums.shape[-1], noise)
+
+    def observation_log_prob(self, observation: Array, state: Array, action: Array) -> Array:
+        table = jnp.asarray(self.observations).at[action, state, observation]
+        return jnp.log(table.get(mode="fill", fill_value=0, wrap_negative_indices=False))
+
+    def recover_state(self, key: Array, state: Array, action: Array, observation: Array) -> Array:
+        """Any state that a first step could reach, if `state` is one, and so shows no age."""
+        if overrides(self, *DYNAMICS, "initial_state"):
+            return state
+        first = predict(self._outcomes, floats(self.initial), action)
+        return jnp.where(first[state] > 0, pick(first, Seed.from_key(key).uniform()), state)
+
+
+def check_table_size(num_actions: int, num_states: int, num_observations: int) -> None:
+    what = f"{num_actions:,} actions, {num_states:,} states and {num_observations:,} observations"
+    check_entries(num_actions * num_states * num_observations, what)
+
+
+def _names(what: str, names: Sequence[str] | None, count: int) -> tuple[str, ...]:
+    result = tuple(map(str, range(count) if names is None else names))
+    if len(result) != count or len(set(result)) != count:
+        raise ValueError(f"{what} must be {count} different names, got {names!r}.")
+    return result

@@ -1,0 +1,145 @@
+"""A tabular model's transitions and costs, kept as lists of the outcomes that can happen."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jax import Array
+
+from icvar_jax.backend.memory import check_memory
+
+MAX_ENTRIES = 50_000_000
+# A row may miss 1 by this much, which covers probabilities written to three decimals.
+_ROUNDING = 5e-3
+
+
+class Entries(NamedTuple):
+    """N outcomes, in the order of their rows. A next state recurs if its cost is random."""
+
+    rows: np.ndarray  # [N] action * S + state
+    targets: np.ndarray  # [N] the next state
+    probs: np.ndarray  # [N]
+    costs: np.ndarray  # [N]
+
+
+class Outcomes(NamedTuple):
+    """The same for JAX: E outcomes for each action, padded with some of probability 0."""
+
+    sources: Any  # [A, E] the state, in rising order
+    targets: Any  # [A, E]
+    probs: Any  # [A, E]
+    costs: Any  # [A, E]
+    sums: Any  # [A, E] partial sums of each state's probabilities, for sampling
+    starts: Any  # [A, S + 1] where each state's outcomes begin
+    mean_costs: Any  # [A, S]
+
+
+class RowError(ValueError):
+    """A row of probabilities that is not a distribution."""
+
+    def __init__(self, message: str, table: str, row: tuple[int, ...]) -> None:
+        super().__init__(message)
+        self.table, self.row = table, row
+
+
+def check_entries(count: int, what: str) -> None:
+    if count > MAX_ENTRIES:
+        raise ValueError(
+            f"{what} need {count:,} entries, over the limit of {MAX_ENTRIES:,}. "
+            "Write the problem as a Model with a step function instead."
+        )
+
+
+def normalise(table: Any, name: str, labels: Sequence[Sequence[str]] = ()) -> np.ndarray:
+    """`table` `[..., n]` with rows that sum to 1. `labels` names its actions and states."""
+    table = np.asarray(table, float)
+    _check_rows(table.sum(-1), (table < 0).any(-1), name, labels)
+    return table / table.sum(-1, keepdims=True)
+
+
+def _check_rows(
+    sums: np.ndarray, negative: np.ndarray, name: str, labels: Sequence[Sequence[str]]
+) -> None:
+    bad = negative | ~(np.abs(sums - 1) <= _ROUNDING)
+    if bad.any():
+        row = tuple(map(int, np.unravel_index(np.argmax(bad), bad.shape)))
+        place = f" for action {labels[0][row[0]]!r}, state {labels[1][row[1]]!r}" if labels else ""
+        fault = "hold a negative number" if negative[row] else f"sum to {sums[row]:.6g}"
+        raise RowError(
+            f"The {name} probabilities{place} {fault}. They must be >= 0 and sum to 1.", name, row
+        )
+
+
+def list_entries(transitions: Any) -> tuple[Entries, tuple[int, ...]]:
+    """The entries, at no cost, of an array `[A, S, S]` or of A sparse matrices; and that shape."""
+    sparse = isinstance(transitions, Sequence) and any(map(scipy.sparse.issparse, transitions))
+    sizes = {np.shape(matrix) for matrix in transitions} if sparse else ()
+    shape = (len(transitions), *max(sizes)) if sparse else np.shape(transitions)
+    if len(shape) != 3 or shape[1] != shape[2] or 0 in shape or len(sizes) > 1:
+        raise ValueError(f"transitions must be [actions, states, states], got {shape}.")
+    counts = (m.nnz if scipy.sparse.issparse(m) else np.count_nonzero(m) for m in transitions)
+    check_entries(sum(map(int, counts)), "The transitions")
+    table = scipy.sparse.vstack([scipy.sparse.csr_array(m, dtype=float) for m in transitions])
+    table.sum_duplicates()
+    table.eliminate_zeros()
+    table = table.tocoo()
+    return Entries(table.row, table.col, table.data, np.zeros(table.nnz)), shape
+
+
+def pack(entries: Entries, labels: Sequence[Sequence[str]]) -> Outcomes:
+    """Check and normalise the entries of the actions and states that `labels` names."""
+    num_actions, num_states = map(len, labels)
+    rows, targets, probs, costs = entries
+
+    def by_row(values: np.ndarray) -> np.ndarray:
+        return np.bincount(rows, values, num_actions * num_states).reshape(num_actions, num_states)
+
+    totals = by_row(probs)
+    _check_rows(totals, by_row(probs < 0) > 0, "transition", labels)
+    if not np.isfinite(costs).all():
+        raise ValueError("costs hold NaN or infinity. Give finite numbers.")
+    probs = probs / totals.ravel()[rows]
+    edges = np.searchsorted(rows, np.arange(num_actions * num_states + 1))
+    running = np.append(0, probs.cumsum())
+    sums = (running[1:] - running[edges[rows]]) / np.diff(running[edges])[rows]
+    starts = edges[np.arange(num_actions)[:, None] * num_states + np.arange(num_states + 1)]
+    first, end = starts[:, :1], starts[:, -1:]
+    check_entries(num_actions * int((end - first).max()), "The transitions")
+    index = first + np.arange((end - first).max())
+    padding, index = index >= end, np.minimum(index, end - 1)
+    return Outcomes(
+        sources=(rows[index] % num_states).astype(np.int32),
+        targets=targets[index].astype(np.int32),
+        probs=np.where(padding, 0, probs[index]),
+        costs=costs[index],
+        sums=sums[index],
+        starts=(starts - first).astype(np.int32),
+        mean_costs=by_row(probs * costs),
+    )
+
+
+def unpack(outcomes: Outcomes) -> Entries:
+    sources, targets, probs, costs = map(np.asarray, outcomes[:4])
+    rows = np.arange(len(sources))[:, None] * outcomes.mean_costs.shape[1] + sources
+    return Entries(*(x[probs > 0] for x in (rows, targets, probs, costs)))
+
+
+def dense(outcomes: Outcomes, costs: bool) -> np.ndarray:
+    """`[A, S, S]`: the probability of each next state, or its mean cost (0 if impossible)."""
+    num_actions, num_states = outcomes.mean_costs.shape
+    size = num_actions * num_states**2
+    check_memory(8 * size, "The dense table", "Planners do not need it.")
+    entries = unpack(outcomes)
+    places = entries.rows * num_states + entries.targets
+    table = np.bincount(places, entries.probs, size)
+    if costs:
+        table = np.bincount(places, entries.probs / table[places] * entries.costs, size)
+    return table.reshape(num_actions, num_states, num_states)
+
+
+def predict(outcomes: Outcomes, probs: Array, action: Array) -> Array:
+    """The distribution `[S]` of the next state, from that of this one."""
+    sources, targets, chances = (jnp.asarray(x)[action] for x in outcomes[:3])
+    return jnp.zeros_like(probs).at[targets].add(probs[sources] * chances)

@@ -1,0 +1,66 @@
+"""A tabular model as exact methods read it, with a subclass's changes honoured or refused."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from icvar_jax.core.checks import is_traced
+from icvar_jax.core.frozen import overrides
+from icvar_jax.models.dynamics import has_ended
+from icvar_jax.models.model import Model
+from icvar_jax.models.tabular.model import DYNAMICS, TabularPOMDP
+from icvar_jax.models.tabular.outcomes import Outcomes
+
+
+class Tables(NamedTuple):
+    outcomes: Outcomes
+    percepts: Any  # [A, S, Z], with one more column, "ended", if the model has terminal states
+
+
+def tables_of(model: Model) -> Tables:
+    """The tables, in which terminal states absorb at no cost and are seen to."""
+    outcomes, seen = model._outcomes, model.observations
+    if not overrides(model, "is_terminal"):
+        return Tables(outcomes, seen)
+    ended = _terminal_states(model)
+    xp: Any = jnp if is_traced(ended) else np  # NumPy keeps float64 for `Exact`.
+    ended = xp.asarray(ended)
+    stays, column = ended[outcomes.sources], xp.broadcast_to(ended[:, None], seen[..., :1].shape)
+    outcomes = outcomes._replace(
+        targets=xp.where(stays, outcomes.sources, outcomes.targets),
+        costs=xp.where(stays, 0, outcomes.costs),
+        mean_costs=xp.where(ended[None], 0, outcomes.mean_costs),
+    )
+    return Tables(outcomes, xp.concatenate([xp.where(column, 0, seen), column.astype(float)], -1))
+
+
+@jax.jit
+def _terminal_states(model: Model) -> Array:
+    return jax.vmap(has_ended, (None, 0))(model, jnp.arange(len(model.initial)))
+
+
+def has_exact_belief(model: Model) -> bool:
+    return isinstance(model, TabularPOMDP) and not overrides(model, *DYNAMICS, "initial_state")
+
+
+def require_tabular(model: Model, what: str) -> TabularPOMDP:
+    if not isinstance(model, TabularPOMDP):
+        raise ValueError(
+            f"{what} needs a TabularPOMDP, such as a .pomdp file or Tiger, and "
+            f"{type(model).__name__} is not one. Use particles and a sampling planner for it."
+        )
+    return model
+
+
+def require_tables(model: Model, what: str, *unused: str) -> TabularPOMDP:
+    """Refuse a model that overrides its dynamics, or other members that `what` leaves `unused`."""
+    tabular = require_tabular(model, what)
+    if changed := overrides(model, *DYNAMICS, *unused):
+        raise ValueError(
+            f"{type(model).__name__} overrides {changed[0]}, but {what} reads the tables instead. "
+            "Change the tables, or use particles and a sampling planner."
+        )
+    return tabular

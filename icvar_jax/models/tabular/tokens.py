@@ -1,0 +1,110 @@
+"""The text of a `.pomdp` file, as words with line numbers."""
+
+import gzip
+import re
+import sys
+import zlib
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from icvar_jax.io.text import encoding_of
+
+_MAX_BYTES = 200 * 2**20
+_NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
+_KEYWORDS = {"discount", "values", "states", "actions", "observations", "start", "t", "o", "r"}
+
+
+class Tokens:
+    """A cursor over a file's words. Colons are words, and comments are dropped."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.words: list[str] = []
+        self.lines: list[int] = []
+        self.position = 0
+        # Not splitlines(), which also breaks at characters that a comment may hold.
+        for number, line in enumerate(re.split(r"\r\n|\r|\n", _decode(path)), 1):
+            content = line.partition("#")[0].replace("\ufeff", "").replace("\x1a", "")
+            if "\ufffd" in content or "\0" in content:
+                raise self.error(
+                    "This is not UTF-8 or UTF-16 text. Save the file as UTF-8.", number
+                )
+            words = content.replace(":", " : ").split()
+            self.words += map(sys.intern, words)  # Most words recur, so this saves memory.
+            self.lines += [number] * len(words)
+
+    @property
+    def line(self) -> int:
+        """The line of the next word, or of the last one."""
+        return self.lines[min(self.position, len(self.lines) - 1)]
+
+    def error(self, message: str, line: int | None = None) -> ValueError:
+        """An error at `line`: the next word's by default, and none if it is 0."""
+        line = self.line if line is None else line
+        return ValueError(f"{self.path}{f', line {line}' if line else ''}: {message}")
+
+    def peek(self, ahead: int = 0) -> str:
+        index = self.position + ahead
+        return self.words[index] if index < len(self.words) else ""
+
+    def accept(self, word: str) -> bool:
+        """Move past the next word if it is `word`, in any case."""
+        found = self.peek().lower() == word
+        self.position += found
+        return found
+
+    def keyword(self) -> str | None:
+        """The statement that starts here, such as "states" or "start include"."""
+        first, second = self.peek().lower(), self.peek(1).lower()
+        if first == "start" and second in ("include", "exclude") and self.peek(2) == ":":
+            return f"start {second}"
+        return first if first in _KEYWORDS and second == ":" else None
+
+    def rest(self) -> range:
+        """Move to the next statement, and return the positions of the words passed."""
+        start = self.position
+        while self.peek() and self.peek(1) != ":" and not self.keyword():
+            self.position += 1
+        return range(start, self.position)
+
+    def join_signs(self, positions: Sequence[int]) -> Sequence[int]:
+        """The positions of numbers, once each sign that stood apart is part of the next word."""
+        signs = {i for i in positions[:-1] if self.words[i] in ("+", "-")}
+        for i in signs:
+            self.words[i + 1] = self.words[i] + self.words[i + 1]
+        return [i for i in positions if i not in signs] if signs else positions
+
+    def numbers(self, positions: Sequence[int]) -> np.ndarray:
+        for i in positions:
+            if not is_number(self.words[i]):
+                raise self.error(
+                    f"Expected a number such as 0.5 or 1e-3, got {self.words[i]!r}.", self.lines[i]
+                )
+        return np.array([float(self.words[i]) for i in positions])
+
+
+def is_number(word: str) -> bool:
+    return bool(_NUMBER.fullmatch(word)) and abs(float(word)) < np.inf
+
+
+def _decode(path: Path) -> str:
+    """Bytes that are not text become U+FFFD, which is harmless in a comment."""
+    try:
+        with path.open("rb") as file:
+            zipped = file.peek(2).startswith(b"\x1f\x8b")
+            stream, data = gzip.GzipFile(fileobj=file) if zipped else file, bytearray()
+            while len(data) <= _MAX_BYTES and (block := stream.read(2**20)):
+                data += block
+    except (gzip.BadGzipFile, zlib.error, EOFError) as error:
+        raise ValueError(f"{path} is not a whole gzip file ({error}). Copy it again.") from None
+    if len(data) > _MAX_BYTES:
+        raise ValueError(f"{path} is over the limit of 200 MB. Write the problem as a Model.")
+    text = data.decode(encoding_of(bytes(data[:4])), errors="replace")
+    if re.match(r"[\s\ufeff]*<", text):
+        raise ValueError(
+            f"{path} is XML, as POMDPX files are, and that format is not supported. "
+            "Convert it to Cassandra's .pomdp format, or write the problem as a Model."
+        )
+    return text

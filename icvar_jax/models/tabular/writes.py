@@ -1,0 +1,113 @@
+"""What a file's T and R statements add up to, later ones overriding, with no dense table."""
+
+import collections
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from icvar_jax.backend.memory import check_memory
+from icvar_jax.models.tabular.outcomes import Entries, check_entries
+
+ALL = slice(None)
+
+
+class Write(NamedTuple):
+    """A statement. Each index is a number or `ALL`, and `values` spans the axes left unnamed."""
+
+    values: Any  # for T also "identity", or "reset" for the start distribution
+    action: Any
+    state: Any = ALL
+    target: Any = ALL
+    observation: Any = ALL
+
+
+def transition_entries(writes: list[Write], num_actions: int, start: np.ndarray) -> Entries:
+    """The possible transitions, at no cost. `start` is `[S]`."""
+    num_states = len(start)
+    ids = np.arange(num_actions * num_states).reshape(num_actions, num_states)
+    # A statement that covers a whole row voids those before it, which are never expanded.
+    voided = np.zeros(ids.shape, int)
+    for order, write in enumerate(writes):
+        if write.target is ALL:
+            voided[write.action, write.state] = order
+    places, probs, count = [np.zeros(0, int)], [np.zeros(0)], 0
+    for order, (values, action, state, target, _) in enumerate(writes):
+        rows = np.ravel(ids[action, state])[np.ravel(voided[action, state]) <= order]
+        if isinstance(values, str):
+            values = start if values == "reset" else scipy.sparse.eye_array(num_states)
+        if np.ndim(values) == 2:
+            matrix = scipy.sparse.csr_array(values)
+            count = _grown(count, np.diff(matrix.indptr)[rows % num_states].sum())
+            chosen = matrix[rows % num_states].tocoo()
+            places.append(rows[chosen.row] * num_states + chosen.col)
+            probs.append(chosen.data)
+        elif target is not ALL:
+            count = _grown(count, len(rows))
+            places.append(rows * num_states + target)
+            probs.append(np.full(len(rows), values))
+        elif np.any(values):
+            values = np.broadcast_to(values, num_states)
+            targets = np.flatnonzero(values)
+            count = _grown(count, len(rows) * len(targets))
+            places.append(np.ravel(rows[:, None] * num_states + targets))
+            probs.append(np.tile(values[targets], len(rows)))
+    distinct, last = np.unique(np.concatenate(places)[::-1], return_index=True)
+    final = np.concatenate(probs)[::-1][last]
+    rows, targets = np.divmod(distinct[final > 0], num_states)
+    return Entries(rows, targets, final[final > 0], np.zeros(len(rows)))
+
+
+def _grown(count: int, more: int) -> int:
+    check_entries(int(more), "The transitions")
+    if (count + more) >> 20 != count >> 20:
+        check_memory(64 * (count + more), "The transitions", "Write the problem as a Model.")
+    return count + more
+
+
+def priced(entries: Entries, writes: list[Write], observations: np.ndarray) -> Entries:
+    """`entries` with the values of R, each split where its value depends on the observation."""
+    num_actions, num_states, num_observations = observations.shape
+    edges = np.searchsorted(entries.rows, np.arange(num_actions * num_states + 1))
+    # Statements by the observations that they cover.
+    groups: dict[int | str, list[int]] = collections.defaultdict(list)
+    for order, write in enumerate(writes):
+        scope = "all" if write.observation is ALL else write.observation
+        groups["each" if np.ndim(write.values) else scope].append(order)
+
+    def apply(table: np.ndarray, written: np.ndarray, orders: list[int], seen: int) -> None:
+        for order in orders:
+            values, action, state, target, _ = writes[order]
+            values = values[..., seen] if np.ndim(values) else values
+            first, count = (0, num_states) if state is ALL else (state, 1)
+            for a in range(num_actions) if action is ALL else [action]:
+                part = slice(edges[a * num_states + first], edges[a * num_states + first + count])
+                ends, applies = entries.targets[part], written[part] < order
+                if target is not ALL:
+                    applies &= ends == target
+                np.copyto(table[part], values[ends] if np.ndim(values) else values, where=applies)
+                np.copyto(written[part], order, where=applies)
+
+    common, common_order = np.zeros(len(entries.rows)), np.full(len(entries.rows), -1)
+    apply(common, common_order, groups["all"], 0)
+    rest, parts, count = np.ones(len(common)), [], len(common)
+    for seen in range(num_observations):
+        if orders := groups["each"] + groups[seen]:
+            table = common.copy()
+            apply(table, common_order.copy(), orders, seen)
+            chance = observations[entries.rows // num_states, entries.targets, seen]
+            differs = np.flatnonzero((table != common) & (chance > 0))
+            count = _grown(count, len(differs))
+            parts.append((differs, table[differs], chance[differs]))
+            rest[differs] -= chance[differs]
+    if not parts:
+        return entries._replace(costs=common)
+    left = np.flatnonzero(rest > 1e-12)
+    index, values, shares = map(
+        np.concatenate, zip((left, common[left], rest[left]), *parts, strict=True)
+    )
+    # Observations with one value share an entry. Complex numbers sort as pairs.
+    pairs, which = np.unique(index + 1j * values, return_inverse=True)
+    index = pairs.real.astype(int)
+    probs = entries.probs[index] * np.bincount(which, shares)
+    return Entries(entries.rows[index], entries.targets[index], probs, pairs.imag)

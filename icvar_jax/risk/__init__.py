@@ -1,0 +1,1 @@
+"""CVaR, and the paper's bounds on its estimates."""

@@ -1,0 +1,182 @@
+"""Fitted ICVaR value iteration."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array, lax
+
+from icvar_jax.backend.arrays import length, select, take
+from icvar_jax.backend.parallel import map_parallel, progress_bar
+from icvar_jax.backend.xla import tuned_jit
+from icvar_jax.beliefs.base import Belief
+from icvar_jax.beliefs.batch import batch
+from icvar_jax.beliefs.categorical import CategoricalBelief
+from icvar_jax.beliefs.particle import ParticleBelief
+from icvar_jax.beliefs.stacks import as_stack, initial_belief
+from icvar_jax.core.checks import check_range, check_size
+from icvar_jax.models.dynamics import random_action
+from icvar_jax.models.model import Model
+from icvar_jax.models.noise import Seed
+from icvar_jax.planners.base import check_finite, check_key_and_model, plan_once
+from icvar_jax.planners.sparse import SparseSampling
+from icvar_jax.values.fitted import FittedValue
+from icvar_jax.values.network import network_values, new_network
+
+_BATCH, _UPDATES = 128, 1000  # in each iteration
+
+
+def fit_value(
+    key: Array,
+    model: Model,
+    *,
+    alpha: float,
+    horizon: int,
+    cost_alpha: float = 1.0,
+    num_branches: int = 64,
+    beliefs: Belief | Sequence[Belief] | None = None,
+    num_beliefs: int = 2000,
+    num_iterations: int | None = None,
+    width: int = 64,
+    learning_rate: float = 3e-3,
+    progress: bool = True,
+) -> FittedValue:
+    """Fit the optimal ICVaR value for up to `horizon` steps, for a model with listed actions.
+
+    Each iteration backs the network up by one step of sparse sampling at every belief, and
+    regresses it on the results. No gradient passes through the backup.
+
+    Args:
+        num_branches: successors of each action in a backup.
+        beliefs: where to fit. By default `num_beliefs` of them: from random walks, with 20
+            particles, and for a tabular model exact and half of them drawn at random. A tenth
+            is held out.
+        num_iterations: by default `horizon + 5`, since each one reaches a step further.
+        width: of the network's hidden layers.
+    """
+    check_key_and_model(key, model)
+    backup = SparseSampling(
+        alpha=alpha, horizon=1, num_branches=num_branches, cost_alpha=cost_alpha
+    )
+    check_size("horizon", horizon)
+    iterations = horizon + 5 if num_iterations is None else num_iterations
+    for name, size in (
+        ("num_beliefs", num_beliefs),
+        ("num_iterations", iterations),
+        ("width", width),
+    ):
+        check_size(name, size)
+    check_range("horizon", horizon, 1, 1000)
+    check_range("width", width, 1, 4096)
+    check_range("learning_rate", learning_rate, 0, np.inf, "()")
+    walk_key, order_key, network_key, key = jax.random.split(key, 4)
+    run = partial(map_parallel, progress=False)
+    if beliefs is None:
+        stack = run(_wander, walk_key, (model, horizon), None, count=num_beliefs, working_bytes=0)
+    else:
+        stack = as_stack(beliefs)
+    count = length(stack)
+    if count < 10 or not isinstance(stack, ParticleBelief | CategoricalBelief):
+        raise ValueError("Fitting needs at least 10 particle or categorical beliefs.")
+    stack, held_out = take(stack, np.asarray(jax.random.permutation(order_key, count))), count // 10
+    if isinstance(stack, CategoricalBelief):  # With no particles to share, this only stratifies.
+        backup = backup.replace(sampling="shared")
+    network = new_network(network_key, model, stack, width, horizon)
+    value = FittedValue(model, horizon, alpha, cost_alpha, 0.0, network)
+    size = horizon * backup.replace(leaf_value=value)._working_bytes(model, take(stack, 0))
+
+    def targets(i: int, beliefs: Any) -> np.ndarray:
+        shared = backup, value.replace(_network=network)
+        found = run(
+            _backup,
+            jax.random.fold_in(key, i),
+            shared,
+            beliefs,
+            count=length(beliefs),
+            working_bytes=size,
+        )
+        check_finite(found.sum(1))
+        return found
+
+    training = take(stack, slice(held_out, None))
+    with progress_bar(iterations, "iteration", progress) as bar:
+        for i in range(iterations):
+            wanted = targets(i, training)
+            if i == 0:
+                network["fixed.scale"] = jnp.asarray(np.sqrt(np.mean(wanted**2)) + 1e-6)
+            network, error = _regress(
+                jax.random.fold_in(order_key, i), network, model, training, wanted, learning_rate
+            )
+            bar.set_postfix(error=f"{error:.3g}", refresh=False)
+            bar.update()
+        testing = take(stack, slice(held_out))
+        error = jnp.sqrt(_loss(network, model, testing, targets(iterations, testing)))
+        check_finite(error)
+        bar.set_postfix(held_out_error=f"{error:.3g}")
+    return value.replace(_network=network, held_out_error=error)
+
+
+def _wander(key: Array, shared: Any, _: None) -> Belief:
+    """A belief from a random walk of up to `horizon` steps."""
+    model, horizon = shared
+    start_key, length_key, mix_key, key = jax.random.split(key, 4)
+
+    def step(i: Array, belief: Any) -> Belief:
+        seed = Seed.from_key(key).at(i).fork()
+        if isinstance(belief, ParticleBelief):  # As a filter would, now and then.
+            belief = select(seed.uniform() < 0.5, belief.resample(seed.key()), belief)
+        return batch(belief).successors(
+            seed, model, random_action(model, seed.named("action")), 1.0
+        )[0]
+
+    steps = jax.random.randint(length_key, (), 0, horizon + 1)
+    belief: Any = lax.fori_loop(0, steps, step, initial_belief(start_key, model, None))
+    if not isinstance(belief, CategoricalBelief):
+        return belief
+    # Walks reach few distinct beliefs, so half are drawn anew, from flat to sharply peaked.
+    coin, sharpness = jax.random.uniform(start_key, (2,))
+    logits = jax.random.gumbel(mix_key, belief.probs.shape) * (0.5 + 3 * sharpness**2)
+    return select(coin < 0.5, CategoricalBelief(jax.nn.softmax(logits)), belief)
+
+
+def _backup(key: Array, shared: Any, belief: Belief) -> Array:
+    """Targets `[horizon]`. `vmap` shares the successors and the network's work among them."""
+    backup, value = shared
+
+    def target(steps_left: Array) -> Array:
+        planner = backup.replace(leaf_value=lambda belief, _: value(belief, steps_left))
+        return plan_once(planner, key, value.model, belief).value
+
+    return jax.vmap(target)(jnp.arange(value.horizon))
+
+
+@jax.jit
+def _loss(network: dict[str, Any], model: Model, beliefs: Belief, targets: Array) -> Array:
+    values = jax.vmap(network_values, (None, None, 0))(network, model, beliefs)
+    return jnp.mean((values[:, 1:] - targets) ** 2)
+
+
+@tuned_jit
+def _regress(
+    key: Array, network: dict[str, Any], model: Model, beliefs: Belief, targets: Array, rate: float
+) -> tuple[dict[str, Any], Array]:
+    """The network after one iteration's updates, and its recent root mean square error."""
+    fixed = {name: x for name, x in network.items() if name.startswith("fixed")}
+    trained = {name: x for name, x in network.items() if name not in fixed}
+    optimiser = optax.adam(optax.warmup_cosine_decay_schedule(0.0, 1.0, _UPDATES // 20, _UPDATES))
+
+    def update(carry: Any, index: Array) -> tuple[Any, Array]:
+        trained, state = carry
+        loss, gradients = jax.value_and_grad(
+            lambda trained: _loss(trained | fixed, model, *take((beliefs, targets), index))
+        )(trained)
+        changes, state = optimiser.update(gradients, state)
+        return (optax.apply_updates(trained, optax.tree.scale(rate, changes)), state), loss
+
+    batches = jax.random.randint(key, (_UPDATES, _BATCH), 0, len(targets))
+    (trained, _), losses = lax.scan(update, (trained, optimiser.init(trained)), batches)
+    return trained | fixed, jnp.sqrt(losses[-50:].mean())

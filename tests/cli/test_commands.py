@@ -1,0 +1,96 @@
+import json
+
+import numpy as np
+import pytest
+
+from icvar_jax import baselines
+from icvar_jax.cli import main
+from tests.support import run_command, run_python
+
+
+def result(line):
+    done = run_command(line + " --json")
+    assert done.exit_code == 0, done.output
+    return json.loads(done.stdout)
+
+
+@pytest.mark.parametrize("name", main.commands)
+def test_the_example_in_each_help_works(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    example = run_command(f"{name} --help").stdout.partition("Example:")[2].strip().splitlines()[0]
+    if name == "reproduce":  # Its eight searches would take minutes to compile.
+        monkeypatch.setattr(
+            "icvar_jax.experiments.table1._PLANNERS", {"POMCPOW": baselines.POMCPOW}
+        )
+    done = run_command(example.removeprefix("icvar "))
+    assert done.exit_code == 0 and "───" in done.stdout, done.output
+
+
+def test_help_and_import_leave_jax_alone():
+    run_python("import sys, icvar_jax.cli; assert 'jax' not in sys.modules")
+    run_python(
+        "import jax; before = dict(jax.config.values)\n"
+        "from icvar_jax import *; from icvar_envs import *\n"
+        "assert all(jax.config.values[k] == v for k, v in before.items())\n"
+        "jax.config.update('jax_num_cpu_devices', 3)  # raises once a device is in use"
+    )
+
+
+@pytest.mark.smoke
+def test_plan_reports_a_decision():
+    found = result("plan tiger --horizon 1 --belief 0.97,0.03 --set tiger_cost=50")
+    assert found["action"] == "open-right" and found["actions"][0] == "listen"
+    assert (
+        found["q_values"] == pytest.approx([1, 48.2, -8.2])
+        and found["value"] == found["q_values"][2]
+    )
+    assert found["seconds"] > 0 and found["compile_seconds"] >= 0
+
+
+def test_repeats_and_batches(tmp_path):
+    found = result("plan tiger --horizon 2 --alpha 1 --belief 0.8,0.2 --repeat 8")
+    assert (
+        found["value_low"] < found["value"] < found["value_high"]
+        and sum(found["times_chosen"]) == 8
+    )
+    np.savez(tmp_path / "b.npz", probs=[[1, 0], [0.5, 0.5]])
+    assert result(f"plan tiger --horizon 1 --beliefs {tmp_path}/b.npz")["action"] == [
+        "open-right",
+        "listen",
+    ]
+    values = result(
+        "evaluate tiger --policy listen --first-action open-left --horizon 2 --num-beliefs 3"
+    )
+    assert values["value"] == pytest.approx([45.95] * 3)
+
+
+def test_continuous_actions_get_a_search():
+    found = result("plan lightdark --horizon 1 --simulations 16")
+    assert np.linalg.norm(found["action"]) == pytest.approx(1) and sum(found["visits"]) == 16
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("plan lazertag", "Did you mean 'lasertag'"),
+        ("plan lasertag --set slip=1", "Unknown parameter 'slip'"),
+        ("plan lasertag --set move_cost=x", "must be a number"),
+        ("plan tiger --alpha nan", "alpha must be in (0, 1]"),
+        ("plan tiger --particles 0", "at least 1"),
+        ("plan tiger --belief 0,0", "all zero"),
+        ("plan tiger --belief 1,2,3", "has 2 states"),
+        ("plan tiger --simulations 5", "Unknown sparse setting"),
+        ("plan lightdark --planner sparse", "continuous actions"),
+        ("plan lasertag --horizon 10 --branches 100", "2.0e24 leaf beliefs"),
+        ("plan lasertag --planner exact", "needs a TabularPOMDP"),
+        ("plan missing.pomdp", "No such file"),
+        ("plan nowhere:Model", "Cannot load"),
+        ("plan tests.support:Walk --horizon 1 --set cost_fault=1e999", "not finite"),
+        ("evaluate tiger --policy run", "Unknown policy"),
+        ("sweep tiger --coordinator 127.0.0.1:1", "together"),
+        ("bounds --delta 1", "delta must be"),
+    ],
+)
+def test_mistakes(line, message):
+    done = run_command(line + " --json")
+    assert done.exit_code == 2 and message in done.stderr and not done.stdout

@@ -1,0 +1,51 @@
+import tracemalloc
+
+import pytest
+
+import icvar_jax as icvar
+from icvar_jax.io.journal import run_rows
+
+
+def test_every_cut_of_the_file_resumes(tmp_path):
+    path = tmp_path / "rows.jsonl"
+
+    def run():
+        return list(run_rows(path, {"name": "x"}, 3, lambda i: {"value": i}, False))
+
+    expected, whole = run(), path.read_bytes()
+    for size in range(len(whole)):
+        path.write_bytes(whole[:size])
+        assert run() == expected and path.read_bytes() == whole
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32"])
+@pytest.mark.parametrize("end", ["\n", "\r\n", "\r"])
+def test_a_resaved_file_reads_and_resumes(tmp_path, encoding, end):
+    path = tmp_path / "rows.jsonl"
+    rows = list(run_rows(path, {"name": "é"}, 3, lambda i: {"value": i}, False))
+    text = (
+        end.join(path.read_text().splitlines()[:-1])
+        .replace(": 1,", ": 1.0,")
+        .replace(": 3,", ": 3.0,")
+    )
+    path.write_bytes(text.encode(encoding))
+    assert list(icvar.read_results(path)) == rows[:2]
+    resumed = run_rows(path, {"name": "é"}, 3, lambda i: {"value": "new"}, False)
+    assert [row["value"] for row in resumed] == [0, 1, "new"]
+
+
+@pytest.mark.parametrize("index", ["0.5", "true", '"0"', "1", "null"])
+def test_a_row_without_a_valid_index_is_named(tmp_path, index):
+    path = tmp_path / "rows.jsonl"
+    run_rows(path, {}, 1, lambda i: {}, False)
+    path.write_text(path.read_text().replace('"index": 0', f'"index": {index}'))
+    with pytest.raises(ValueError, match="line 2 is damaged"):
+        list(icvar.read_results(path))
+
+
+def test_rows_are_not_kept_in_memory(tmp_path):
+    tracemalloc.start()
+    count = len(run_rows(tmp_path / "rows.jsonl", {}, 300, lambda i: {"text": "x" * 10**5}, False))
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert count == 300 and peak < 3e6  # of the 3e7 written

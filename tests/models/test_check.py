@@ -1,0 +1,58 @@
+import jax.numpy as jnp
+import pytest
+
+import icvar_jax as icvar
+from icvar_envs import LaserTag, LightDark, Tiger
+from tests.support import Branches, Walk
+
+
+@pytest.mark.parametrize("model", [LaserTag(), LightDark(hazard="dangerous-states"), Tiger()])
+def test_sound_models_pass(model):
+    assert icvar.check_model(model) is None
+
+
+class Reshapes(Walk):
+    def step(self, noise, state, action):
+        return {"x": jnp.zeros(2)}, 1.0
+
+
+class Narrow(Walk):
+    cost_range = (0.0, 0.1)
+
+
+class Legal(Walk):
+    def actions(self, state):
+        return (0, 1)
+
+
+class Blind(icvar.Model):
+    discount = 0.9
+    actions = (0,)
+    cost_range = (0, 1)
+
+
+@pytest.mark.parametrize(
+    ("model", "message"),
+    [
+        (Branches(), "step uses a traced value"),
+        (Legal(), "actions cannot depend on the state"),
+        (Reshapes(), "one shape and type"),
+        (Narrow(), "Widen cost_range"),
+        (Blind(), "must define initial_state"),
+        (Walk(cost_fault=jnp.inf), "step failed.*NaN.*'action': 1.0"),
+        (Walk(density_fault=jnp.inf), "observation_log_prob failed"),
+        (Walk, "instance"),
+    ],
+)
+def test_faults_are_explained(model, message):
+    with pytest.raises(ValueError, match=message):
+        icvar.check_model(model)
+
+
+def test_models_are_immutable_and_checked():
+    with pytest.raises(AttributeError):
+        Walk().std = 1
+    with pytest.raises(ValueError, match="Did you mean 'std'"):
+        Walk().replace(sdt=1)
+    with pytest.raises(ValueError, match="discount must be in"):
+        Walk(discount=1.5)

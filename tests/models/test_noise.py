@@ -1,0 +1,70 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+from icvar_jax.models.noise import Noise, Seed, Siblings, normal_quantile
+from tests.support import KEY
+
+N = 2**18
+ROOT = Seed.from_key(KEY)
+
+
+def tree_draws():
+    """[branch, branch, particle] seeds, made as the planners make them."""
+    first = ROOT.spread(64).fork().named("child")
+    return first.spread(64).fork().named("move").spread(64)
+
+
+STREAMS = {
+    "siblings": lambda: Noise(ROOT.spread(N)).uniform(),
+    "one draw of many": lambda: Noise(ROOT).uniform((N,)),
+    "a tree": lambda: Noise(tree_draws()).uniform().ravel(),
+    "a tree, particles adjacent": lambda: Noise(tree_draws()).uniform().T.ravel(),
+    "consecutive keys": lambda: jax.vmap(lambda i: Seed.from_key(jax.random.key(i)).uniform())(
+        jnp.arange(N)
+    ),
+}
+
+
+def independent(a, b):
+    cells = np.histogram2d(a, b, 32, [(0, 1), (0, 1)])[0]
+    return stats.chisquare(cells.ravel()).pvalue > 1e-5
+
+
+@pytest.mark.parametrize("name", STREAMS)
+def test_uniform_and_serially_independent(name):
+    u = np.asarray(STREAMS[name](), float)
+    assert u.min() > 0 and u.max() < 1
+    assert stats.kstest(u, "uniform").pvalue > 1e-4
+    for lag in 1, 2, 3, 20, 64, 4096:
+        pairs = u[: N // (2 * lag) * 2 * lag].reshape(-1, 2, lag)
+        assert independent(pairs[:, 0].ravel(), pairs[:, 1].ravel())
+    bits = ((u * 2**23).astype(int)[:, None] >> np.arange(23)) & 1
+    assert (abs(bits.mean(0) - 0.5) < 4.5 * 0.5 / np.sqrt(N)).all()
+
+
+def test_successive_draws_and_purposes_are_independent():
+    seeds = ROOT.spread(N)
+    noise = Noise(seeds)
+    draws = [noise.uniform(), *noise.uniform((2,)).T, seeds.uniform(), seeds.fork().uniform()]
+    draws += [noise.uniform(), jax.vmap(jax.random.uniform)(noise.key())]
+    assert all(independent(a, b) for i, a in enumerate(draws) for b in draws[:i])
+
+
+def test_normal_quantile_at_every_possible_uniform():
+    u = (np.arange(2**23) + 0.5) / 2**23
+    assert abs(normal_quantile(jnp.asarray(u)) - stats.norm.ppf(u)).max() < 2e-5
+
+
+def test_siblings_are_each_uniform_and_together_stratified():
+    parents = Seed(*(x[:, None] for x in ROOT.spread(N // 16)))
+    siblings = Siblings(parents, jnp.arange(16, dtype=jnp.uint32)[None])
+    noise = Noise(parents, siblings)
+    draws = [siblings.stratified(parents), noise.uniform(), noise.uniform((2,))[..., 1]]
+    draws += [noise.uniform((20,))[..., 19], jax.vmap(jax.vmap(jax.random.uniform))(noise.key())]
+    assert all(independent(a[:, 5], b[:, 5]) for i, a in enumerate(draws) for b in draws[:i])
+    assert (np.sort((draws[0] * 16).astype(int)) == np.arange(16)).mean() > 0.999
+    spreads = [float(u.mean(1).std() * (12 * 16) ** 0.5) for u in draws]  # 1 if independent
+    assert max(spreads[:3]) < 0.5 and spreads[3:] == pytest.approx([1, 1], abs=0.03)
