@@ -17,7 +17,7 @@ from timing import KEY, header, row, seconds
 
 import icvar_jax as icvar
 from icvar_envs import Tiger
-from icvar_jax.planners.recursion import SAMPLING
+from icvar_jax.planners.settings import SAMPLING
 
 ALPHA, HORIZON, PARTICLES, RUNS = 0.5, 3, 64, 40
 STYLES = ("#0072B2", "o", "-"), ("#D55E00", "s", "--")

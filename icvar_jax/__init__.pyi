@@ -22,8 +22,8 @@ from .models.model import Model as Model
 from .models.noise import Noise as Noise
 from .models.tabular.model import TabularPOMDP as TabularPOMDP
 from .models.tabular.reader import read_pomdp as read_pomdp
-from .planners.base import Decision as Decision
 from .planners.base import Planner as Planner
+from .planners.decision import Decision as Decision
 from .planners.evaluation import evaluate_policy as evaluate_policy
 from .planners.exact import Exact as Exact
 from .planners.search.icvar import PFTDPW as PFTDPW

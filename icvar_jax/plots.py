@@ -1,8 +1,11 @@
 """Plots. Each takes Matplotlib axes as `ax`, makes them if there are none, and returns them."""
 
+from __future__ import annotations
+
 import itertools
 from collections.abc import Iterable, Mapping
-from typing import Any
+from functools import partial
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
@@ -10,12 +13,17 @@ import numpy as np
 from icvar_jax.backend.arrays import take
 from icvar_jax.beliefs.particle import ParticleBelief
 from icvar_jax.core.checks import check_alpha, check_choice, check_range
+from icvar_jax.core.types import Row, Settings
 from icvar_jax.experiments.episodes import Episodes
 from icvar_jax.experiments.estimate import tail_of
 from icvar_jax.io.display import printable
 from icvar_jax.models.model import Model
-from icvar_jax.planners.base import Decision, action_label
+from icvar_jax.planners.decision import Decision, action_label
 from icvar_jax.risk.cvar import host_tail_mean
+
+if TYPE_CHECKING:
+    from matplotlib.animation import FuncAnimation
+    from matplotlib.axes import Axes
 
 __all__ = ["alpha_sweep", "animate", "convergence", "episode", "returns", "successor_values"]
 
@@ -26,8 +34,13 @@ _LINES = ("-", "--", "-.", ":")
 
 
 def episode(
-    model: Model, episodes: Episodes, index: int = 0, *, step: int | None = None, ax: Any = None
-) -> Any:
+    model: Model,
+    episodes: Episodes,
+    index: int = 0,
+    *,
+    step: int | None = None,
+    ax: Axes | None = None,
+) -> Axes:
     """One episode on the model's map, with the beliefs that the policy was given.
 
     With `step`, the path so far and that step's belief alone.
@@ -42,15 +55,8 @@ def episode(
     for k, name in enumerate(names):
         x, y = paths[name]
         ax.plot(x, y, linestyle=_LINES[k % 4], markersize=4, label=_text(name), **_style(k))
-        ax.plot(
-            x[-1],
-            y[-1],
-            markersize=10,
-            markeredgecolor="black",
-            clip_on=False,
-            zorder=4,
-            **_style(k),
-        )
+        end: Settings = {"markersize": 10, "markeredgecolor": "black", "clip_on": False}
+        ax.plot(x[-1], y[-1], zorder=4, **end, **_style(k))
     if isinstance(run.beliefs, ParticleBelief):
         beliefs = take(run.beliefs, slice(0 if step is None else step, min(last + 1, length)))
         sizes = 20 * np.sqrt(np.ravel(beliefs.weights) * beliefs.num_particles)
@@ -58,98 +64,79 @@ def episode(
         for k, name in enumerate(names):
             x, y = clouds[name]
             # A little jitter shows how many particles share a cell.
-            jitter = np.random.default_rng(k).uniform(-0.3, 0.3, (2, x.size)) * (
-                x.dtype.kind in "iu"
-            )
-            points = np.array([np.ravel(x), np.ravel(y)]) + jitter
-            ax.scatter(
-                *points, sizes, alpha=0.3, linewidths=0, label=_text(f"belief: {name}"), **_style(k)
-            )
+            jitter = np.random.default_rng(k).uniform(-0.3, 0.3, (2, x.size))
+            x, y = np.array([np.ravel(x), np.ravel(y)]) + jitter * (x.dtype.kind in "iu")
+            label = _text(f"belief: {name}")
+            ax.scatter(x, y, sizes, alpha=0.3, linewidths=0, label=label, **_style(k))
     ax.set_title(f"Episode {index}, step {last} of {length}")
     return _legend(ax)
 
 
-def animate(model: Model, episodes: Episodes, index: int = 0, *, ax: Any = None) -> Any:
+def animate(
+    model: Model, episodes: Episodes, index: int = 0, *, ax: Axes | None = None
+) -> FuncAnimation:
     """A Matplotlib animation of an episode. In Jupyter, show `HTML(animation.to_jshtml())`."""
     frames, ax = _length(episodes, index) + 1, _axes(ax)
     from matplotlib.animation import FuncAnimation
 
-    def draw(step: int) -> Any:
+    def draw(step: int) -> Axes:
         ax.clear()
         return episode(model, episodes, index, step=step, ax=ax)
 
-    return FuncAnimation(ax.figure, draw, frames, interval=400)
+    return FuncAnimation(ax.figure, draw, frames, interval=400)  # type: ignore[arg-type]
 
 
-def successor_values(decision: Decision, alpha: float, *, ax: Any = None) -> Any:
+def successor_values(decision: Decision, alpha: float, *, ax: Axes | None = None) -> Axes:
     """The values of the beliefs that each action leads to, with their mean, VaR and CVaR."""
     check_alpha(alpha)
     if np.ndim(decision.value):
         raise ValueError("This plots one decision. Pick one of a batch with jax.tree.map.")
     ax, rng = _axes(ax), np.random.default_rng(0)
-    values, weights = (
-        np.asarray(x, float) for x in (decision.successor_values, decision.successor_weights)
-    )
+    values, weights = np.array([decision.successor_values, decision.successor_weights], float)
     rows, columns = np.nonzero(weights)
     sizes = 10 + 150 * weights[rows, columns]
     heights = rows + rng.uniform(-0.12, 0.12, len(rows))
     ax.scatter(values[rows, columns], heights, sizes, "#999999", linewidths=0, label="successor")
     tried = np.unique(rows)
     values, weights = values[tried], weights[tried]
-    marks = {
-        "mean": (values * weights).sum(1),
-        f"VaR {alpha:g}": [
-            np.quantile(v[w > 0], 1 - alpha, weights=w[w > 0], method="inverted_cdf")
-            for v, w in zip(values, weights, strict=True)
-        ],
-        f"CVaR {alpha:g}": host_tail_mean(values, alpha, weights),
-    }
+    quantile = partial(np.quantile, q=1 - alpha, method="inverted_cdf")
+    levels = [quantile(v[w > 0], weights=w[w > 0]) for v, w in zip(values, weights, strict=True)]
+    marks = {"mean": (values * weights).sum(1), f"VaR {alpha:g}": levels}
+    marks[f"CVaR {alpha:g}"] = host_tail_mean(values, alpha, weights)
     for k, (name, mark) in enumerate(marks.items()):
         ax.plot(mark, tried + (-0.25, 0.0, 0.25)[k], linestyle="", label=name, **_style(k))
     slots = range(len(decision.q_values))
-    names = [
-        action_label(decision, i) + (" (chosen)" if i == decision.index else "") for i in slots
-    ]
+    names = [action_label(decision, i) + " (chosen)" * bool(i == decision.index) for i in slots]
     ax.set_yticks(slots, [_text(name) for name in names])
     ax.set(xlabel="value of the successor belief (cost)", ylim=(len(slots) - 0.5, -0.5))
     return _legend(ax)
 
 
 def convergence(
-    rows: Iterable[Mapping[str, Any]],
+    rows: Iterable[Row],
     *,
     x: str = "num_branches",
     exact: float | None = None,
-    ax: Any = None,
-) -> Any:
+    ax: Axes | None = None,
+) -> Axes:
     """A sweep's value against `x`: the mean over seeds, one standard deviation, and `exact`."""
     levels, groups = _grouped(rows, x)
     values = [[row["value"] for row in group] for group in groups]
     mean, spread = (np.array([fn(v) for v in values]) for fn in (np.mean, np.std))
     ax = _axes(ax)
     ax.plot(levels, mean, label="mean over seeds", **_style(0))
-    ax.fill_between(
-        levels,
-        mean - spread,
-        mean + spread,
-        color=_COLORS[0],
-        alpha=0.2,
-        linewidth=0,
-        label="± one standard deviation",
-    )
+    band: Settings = {"color": _COLORS[0], "alpha": 0.2, "linewidth": 0}
+    ax.fill_between(levels, mean - spread, mean + spread, label="± one standard deviation", **band)
     if exact is not None:
         ax.axhline(exact, color="black", linestyle="--", label="exact")
-    ax.set(
-        xscale="log",
-        xlabel="branches, $N_b$" if x == "num_branches" else _text(x),
-        ylabel="value (cost)",
-    )
+    label = "branches, $N_b$" if x == "num_branches" else _text(x)
+    ax.set(xscale="log", xlabel=label, ylabel="value (cost)")
     ax.set_xticks(levels, [f"{level:g}" for level in levels])
     ax.minorticks_off()
     return _legend(ax)
 
 
-def alpha_sweep(rows: Iterable[Mapping[str, Any]], *, ax: Any = None) -> Any:
+def alpha_sweep(rows: Iterable[Row], *, ax: Axes | None = None) -> Axes:
     """A sweep's mean value against alpha, marked by the action that was chosen most often."""
     levels, groups = _grouped(rows, "alpha")
     means = np.array([np.mean([row["value"] for row in group]) for group in groups])
@@ -164,32 +151,23 @@ def alpha_sweep(rows: Iterable[Mapping[str, Any]], *, ax: Any = None) -> Any:
     return _legend(ax)
 
 
-def returns(runs: Mapping[str, Episodes], *, alpha: float = 0.1, ax: Any = None) -> Any:
+def returns(runs: Mapping[str, Episodes], *, alpha: float = 0.1, ax: Axes | None = None) -> Axes:
     """The distribution of returns of each named run, as the share of episodes that cost more."""
     check_alpha(alpha)
     ax = _axes(ax)
     for k, (name, run) in enumerate(runs.items()):
         costs = np.asarray(run.returns, float)
         label = _text(f"{name}: mean {costs.mean():.1f}, CVaR {tail_of(costs, alpha).value:.1f}")
-        ax.ecdf(
-            costs,
-            complementary=True,
-            color=_style(k)["color"],
-            linestyle=_LINES[k % 4],
-            label=label,
-        )
-    ax.axhline(
-        alpha,
-        color="#999999",
-        linewidth=0.8,
-        label=f"the CVaR averages the {alpha:.0%} below this line",
-    )
+        color, line = _style(k)["color"], _LINES[k % 4]
+        ax.ecdf(costs, complementary=True, color=color, linestyle=line, label=label)
+    label = f"the CVaR averages the {alpha:.0%} below this line"
+    ax.axhline(alpha, color="#999999", linewidth=0.8, label=label)
     ax.set(xlabel="return (discounted cost)", ylabel="share of episodes that cost more")
     ax.legend(loc="lower left", bbox_to_anchor=(0, 1), frameon=False)
     return ax
 
 
-def _axes(ax: Any) -> Any:
+def _axes(ax: Axes | None) -> Axes:
     if ax is not None:
         return ax
     try:
@@ -199,12 +177,12 @@ def _axes(ax: Any) -> Any:
     return plt.subplots(layout="constrained")[1]
 
 
-def _legend(ax: Any) -> Any:
+def _legend(ax: Axes) -> Axes:
     ax.legend(loc="upper left", bbox_to_anchor=(1.02, 1), borderaxespad=0, frameon=False)
     return ax
 
 
-def _style(k: int) -> dict[str, str]:
+def _style(k: int) -> Settings:
     return {"color": _COLORS[k % len(_COLORS)], "marker": _MARKERS[k % len(_MARKERS)]}
 
 
@@ -221,17 +199,14 @@ def _length(episodes: Episodes, index: int) -> int:
     return int(episodes.lengths[index])
 
 
-def _grouped(rows: Iterable[Mapping[str, Any]], name: str) -> tuple[np.ndarray, list[list[Any]]]:
+def _grouped(rows: Iterable[Row], name: str) -> tuple[np.ndarray, list[list[Row]]]:
     """The sorted values of a setting, and the rows of each. Only seeds may vary beside it."""
     rows = list(rows)
     check_choice("column", name, rows[0] if rows else ())
     settings = itertools.takewhile(lambda column: column != "value", rows[0])
     for other in settings:
-        if other not in (name, "index", "seed") and any(
-            row[other] != rows[0][other] for row in rows
-        ):
-            raise ValueError(
-                f"The rows vary in {other} as well as {name}. Pass those of one {other}."
-            )
+        varies = any(row[other] != rows[0][other] for row in rows)
+        if varies and other not in (name, "index", "seed"):
+            raise ValueError(f"The rows vary in {other} as well as {name}. Pass those of one.")
     levels = np.unique([row[name] for row in rows])
     return levels, [[row for row in rows if row[name] == level] for level in levels]

@@ -5,6 +5,7 @@ import pytest
 import icvar_jax as icvar
 from icvar_envs import LaserTag, Tiger
 from icvar_jax import plots
+from icvar_jax.planners.decision import decision_table
 from tests.support import KEY, exact
 
 NAMES = ("<script>x</script>", "$\\bad{$", "[red]\x1b[2J")
@@ -22,7 +23,7 @@ def test_names_stay_text(capsys):
         Tiger().replace(action_names=NAMES), icvar.CategoricalBelief([1, 1]), alpha=0.5
     )
     assert "&lt;script&gt;" in decision._repr_html_() and "<script>" not in decision._repr_html_()
-    decision._table().print()
+    decision_table(decision).print()
     assert "[red]\\x1b[2J" in capsys.readouterr().out
     plots.successor_values(decision, 0.5).figure.canvas.draw()  # Mathtext would raise here.
 

@@ -1,12 +1,18 @@
 """Checks of the environments' parameters."""
 
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
 
+import icvar_jax as icvar
 
-def require(model: Any, names: str, low: float, high: float = np.inf, strict: bool = False) -> None:
+Points: TypeAlias = Any  # pairs of numbers as given, and an array once the model is built
+
+
+def require(
+    model: icvar.Model, names: str, low: float, high: float = np.inf, strict: bool = False
+) -> None:
     """Require the named parameters to be finite and within bounds; `strict` excludes `low`."""
     for name in names.split():
         value = getattr(model, name)
@@ -17,7 +23,7 @@ def require(model: Any, names: str, low: float, high: float = np.inf, strict: bo
             raise ValueError(f"{name} must be in {ends}, got {value!r}.")
 
 
-def as_points(model: Any, name: str, single: bool = False) -> Any:
+def as_points(model: icvar.Model, name: str, single: bool = False) -> Points:
     """Store the named parameter as an array `[n, 2]`, or `[2]` if `single`, and return it."""
     value = getattr(model, name)
     if not isinstance(value, jax.core.Tracer):

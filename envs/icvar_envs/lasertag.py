@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from chex import PRNGKey
 from jax import Array, lax
 
 import icvar_jax as icvar
-from icvar_envs._parameters import as_points, require
+from icvar_envs._parameters import Points, as_points, require
 
 _NORTH, _SOUTH, _EAST, _WEST, _TAG = range(5)
 _MOVES = ((-1, 0), (1, 0), (0, 1), (0, -1), (0, 0))
@@ -35,8 +36,8 @@ class LaserTag(icvar.Model):
     _: dataclasses.KW_ONLY
     num_rows: int = 11
     num_columns: int = 7
-    walls: Any = ((1, 2), (3, 0), (3, 4), (5, 0), (6, 4), (9, 1), (9, 4), (10, 6))
-    danger_centers: Any = ((5, 3), (7, 1), (2, 5), (1, 0), (4, 6), (8, 5), (10, 2))
+    walls: Points = ((1, 2), (3, 0), (3, 4), (5, 0), (6, 4), (9, 1), (9, 4), (10, 6))
+    danger_centers: Points = ((5, 3), (7, 1), (2, 5), (1, 0), (4, 6), (8, 5), (10, 2))
     danger_radius: float = 1.0
     slip_probability: float = 0.2
     opponent_stay_probability: float = 0.2
@@ -62,9 +63,7 @@ class LaserTag(icvar.Model):
         require(self, "danger_radius", 0)
         shape = self.num_rows, self.num_columns
         if not all(isinstance(n, int) and n > 0 for n in shape) or np.prod(shape) > _MAX_CELLS:
-            raise ValueError(
-                f"The grid needs whole sides and 2 to {_MAX_CELLS} cells, got {shape}."
-            )
+            raise ValueError(f"The grid needs whole sides and 2 to {_MAX_CELLS} cells: {shape}.")
         walls = as_points(self, "walls")
         if ((walls < 0) | (walls >= shape) | (walls % 1 != 0)).any():
             raise ValueError(f"walls must be cells of the {shape} grid. Set walls with its size.")
@@ -90,7 +89,7 @@ class LaserTag(icvar.Model):
         costs = jnp.append(costs, costs + self.danger_cost)
         return costs.min(), costs.max()
 
-    def initial_state(self, key: Array) -> LaserTagState:
+    def initial_state(self, key: PRNGKey) -> LaserTagState:
         count = jnp.sum(self._free)
         first, gap = jax.random.randint(key, (2,), jnp.array([0, 1]), count)
         ranks = jnp.stack([first, (first + gap) % count])
@@ -100,7 +99,9 @@ class LaserTag(icvar.Model):
     def step_noise(self, noise: icvar.Noise) -> tuple[Array, Array]:
         return noise.uniform(), noise.uniform()
 
-    def step(self, noise: Any, state: LaserTagState, action: Array) -> tuple[LaserTagState, Array]:
+    def step(
+        self, noise: tuple[Array, ...], state: LaserTagState, action: Array
+    ) -> tuple[LaserTagState, Array]:
         slip, wander = noise
         tags = action == _TAG
         turn = sum(jnp.where(slip < self.slip_probability * k / 3, 1, 0) for k in (1, 2, 3))
@@ -110,9 +111,8 @@ class LaserTag(icvar.Model):
         tagged = tags & (state.robot == state.opponent)
         reply = jnp.where(tagged, _TAG, self._opponent_move(wander, robot, state.opponent))
         opponent = self._moved(state.opponent, _lookup(self._exits, state.opponent), reply)
-        cost = jnp.where(
-            tagged, self.tag_cost, jnp.where(tags, self.failed_tag_cost, self.move_cost)
-        )
+        cost = jnp.where(tags, self.failed_tag_cost, self.move_cost)
+        cost = jnp.where(tagged, self.tag_cost, cost)
         cost += self.danger_cost * ((exits >> (5 + move)) & 1).astype(float)
         return LaserTagState(robot, opponent, tagged), cost
 
@@ -122,7 +122,9 @@ class LaserTag(icvar.Model):
     def observe(self, noise: Array, state: LaserTagState, action: Array) -> Array:
         return jnp.stack(self._true_ranges(state)) + self.observation_std * noise
 
-    def observation_log_prob(self, observation: Array, state: LaserTagState, action: Any) -> Array:
+    def observation_log_prob(
+        self, observation: Array, state: LaserTagState, action: Array
+    ) -> Array:
         error = sum((observation[k] - r) ** 2 for k, r in enumerate(self._true_ranges(state)))
         variance = self.observation_std**2
         return error * (-0.5 / variance) - 4 * jnp.log(2 * jnp.pi * variance)
@@ -131,7 +133,7 @@ class LaserTag(icvar.Model):
         return state.tagged
 
     def recover_state(
-        self, key: Array, state: LaserTagState, action: Any, observation: Any
+        self, key: PRNGKey, state: LaserTagState, action: Array, observation: Array
     ) -> LaserTagState:
         """Only a tag's result can contradict a belief, so the opponent is here or anywhere else."""
         coin, key = jax.random.split(key)
@@ -139,7 +141,9 @@ class LaserTag(icvar.Model):
         opponent = jnp.where(tagged, state.robot, self.initial_state(key).opponent)
         return LaserTagState(state.robot, opponent, tagged)
 
-    def events(self, state: Any, action: Any, next_state: LaserTagState) -> dict[str, Array]:
+    def events(
+        self, state: LaserTagState, action: Array, next_state: LaserTagState
+    ) -> dict[str, Array]:
         danger = (_lookup(self._exits, next_state.robot) >> (5 + _TAG)) & 1
         collision = (action != _TAG) & (next_state.robot == state.robot)
         return {"success": next_state.tagged, "collision": collision, "danger": danger == 1}
@@ -180,10 +184,8 @@ class LaserTag(icvar.Model):
         gap = jnp.where(along_rows, rows_apart, robot - opponent - rows_apart * width)
         coin = uniform < jnp.where(along_rows, quarter, 3 * quarter)
         forward = jnp.where(gap == 0, coin, (gap > 0) != self.opponent_flees)
-        move = jnp.where(
-            along_rows, jnp.where(forward, _SOUTH, _NORTH), jnp.where(forward, _EAST, _WEST)
-        )
-        return jnp.where(uniform < 4 * quarter, move, _TAG)
+        row, column = jnp.where(forward, _SOUTH, _NORTH), jnp.where(forward, _EAST, _WEST)
+        return jnp.where(uniform < 4 * quarter, jnp.where(along_rows, row, column), _TAG)
 
 
 def _lookup(table: Any, index: Array) -> Array:

@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from chex import PRNGKey
 from jax import Array
 
 import icvar_jax as icvar
-from icvar_envs._parameters import as_points, require
+from icvar_envs._parameters import Points, as_points, require
 
 _HAZARDS = ("standard", "decaying", "dangerous-states")
 
@@ -32,13 +33,13 @@ class LightDark(icvar.Model):
 
     _: dataclasses.KW_ONLY
     size: float = 10.0
-    start: Any = (0.0, 5.0)
-    goal: Any = (10.0, 5.0)
+    start: Points = (0.0, 5.0)
+    goal: Points = (10.0, 5.0)
     goal_radius: float = 1.5
-    beacons: Any = tuple((x, y) for x in (0, 5, 10) for y in (0, 5, 10))
+    beacons: Points = tuple((x, y) for x in (0, 5, 10) for y in (0, 5, 10))
     beacon_radius: float = 1.0
     beacon_variance_factor: float = 0.5
-    obstacles: Any = ((3.0, 7.0), (5.0, 5.0))
+    obstacles: Points = ((3.0, 7.0), (5.0, 5.0))
     obstacle_radius: float = 1.4
     hazard: str = "standard"
     hit_probability: float = 0.2
@@ -51,7 +52,7 @@ class LightDark(icvar.Model):
     discount: float = 0.5
     # [4, 2], lit and dark: the observation's standard deviation, the two constants of its log
     # density, and the transition's standard deviation. Computed once, and not in every step.
-    _noise: Any = dataclasses.field(init=False, default=None)
+    _noise: Array = dataclasses.field(init=False)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -77,14 +78,14 @@ class LightDark(icvar.Model):
         extras = jnp.array([self.goal_cost, self.hit_cost, -self.hit_cost])
         return self.move_cost + extras.min(), self.move_cost + farthest + extras.max()
 
-    def initial_state(self, key: Array) -> LightDarkState:
+    def initial_state(self, key: PRNGKey) -> LightDarkState:
         x, y = jnp.asarray(self.start)
         return LightDarkState(x, y, jnp.array(False))
 
     def action_noise(self, noise: icvar.Noise) -> tuple[Array, Array, Array]:
         return noise.uniform(), noise.normal(), noise.normal()
 
-    def sample_action(self, noise: Any) -> Array:
+    def sample_action(self, noise: tuple[Array, ...]) -> Array:
         # Two normals point in a uniform direction, with no sine or cosine, which are slow.
         coin, x, y = noise
         along_x = jnp.abs(x) > jnp.abs(y)
@@ -95,7 +96,9 @@ class LightDark(icvar.Model):
     def step_noise(self, noise: icvar.Noise) -> tuple[Array, Array, Array]:
         return noise.normal(), noise.normal(), noise.uniform()
 
-    def step(self, noise: Any, state: LightDarkState, action: Any) -> tuple[LightDarkState, Array]:
+    def step(
+        self, noise: tuple[Array, ...], state: LightDarkState, action: Array
+    ) -> tuple[LightDarkState, Array]:
         dx, dy, luck = noise
         std = self._noise[3, 0]
         x, y = state.x + action[0] + std * dx, state.y + action[1] + std * dy
@@ -116,10 +119,12 @@ class LightDark(icvar.Model):
     def observation_noise(self, noise: icvar.Noise) -> Array:
         return noise.normal((2,))
 
-    def observe(self, noise: Array, state: LightDarkState, action: Any) -> Array:
+    def observe(self, noise: Array, state: LightDarkState, action: Array) -> Array:
         return jnp.stack([state.x, state.y]) + self._by_light(state, self._noise[0]) * noise
 
-    def observation_log_prob(self, observation: Array, state: LightDarkState, action: Any) -> Array:
+    def observation_log_prob(
+        self, observation: Array, state: LightDarkState, action: Array
+    ) -> Array:
         error = (observation[0] - state.x) ** 2 + (observation[1] - state.y) ** 2
         scale = self._by_light(state, self._noise[1])
         return error * scale - self._by_light(state, self._noise[2])
@@ -127,14 +132,13 @@ class LightDark(icvar.Model):
     def is_terminal(self, state: LightDarkState) -> Array:
         return state.ended
 
-    def events(self, state: Any, action: Any, next_state: LightDarkState) -> dict[str, Array]:
+    def events(
+        self, state: LightDarkState, action: Array, next_state: LightDarkState
+    ) -> dict[str, Array]:
         x, y, ended = next_state
         arrived = jnp.sqrt(_nearest_squared(x, y, self.goal[None])) <= self.goal_radius
-        return {
-            "success": arrived,
-            "collision": ended & ~arrived,
-            "danger": _nearest_squared(x, y, self.obstacles) <= self.obstacle_radius**2,
-        }
+        inside = _nearest_squared(x, y, self.obstacles) <= self.obstacle_radius**2
+        return {"success": arrived, "collision": ended & ~arrived, "danger": inside}
 
     def draw(self, ax: Any) -> None:
         turn = np.linspace(0, 2 * np.pi, 80)
@@ -167,7 +171,7 @@ class DiscreteLightDark(LightDark):
     action_names = ("up", "down", "right", "left")
 
 
-def _nearest_squared(x: Array, y: Array, points: Any) -> Array:
+def _nearest_squared(x: Array, y: Array, points: Points) -> Array:
     """The squared distance to the nearest of `points` `[n, 2]`, unrolled so that it vectorises."""
     squares = [(x - points[k, 0]) ** 2 + (y - points[k, 1]) ** 2 for k in range(len(points))]
     return functools.reduce(jnp.minimum, squares) if squares else jnp.full_like(x, jnp.inf)

@@ -9,9 +9,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from icvar_jax.backend.xla import stage
+from icvar_jax.backend.xla import staged
+from icvar_jax.core.types import Array, ArrayTree, Numeric, PyTree, Result
 
 # XLA's own reductions over a leading axis are up to 50 times slower on a CPU than one fused
 # kernel that adds the rows. Unrolling only pays on large arrays, and costs compile time.
@@ -20,7 +20,7 @@ _MIN_UNROLL_SIZE = 2048
 _MAX_RUNNING_SUM = 8192  # A longer one would round small weights away.
 
 
-def floats(x: Any) -> Array:
+def floats(x: ArrayTree | Numeric) -> Array:
     """`x` in JAX's default float type."""
     return jnp.asarray(x, dtype=float)
 
@@ -32,8 +32,9 @@ def fold(op: Any, *arrays: Array, of: Callable[..., Array] = lambda x: x) -> Arr
     """
     count = len(arrays[0])
 
+    @staged
     def unrolled(*arrays: Array) -> Array:
-        return stage(lambda: functools.reduce(op, jnp.unstack(of(*arrays))))
+        return functools.reduce(op, jnp.unstack(of(*arrays)))
 
     if count <= 2 * _MAX_UNROLL and max(x.size for x in arrays) < _MIN_UNROLL_SIZE:
         return op.reduce(of(*arrays), axis=0)
@@ -49,16 +50,19 @@ def total(x: Array) -> Array:
     return fold(jnp.add, x)
 
 
-def pick(weights: Array, uniform: Array) -> Array:
+def pick(weights: Array, uniform: Array, column: Array | None = None) -> Array:
     """Indices `[...]` drawn in proportion to `weights` `[n, ...]`, given uniforms in (0, 1).
 
-    The uniform is scaled by the last partial sum, so rounding never selects a zero weight.
+    The uniform is scaled by the last partial sum, so rounding never selects a zero weight. With
+    `column`, the draws share a few columns of weights `[n, A]`, and each names its own.
     """
-    if len(weights) <= _MAX_UNROLL:
+    if len(weights) <= _MAX_UNROLL and column is None:
         partial = list(itertools.accumulate(jnp.unstack(weights)))
         target = uniform * partial[-1]
         return functools.reduce(jnp.add, [(s <= target).astype(jnp.int32) for s in partial])
     sums = cumulative(weights)
+    if column is not None:
+        return bisect(lambda i: read(sums, i, column), len(sums), uniform * read(sums[-1], column))
     return bisect(lambda i: take_along(sums, i), len(sums), uniform * sums[-1])
 
 
@@ -80,9 +84,10 @@ def bisect(entry: Callable[[Array], Array], width: int, target: Array) -> Array:
     return index
 
 
+@staged
 def least(x: Array) -> Array:
     """The index `[...]` of the least of `[n, ...]`, which is stored first so that it vectorises."""
-    return stage(lambda x: jnp.argmin(x, 0).astype(jnp.int32), x)
+    return jnp.argmin(x, 0).astype(jnp.int32)
 
 
 def pad_axes(x: Array, ndim: int) -> Array:
@@ -90,26 +95,40 @@ def pad_axes(x: Array, ndim: int) -> Array:
     return x.reshape(x.shape + (1,) * (ndim - x.ndim))
 
 
-def select(condition: Array, if_true: Any, if_false: Any) -> Any:
+def select(condition: Array, yes: PyTree, no: PyTree) -> PyTree:
     """`jnp.where` on pytrees, with `condition` matching the leading axes of every leaf."""
-    return jax.tree.map(
-        lambda a, b: jnp.where(pad_axes(condition, jnp.ndim(b)), a, b), if_true, if_false
-    )
+    return jax.tree.map(lambda a, b: jnp.where(pad_axes(condition, jnp.ndim(b)), a, b), yes, no)
 
 
-def take(tree: Any, index: Any) -> Any:
+def take(tree: PyTree, index: object) -> PyTree:
     """Index every leaf."""
     return jax.tree.map(lambda x: x[index], tree)
 
 
-def take_along(tree: Any, index: Array) -> Any:
+def read(arrays: PyTree, *index: object) -> PyTree:
+    """Index every leaf, without the code that negative indices need."""
+    return jax.tree.map(lambda x: x.at[index].get(mode="clip", wrap_negative_indices=False), arrays)
+
+
+fetch = staged(read)  # For values that several kernels use.
+
+
+def get_row(arrays: PyTree, index: Array) -> PyTree:
+    row = functools.partial(jax.lax.dynamic_index_in_dim, allow_negative_indices=False)
+    return jax.tree.map(lambda x: row(x, index, keepdims=False), arrays)
+
+
+def put_row(rows: Array, row: Array, index: Array, axis: int = 0) -> Array:
+    return jax.lax.dynamic_update_index_in_dim(rows, row, index, axis, allow_negative_indices=False)
+
+
+def take_along(tree: PyTree, index: Array) -> PyTree:
     """From leaves `[n, *batch, ...]`, the rows that `index` `[*batch]` names: `[*batch, ...]`."""
-    return jax.tree.map(
-        lambda x: jnp.take_along_axis(x, pad_axes(index[None], x.ndim), 0, mode="clip")[0], tree
-    )
+    gather = functools.partial(jnp.take_along_axis, axis=0, mode="clip")
+    return jax.tree.map(lambda x: gather(x, pad_axes(index[None], x.ndim))[0], tree)
 
 
-def over(ndim: int, fn: Callable[..., Any], *args: Any) -> Any:
+def over(ndim: int, fn: Callable[..., Result], *args: object) -> Result:
     """Map `fn` over the first `ndim` axes of all leaves. Axes of size 1 broadcast at no cost."""
     if ndim == 0:
         return jax.tree.map(jnp.asarray, fn(*args))
@@ -117,7 +136,7 @@ def over(ndim: int, fn: Callable[..., Any], *args: Any) -> Any:
     axes = [None if len(x) == 1 else 0 for x in leaves]
     leaves = [x[0] if axis is None else x for x, axis in zip(leaves, axes, strict=True)]
 
-    def inner(*leaves: Array) -> Any:
+    def inner(*leaves: Array) -> Result:
         return over(ndim - 1, fn, *jax.tree.unflatten(structure, leaves))
 
     if 0 not in axes:
@@ -125,25 +144,23 @@ def over(ndim: int, fn: Callable[..., Any], *args: Any) -> Any:
     return jax.vmap(inner, in_axes=axes)(*leaves)
 
 
-def holds_nan(tree: Any) -> Array:
+def holds_nan(tree: object) -> Array:
     leaves = (x for x in jax.tree.leaves(tree) if jnp.issubdtype(x.dtype, jnp.floating))
     return functools.reduce(jnp.logical_or, (jnp.isnan(x).any() for x in leaves), jnp.array(False))
 
 
-def length(tree: Any) -> int:
+def length(tree: object) -> int:
     """The size of the first axis of a pytree's leaves."""
     return len(jax.tree.leaves(tree)[0])
 
 
-def num_bytes(tree: Any) -> int:
+def num_bytes(tree: object) -> int:
     """The storage that the leaves need, counting narrow types as 4 bytes."""
-    leaves = (x if hasattr(x, "dtype") else np.asarray(x) for x in jax.tree.leaves(tree))
+    leaves = (np.asarray(x) if isinstance(x, int | float) else x for x in jax.tree.leaves(tree))
     return sum(math.prod(x.shape) * max(x.dtype.itemsize, 4) for x in leaves)
 
 
-def named_leaves(prefix: str, tree: Any) -> dict[str, Any]:
+def named_leaves(prefix: str, tree: object) -> dict[str, Array]:
     """The leaves by dotted names, such as `states.robot`."""
-    return {
-        f"{prefix}.{jax.tree_util.keystr(path, simple=True, separator='.')}".strip("."): leaf
-        for path, leaf in jax.tree.leaves_with_path(tree)
-    }
+    name = functools.partial(jax.tree_util.keystr, simple=True, separator=".")
+    return {f"{prefix}.{name(path)}".strip("."): x for path, x in jax.tree.leaves_with_path(tree)}

@@ -5,56 +5,56 @@ import os
 import sys
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 from jax.sharding import Mesh, PartitionSpec
+from tqdm import tqdm
 
-from icvar_jax.backend.arrays import num_bytes, take
+from icvar_jax.backend.arrays import length, num_bytes, take
 from icvar_jax.backend.memory import check_memory, chunk_bytes, memory_limit
 from icvar_jax.backend.xla import tuned_jit
 from icvar_jax.core.checks import check_size, is_traced
 from icvar_jax.core.promotion import standard_promotion
+from icvar_jax.core.types import Array, Device, PRNGKey, Result
 
 _MAX_CHUNKS = 128  # in one call on one device
 _CALL_BYTES = 8 * 2**20  # of inputs and outputs in such a call
 _CALL_SECONDS = 0.2  # Long enough to hide dispatch, short enough for the bar and Ctrl-C.
+_Common = tuple[PRNGKey, object, int]  # the key, what all items share, and the chunks to compute
+_Chunks = tuple[object, Array]  # items and their numbers, `[devices, capacity, chunk]`
 
 
-def progress_bar(total: int, unit: str, show: bool, done: int = 0) -> Any:
+def progress_bar(total: int, unit: str, show: bool, done: int = 0) -> tqdm:
     """A bar on standard error in a terminal or Jupyter, and nothing in a pipe."""
-    from tqdm import tqdm
-
     visible = show and (sys.stderr.isatty() or "ipykernel" in sys.modules)
     return tqdm(total=total, initial=done, unit=unit, disable=not visible, delay=0.5)
 
 
 def map_parallel(
-    fn: Callable[..., Any],
-    key: Array,
-    shared: Any,
-    items: Any,
-    *,
-    count: int,
+    fn: Callable[..., Result],
+    key: PRNGKey,
+    shared: object,
+    items: object,
     working_bytes: int,
+    *,
     chunk_size: int | None = None,
     unit: str = "belief",
     progress: bool = True,
-) -> Any:
-    """NumPy arrays `[count, ...]` of `fn(fold_in(key, i), shared, items[i])`.
+) -> Result:
+    """NumPy arrays `[N, ...]` of `fn(fold_in(key, i), shared, items[i])`.
 
     `fn` is compiled once, so it must be the same object in every call. `chunk_size` items are
     vectorised together, each taking `working_bytes`.
     """
     if is_traced(key, shared):
         raise ValueError("A batch runs from the host. Under jit, use jax.vmap over `plan` instead.")
-    devices = tuple(jax.local_devices())
+    devices, count = tuple(jax.local_devices()), length(items)
     on_cpu = devices[0].platform == "cpu"
     if chunk_size is None:
         # One plan already fills a CPU's cache, and `vmap` would spoil its layout.
@@ -66,9 +66,8 @@ def map_parallel(
     num_workers = min(_num_cores(), memory_limit() // in_use) if on_cpu and len(devices) == 1 else 1
 
     shapes = _one.eval_shape(fn, key, shared, take(items, 0), jnp.uint32(0))
-    check_memory(
-        count * num_bytes(shapes), f"The results for {count:,} {unit}s", "Split the batch."
-    )
+    size = count * num_bytes(shapes)
+    check_memory(size, f"The results for {count:,} {unit}s", "Split the batch.")
     results = jax.tree.map(lambda x: np.empty((count, *x.shape), x.dtype), shapes)
     item_bytes = num_bytes(shapes) + num_bytes(take(items, 0))
     capacity = max(1, min(_MAX_CHUNKS, _CALL_BYTES // (chunk_size * item_bytes)))
@@ -88,7 +87,9 @@ def map_parallel(
         # Chunk c of device d, padded with the last item so that every call has one shape.
         index = start + np.arange(capacity * per_round).reshape(capacity, *layout[::2])
         index = np.minimum(index.swapaxes(0, 1), end - 1)
-        out = _run(fn, devices, key, shared, take(items, index), index.astype(np.uint32), rounds)
+        out = _run(
+            fn, devices, (key, shared, rounds), (take(items, index), index.astype(np.uint32))
+        )
         for whole, part in zip(jax.tree.leaves(results), jax.tree.leaves(out), strict=True):
             whole[index[:, :rounds]] = np.asarray(part)[:, :rounds]
         with lock:
@@ -114,12 +115,21 @@ def map_parallel(
     return results
 
 
+def across(devices: Sequence[Device], fn: Callable[..., Result]) -> Callable[..., Result]:
+    """`fn(whole, part)` on each device. The parts, and the results, run along the first axis."""
+    mesh, split = Mesh(np.array(devices), ("devices",)), PartitionSpec("devices")
+    specs = PartitionSpec(), split
+    return jax.shard_map(fn, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)
+
+
 def _num_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 @standard_promotion()
-def _apply(fn: Callable[..., Any], key: Array, shared: Any, item: Any, index: Array) -> Any:
+def _apply(
+    fn: Callable[..., Result], key: PRNGKey, shared: object, item: object, index: Array
+) -> Result:
     return fn(jax.random.fold_in(key, index), shared, item)
 
 
@@ -128,35 +138,21 @@ _one = jax.jit(_apply, static_argnums=0)
 
 @partial(tuned_jit, static_argnums=(0, 1))
 def _run(
-    fn: Any,
-    devices: tuple[Any, ...],
-    key: Array,
-    shared: Any,
-    items: Any,
-    index: Array,
-    rounds: int,
-) -> Any:
+    fn: Callable[..., Result], devices: tuple[Device, ...], common: _Common, items: _Chunks
+) -> Result:
     """Results `[devices, capacity, chunk, ...]`, of which the first `rounds` are filled in."""
 
-    def on_device(key: Array, shared: Any, rounds: Any, items: Any, index: Array) -> Any:
+    def on_device(common: _Common, items: _Chunks) -> Result:
+        (key, shared, rounds), layout = common, items[1].shape
         one = partial(_apply, fn, key, shared)
 
-        def fill(i: Array, out: Any) -> Any:
-            chunk = take((items, index), (0, i))
-            new = take(one(*take(chunk, 0)), None) if index.shape[2] == 1 else jax.vmap(one)(*chunk)
+        def fill(i: Array, out: Result) -> Result:
+            chunk = take(items, (0, i))
+            new = take(one(*take(chunk, 0)), None) if layout[2] == 1 else jax.vmap(one)(*chunk)
             return jax.tree.map(lambda whole, x: whole.at[0, i].set(x), out, new)
 
-        out = jax.tree.map(lambda x: jnp.zeros((*index.shape, *x.shape), x.dtype), shapes)
+        out = jax.tree.map(lambda x: jnp.zeros((*layout, *x.shape), x.dtype), shapes)
         return lax.fori_loop(0, rounds, fill, out)
 
-    shapes = _one.eval_shape(fn, key, shared, *take((items, index), (0, 0, 0)))
-    if len(devices) == 1:
-        return on_device(key, shared, rounds, items, index)
-    whole, split = PartitionSpec(), PartitionSpec("devices")
-    return jax.shard_map(
-        on_device,
-        mesh=Mesh(np.array(devices), ("devices",)),
-        in_specs=(whole, whole, whole, split, split),
-        out_specs=split,
-        check_vma=False,
-    )(key, shared, rounds, items, index)
+    shapes = _one.eval_shape(fn, *common[:2], *take(items, (0, 0, 0)))
+    return (on_device if len(devices) == 1 else across(devices, on_device))(common, items)

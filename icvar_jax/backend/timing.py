@@ -4,9 +4,10 @@ import contextlib
 import threading
 import time
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import jax
+
+from icvar_jax.core.types import Result
 
 
 class _Clock(threading.local):
@@ -30,7 +31,7 @@ def dispatching() -> Iterator[None]:
         _clock.compile_seconds = before + time.perf_counter() - start
 
 
-def timed(fn: Callable[..., Any], *args: Any) -> tuple[Any, float, float]:
+def timed(fn: Callable[..., Result], *args: object) -> tuple[Result, float, float]:
     """`fn(*args)`, the seconds that it ran, and the seconds that it compiled."""
     before, start = _clock.compile_seconds, time.perf_counter()
     result = jax.block_until_ready(fn(*args))

@@ -2,10 +2,8 @@
 
 from typing import Any, NamedTuple, Self
 
-from jax import Array
-from jax.typing import ArrayLike
-
 from icvar_jax.core.frozen import Frozen
+from icvar_jax.core.types import Action, Array, Numeric, Observation, PRNGKey, State
 from icvar_jax.models.model import Model
 
 
@@ -23,22 +21,25 @@ class Belief(Frozen):
     """
 
     def sample_successor(
-        self, key: Array, model: Model, action: Any, cost_alpha: ArrayLike = 1.0
+        self, key: PRNGKey, model: Model, action: Action, cost_alpha: Numeric = 1.0
     ) -> tuple[Self, Array]:
         """Draw an observation, and return the belief it leads to and the step's cost (GenPF).
 
         The cost is the CVaR at `cost_alpha` over states and transitions; at 1, their mean.
         """
-        raise NotImplementedError(
-            f"{type(self).__name__} must define sample_successor(key, model, action, cost_alpha)."
-        )
+        raise self._missing("sample_successor(key, model, action, cost_alpha)")
 
-    def sample_state(self, key: Array) -> Any:
+    def sample_state(self, key: PRNGKey) -> State:
         """Draw a state. POMCPOW and the baselines' rollouts need this."""
-        raise NotImplementedError(f"{type(self).__name__} must define sample_state(key) for this.")
+        raise self._missing("sample_state(key) for this")
 
     def update(
-        self, key: Array, model: Model, action: Any, observation: Any, terminal: ArrayLike = False
+        self,
+        key: PRNGKey,
+        model: Model,
+        action: Action,
+        observation: Observation,
+        terminal: Numeric = False,
     ) -> BeliefUpdate:
         """Condition on a real step. `terminal` says whether it ended the episode."""
-        raise NotImplementedError(f"{type(self).__name__} must define update(...) for this.")
+        raise self._missing("update(...) for this")

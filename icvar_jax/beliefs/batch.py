@@ -6,14 +6,14 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
 from icvar_jax.backend.arrays import floats, over
 from icvar_jax.beliefs.base import Belief
 from icvar_jax.core.frozen import adds_fields, overrides
 from icvar_jax.core.guard import call
+from icvar_jax.core.types import Action, Array, Numeric, Result, State
 from icvar_jax.models.model import Model
-from icvar_jax.models.noise import Seed, Siblings
+from icvar_jax.models.noise import Seed, Sharing
 
 
 class Batch:
@@ -39,19 +39,14 @@ class Batch:
         return 0
 
     def successors(
-        self,
-        seed: Seed,
-        model: Model,
-        action: Any,
-        cost_alpha: Any,
-        siblings: Siblings | None = None,
-    ) -> tuple[Any, Array]:
+        self, seed: Seed, model: Model, action: Action, cost_alpha: Numeric, siblings: Sharing
+    ) -> tuple[Belief, Array]:
         """`sample_successor`, with seeds and costs `[*batch]` and actions `[*batch, ...]`.
 
         `siblings` may share their transitions and stratify their observations.
         """
 
-        def one(belief: Belief, seed: Seed, action: Any) -> tuple[Belief, Array]:
+        def one(belief: Belief, seed: Seed, action: Action) -> tuple[Belief, Array]:
             draw, arguments = belief.sample_successor, (seed.key(), model, action, cost_alpha)
             successor, cost = call(belief, "belief's sample_successor", draw, *arguments)
             return successor, floats(cost)
@@ -59,25 +54,25 @@ class Batch:
         seed = seed if siblings is None else seed.at(siblings.branch).fork()
         return self.each(one, len(seed.shape), seed, action)
 
-    def costs(self, seed: Seed, model: Model, action: Any, cost_alpha: Any) -> Array:
+    def costs(self, seed: Seed, model: Model, action: Action, cost_alpha: Numeric) -> Array:
         """The costs `[*batch]` alone. XLA drops the work that only the successors need."""
-        return self.successors(seed, model, action, cost_alpha)[1]
+        return self.successors(seed, model, action, cost_alpha, None)[1]
 
-    def states(self, seed: Seed) -> Any:
+    def states(self, seed: Seed) -> State:
         """`sample_state`: `[*batch, ...]`."""
 
-        def one(belief: Belief, seed: Seed) -> Any:
+        def one(belief: Belief, seed: Seed) -> State:
             return call(belief, "belief's sample_state", belief.sample_state, seed.key())
 
         return self.each(one, len(seed.shape), seed)
 
-    def each(self, fn: Callable[..., Any], ndim: int, *args: Any) -> Any:
+    def each(self, fn: Callable[..., Result], ndim: int, *args: object) -> Result:
         """Map `fn(belief, *args)` over `ndim` batch axes."""
         before, after = range(self.axis), range(ndim, ndim + self.axis)
         front = jax.tree.map(lambda x: jnp.moveaxis(x, before, after), self.beliefs)
         return over(ndim, fn, front, *args)
 
-    def index(self, *index: Any) -> "Batch":
+    def index(self, *index: object) -> "Batch":
         """Index the batch axes."""
         index = (slice(None),) * self.axis + index
         return type(self)(jax.tree.map(lambda x: x[index], self.beliefs))

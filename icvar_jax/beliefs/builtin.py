@@ -1,12 +1,11 @@
 """What our own beliefs share: they implement the batch, and one belief is a case of it."""
 
+from collections.abc import Sequence
 from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.typing import ArrayLike
 
 from icvar_jax.backend.arrays import pick, take
 from icvar_jax.beliefs.base import Belief, BeliefUpdate
@@ -14,34 +13,37 @@ from icvar_jax.beliefs.batch import Batch, native
 from icvar_jax.core.checks import check_alpha, check_choice, is_traced
 from icvar_jax.core.frozen import overrides
 from icvar_jax.core.promotion import standard_promotion
+from icvar_jax.core.types import Action, Array, Numeric, Observation, PRNGKey, State
 from icvar_jax.models.dynamics import Percept, advance, log_likelihood, recover
 from icvar_jax.models.model import Model, action_names, finite_actions
-from icvar_jax.models.noise import Seed, Siblings
+from icvar_jax.models.noise import Seed, Sharing
 from icvar_jax.models.tabular.model import TabularPOMDP
-
-MIN_CANDIDATES = 2048  # for a recovery
 
 
 class BuiltinBelief(Belief):
     """A belief whose work is done by a `BuiltinBatch`."""
 
     def sample_successor(
-        self, key: Array, model: Model, action: Any, cost_alpha: ArrayLike = 1.0
+        self, key: PRNGKey, model: Model, action: Action, cost_alpha: Numeric = 1.0
     ) -> tuple[Self, Array]:
         check_alpha(cost_alpha, "cost_alpha")
         return _sample_successor(self, key, model, _action(model, action), cost_alpha)
 
-    def sample_state(self, key: Array) -> Any:
+    def sample_state(self, key: PRNGKey) -> State:
         return native(self).states(Seed.from_key(key))
 
     def update(
-        self, key: Array, model: Model, action: Any, observation: Any, terminal: ArrayLike = False
+        self,
+        key: PRNGKey,
+        model: Model,
+        action: Action,
+        observation: Observation,
+        terminal: Numeric = False,
     ) -> BeliefUpdate:
         action = _action(model, action)
         if isinstance(observation, str):
-            observation = _place(
-                "observation", observation, getattr(model, "observation_names", ())
-            )
+            names = getattr(model, "observation_names", None)
+            observation = _place("observation", observation, names)
         for name, given in ("action", action), ("observation", observation):
             if not is_traced(given) and any(np.isnan(x).any() for x in jax.tree.leaves(given)):
                 raise ValueError(f"The {name} holds NaN. Skip or repair it before the update.")
@@ -60,29 +62,30 @@ class BuiltinBatch(Batch):
     """Beliefs with leaves `[outcomes, *batch, ...]`, so that the long axes vectorise."""
 
     axis: ClassVar[int] = 1
+    _min_candidates: ClassVar[int] = 2048  # for a recovery
 
-    def condition(self, key: Array, model: Model, action: Any, percept: Percept) -> BeliefUpdate:
+    def condition(
+        self, key: PRNGKey, model: Model, action: Action, percept: Percept
+    ) -> BeliefUpdate:
         """Update one belief on a real step. A NaN from the model ends up in its weights."""
         raise NotImplementedError
 
+    def _source(self, weights: Array, seed: Seed, siblings: Sharing) -> Array:
+        """Which of the outcomes `[n, *batch]` gives each successor its observation."""
+        seed = seed.named("source")
+        return pick(weights, seed.uniform() if siblings is None else siblings.stratified(seed))
 
-def source_of(weights: Array, seed: Seed, siblings: Siblings | None) -> Array:
-    """Which of the outcomes `[n, *batch]` gives each successor its observation."""
-    seed = seed.named("source")
-    return pick(weights, seed.uniform() if siblings is None else siblings.stratified(seed))
+    def _candidates(
+        self, seed: Seed, model: Model, previous: State, action: Action, percept: Percept
+    ) -> tuple[State, Array]:
+        """After a depletion: new states `[C, ...]` and their log likelihoods, from seeds `[C]`.
 
-
-def candidates(
-    seed: Seed, model: Model, previous: Any, action: Any, percept: Percept
-) -> tuple[Any, Array]:
-    """After a depletion: new states `[C, ...]` from seeds `[C]`, and their log likelihoods `[C]`.
-
-    Each takes the step again from one of the `previous` states, so that it belongs to this step.
-    """
-    action, percept = take((action, percept), None)
-    states, _ = advance(model, seed, previous, action)
-    states = recover(model, seed.named("recover"), states, action, percept.observation)
-    return states, log_likelihood(model, percept, states, action)
+        Each takes the step again from one of the `previous` states, so it belongs to this step.
+        """
+        action, percept = take((action, percept), None)
+        states, _ = advance(model, seed, previous, action)
+        states = recover(model, seed.named("recover"), states, action, percept.observation)
+        return states, log_likelihood(model, percept, states, action)
 
 
 def refuse_own_successors(belief: Belief, planner: str) -> None:
@@ -93,19 +96,17 @@ def refuse_own_successors(belief: Belief, planner: str) -> None:
         )
 
 
-def _action(model: Model, action: Any) -> Any:
+def _action(model: Model, action: Action) -> Action:
     """An action from its name, if it is one."""
     if isinstance(action, str):
         return take(finite_actions(model), _place("action", action, action_names(model)))
     numbered = isinstance(model, TabularPOMDP) and not is_traced(action)
     if numbered and not np.isin(action, range(len(model.action_names))).all():
-        raise ValueError(
-            f"An action must be from 0 to {len(model.action_names) - 1}, got {action}."
-        )
+        raise ValueError(f"An action must be from 0 to {len(model.action_names) - 1}: {action}.")
     return action
 
 
-def _place(what: str, name: str, names: Any) -> int:
+def _place(what: str, name: str, names: Sequence[str] | None) -> int:
     if not names:
         raise ValueError(f"The model has no {what}_names, so give the {what} itself, not {name!r}.")
     check_choice(what, name, names)
@@ -115,16 +116,16 @@ def _place(what: str, name: str, names: Any) -> int:
 @jax.jit
 @standard_promotion()
 def _sample_successor(
-    belief: BuiltinBelief, key: Array, model: Model, action: Any, cost_alpha: Array
+    belief: BuiltinBelief, key: PRNGKey, model: Model, action: Action, cost_alpha: Array
 ) -> tuple[Any, Array]:
     native(belief).check(model)
-    return native(belief).successors(Seed.from_key(key), model, action, cost_alpha)
+    return native(belief).successors(Seed.from_key(key), model, action, cost_alpha, None)
 
 
 @jax.jit
 @standard_promotion()
 def _update(
-    belief: BuiltinBelief, key: Array, model: Model, action: Any, percept: Percept
+    belief: BuiltinBelief, key: PRNGKey, model: Model, action: Action, percept: Percept
 ) -> tuple[BeliefUpdate, Array]:
     operations: Any = native(belief)
     operations.check(model)

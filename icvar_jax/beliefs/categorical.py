@@ -1,30 +1,26 @@
 """The exact belief of a tabular model."""
 
 from functools import partial
-from typing import Any, Self
+from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
 from icvar_jax.backend.arrays import floats, fold, over, pick, total
-from icvar_jax.backend.xla import stage
+from icvar_jax.backend.xla import staged
 from icvar_jax.beliefs.base import Belief, BeliefUpdate
 from icvar_jax.beliefs.batch import native
-from icvar_jax.beliefs.builtin import (
-    MIN_CANDIDATES,
-    BuiltinBatch,
-    BuiltinBelief,
-    candidates,
-    source_of,
-)
+from icvar_jax.beliefs.builtin import BuiltinBatch, BuiltinBelief
 from icvar_jax.beliefs.particle import ParticleBelief
 from icvar_jax.core.checks import check_weights, is_traced
 from icvar_jax.core.frozen import with_fields
+from icvar_jax.core.types import Action, Array, HostOrDevice, Numeric, PRNGKey
 from icvar_jax.io.display import Table
 from icvar_jax.models.dynamics import Percept, perceive
 from icvar_jax.models.model import Model
-from icvar_jax.models.noise import Seed, Siblings
+from icvar_jax.models.noise import Seed, Sharing
+from icvar_jax.models.tabular.model import outcomes_of
 from icvar_jax.models.tabular.outcomes import predict
 from icvar_jax.models.tabular.tables import require_tables, require_tabular, tables_of
 from icvar_jax.risk.cvar import tail_mean
@@ -37,7 +33,7 @@ class CategoricalBelief(BuiltinBelief):
         probs: `[S]`, or `[N, S]` for a stack of beliefs. They are normalised on construction.
     """
 
-    probs: Any
+    probs: HostOrDevice
 
     def __post_init__(self) -> None:
         # NumPy keeps float64 for `Exact` when JAX computes in float32.
@@ -64,11 +60,8 @@ class CategoricalBatch(BuiltinBatch):
     beliefs: CategoricalBelief
 
     def check(self, model: Model) -> None:
-        expected, found = (
-            require_tables(model, "CategoricalBelief").initial.shape,
-            self.beliefs.probs.shape,
-        )
-        if found != expected:
+        expected = require_tables(model, "CategoricalBelief").initial.shape
+        if (found := self.beliefs.probs.shape) != expected:
             raise ValueError(
                 f"The model has {expected[0]} states, but the belief has shape {found}. "
                 "Give one probability a state; for a stack, use plan_batch or evaluate_batch."
@@ -78,24 +71,19 @@ class CategoricalBatch(BuiltinBatch):
         return 0 * self.beliefs.probs.sum()
 
     def scratch_bytes(self, model: Model) -> int:
-        return 4 * 3 * model._outcomes.probs.shape[1]
+        return 4 * 3 * outcomes_of(model).probs.shape[1]
 
     def successors(
-        self,
-        seed: Seed,
-        model: Model,
-        action: Any,
-        cost_alpha: Any,
-        siblings: Siblings | None = None,
+        self, seed: Seed, model: Model, action: Action, cost_alpha: Numeric, siblings: Sharing
     ) -> tuple[CategoricalBelief, Array]:
-        predicted = stage(self._predict, model, action)
-        source = source_of(predicted, seed, siblings)
-        percept = stage(perceive, model, seed.named("percept"), source, action, siblings)
+        predicted = self._predict(model, action)
+        source = self._source(predicted, seed, siblings)
+        percept = staged(perceive)(model, seed.named("percept"), source, action, siblings)
         joint = predicted * _likelihoods(model, action, percept)
         after = with_fields(self.beliefs, probs=joint / total(joint))
         return after, self.costs(seed, model, action, cost_alpha)
 
-    def costs(self, seed: Seed, model: Model, action: Any, cost_alpha: Any) -> Array:
+    def costs(self, seed: Seed, model: Model, action: Action, cost_alpha: Numeric) -> Array:
         table, probs = tables_of(model).outcomes, self.beliefs.probs
 
         def mean() -> Array:
@@ -103,9 +91,7 @@ class CategoricalBatch(BuiltinBatch):
             return fold(jnp.add, probs, costs, of=jnp.multiply)
 
         def tail() -> Array:
-            sources, chances, costs = (
-                x.T[:, action] for x in (table.sources, table.probs, table.costs)
-            )
+            sources, _, chances, costs = (x.T[:, action] for x in table[:4])
             weights = jnp.take_along_axis(probs, sources, 0) * chances
             return tail_mean(costs, cost_alpha, weights) + 0 * mean()
 
@@ -114,11 +100,13 @@ class CategoricalBatch(BuiltinBatch):
     def states(self, seed: Seed) -> Array:
         return pick(floats(self.beliefs.probs), seed.uniform())
 
-    def condition(self, key: Array, model: Model, action: Any, percept: Percept) -> BeliefUpdate:
+    def condition(
+        self, key: PRNGKey, model: Model, action: Action, percept: Percept
+    ) -> BeliefUpdate:
         def recover() -> Array:
-            seeds = Seed.from_key(key).spread(MIN_CANDIDATES).fork()
+            seeds = Seed.from_key(key).spread(self._min_candidates).fork()
             previous = pick(self.beliefs.probs[:, None], seeds.named("previous").uniform())
-            states, scores = candidates(seeds, model, previous, action, percept)
+            states, scores = self._candidates(seeds, model, previous, action, percept)
             found = jnp.zeros_like(predicted).at[states].add(jnp.exp(scores))
             return jnp.where(found.sum() == 0, predicted, found)
 
@@ -128,6 +116,7 @@ class CategoricalBatch(BuiltinBatch):
         joint = lax.cond(joint.sum() == 0, recover, lambda: joint)
         return BeliefUpdate(with_fields(self.beliefs, probs=joint / joint.sum()), depleted)
 
+    @staged
     def _predict(self, model: Model, action: Array) -> Array:
         """The distribution `[S, *batch]` of the next state."""
         step, probs = partial(predict, tables_of(model).outcomes), self.beliefs.probs
@@ -146,7 +135,7 @@ def _likelihoods(model: Model, action: Array, percept: Percept) -> Array:
     return table.get(mode="fill", fill_value=0, wrap_negative_indices=False)
 
 
-def state_probabilities(model: Model, belief: Belief) -> Any:
+def state_probabilities(model: Model, belief: Belief) -> HostOrDevice:
     """`[S]`: a categorical or particle belief as a distribution over a tabular model's states."""
     count = len(require_tabular(model, "An exact solution or its heuristic").initial)
     native(belief).check(model)

@@ -4,7 +4,6 @@ import difflib
 import warnings
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
 
 import jax
 import numpy as np
@@ -15,7 +14,8 @@ from icvar_jax.beliefs.batch import native
 from icvar_jax.beliefs.categorical import CategoricalBelief
 from icvar_jax.beliefs.particle import ParticleBelief
 from icvar_jax.beliefs.stacks import as_stack, beliefs_from_arrays, require_each
-from icvar_jax.io.npz import FilePath, read_npz, write_npz
+from icvar_jax.core.types import FilePath, State
+from icvar_jax.io.npz import read_npz, write_npz
 from icvar_jax.models.model import Model
 from icvar_jax.models.tabular.model import TabularPOMDP
 
@@ -78,7 +78,7 @@ def _choose(path: FilePath, fields: list[str], tabular: bool, names: list[str]) 
     return [name for name in names if name in known]
 
 
-def _particles(arrays: dict[str, np.ndarray], model: Model, example: Any) -> ParticleBelief:
+def _particles(arrays: dict[str, np.ndarray], model: Model, example: State) -> ParticleBelief:
     fields, leaves = named_leaves("states", example), []
     if all(arrays[name].ndim == like.ndim + 1 for name, like in fields.items()):
         arrays = {name: values[None] for name, values in arrays.items()}
@@ -90,10 +90,8 @@ def _particles(arrays: dict[str, np.ndarray], model: Model, example: Any) -> Par
         # Floats stay wide here, so that the belief can tell what narrowing them loses.
         with np.errstate(invalid="ignore", over="ignore"):
             leaves.append(values.astype(float if like.dtype.kind == "f" else like.dtype))
-        require_each(
-            (leaves[-1] == values) | (like.dtype.kind == "f"),
-            f"{name} holds a value that is not of type {like.dtype}",
-        )
+        kept = (leaves[-1] == values) | (like.dtype.kind == "f")
+        require_each(kept, f"{name} holds a value that is not of type {like.dtype}")
     if isinstance(model, TabularPOMDP):
         count = len(model.initial)
         valid = (leaves[0] >= 0) & (leaves[0] < count)

@@ -1,53 +1,30 @@
 """Weighted particles, their simulated successors (GenPF) and the particle filter."""
 
 from functools import partial
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from jax.typing import ArrayLike
+from jax import lax
 
-from icvar_jax.backend.arrays import (
-    cumulative,
-    floats,
-    fold,
-    holds_nan,
-    named_leaves,
-    num_bytes,
-    over,
-    pick,
-    select,
-    take,
-    take_along,
-)
-from icvar_jax.backend.memory import check_memory
-from icvar_jax.backend.xla import stage
-from icvar_jax.beliefs.base import BeliefUpdate
-from icvar_jax.beliefs.batch import native
-from icvar_jax.beliefs.builtin import (
-    MIN_CANDIDATES,
-    BuiltinBatch,
-    BuiltinBelief,
-    candidates,
-    source_of,
-)
+from icvar_jax.backend import arrays
+from icvar_jax.backend.arrays import floats, fold, pick, select, take, take_along
+from icvar_jax.backend.xla import staged
+from icvar_jax.beliefs.base import Belief, BeliefUpdate
+from icvar_jax.beliefs.batch import batch, native
+from icvar_jax.beliefs.builtin import BuiltinBatch, BuiltinBelief
 from icvar_jax.beliefs.states import as_states
 from icvar_jax.core.checks import check_size, check_weights, is_traced
 from icvar_jax.core.frozen import with_fields
 from icvar_jax.core.promotion import standard_promotion
+from icvar_jax.core.types import Action, Array, Draws, Numeric, PRNGKey, State
 from icvar_jax.io.display import Table
-from icvar_jax.models.dynamics import (
-    Percept,
-    advance,
-    apply_step,
-    log_likelihood,
-    perceive,
-    step_noise,
-)
-from icvar_jax.models.model import Model, call_model
-from icvar_jax.models.noise import Seed, Siblings
+from icvar_jax.models import dynamics
+from icvar_jax.models.collapse import effective_size, mean_size
+from icvar_jax.models.dynamics import Percept, advance, log_likelihood, perceive
+from icvar_jax.models.model import Model
+from icvar_jax.models.noise import Seed, Sharing
 from icvar_jax.risk.cvar import step_cost
 
 # The log weight of particles that are all copies of one state. It acts as 0, but can be told apart.
@@ -64,7 +41,7 @@ class ParticleBelief(BuiltinBelief):
     Both have one more leading axis in a stack of beliefs.
     """
 
-    states: Any
+    states: State
     log_weights: Array
 
     _final = ("weights", "num_particles")
@@ -86,13 +63,13 @@ class ParticleBelief(BuiltinBelief):
         self._set(log_weights=self.log_weights - self.log_weights.max(-1, keepdims=True))
 
     @classmethod
-    def initial(cls, key: Array, model: Model, num_particles: int) -> Self:
+    def initial(cls, key: PRNGKey, model: Model, num_particles: int) -> Self:
         """Equally weighted draws from the model's initial distribution."""
         check_size("num_particles", num_particles)
-        return cls.from_states(_initial_states(key, model, num_particles))
+        return cls.from_states(dynamics.initial_states(key, model, num_particles))
 
     @classmethod
-    def from_states(cls, states: Any, weights: ArrayLike | None = None) -> Self:
+    def from_states(cls, states: State, weights: Numeric | None = None) -> Self:
         """A belief from states with leaves `[P, ...]` and weights `[P]`, equal by default."""
         states = as_states(states)
         if weights is None:
@@ -114,25 +91,24 @@ class ParticleBelief(BuiltinBelief):
 
     @property
     def effective_sample_size(self) -> Array:
-        return 1 / jnp.sum(self.weights**2, axis=-1)
+        return effective_size(self.log_weights)
 
     @standard_promotion()
-    def resample(self, key: Array, num_particles: int | None = None) -> Self:
+    def resample(self, key: PRNGKey, num_particles: int | None = None) -> Self:
         """Equally weighted particles, as many as before by default, by systematic resampling."""
         count = self.num_particles if num_particles is None else num_particles
         check_size("num_particles", count)
-        sums = cumulative(self.weights)
+        sums = arrays.cumulative(self.weights)
         points = (jnp.arange(count) + jax.random.uniform(key)) / count * sums[-1]
         # Rounding can push the last point to the total, past every particle that has weight.
         index = jnp.searchsorted(sums, jnp.minimum(points, jnp.nextafter(sums[-1], 0)), "right")
-        return with_fields(
-            self, states=take(self.states, index), log_weights=jnp.zeros(count) * sums[-1]
-        )
+        equal = jnp.zeros(count) * sums[-1]  # A NaN weight stays visible.
+        return with_fields(self, states=take(self.states, index), log_weights=equal)
 
     def _repr_html_(self) -> str:
         if self.log_weights.ndim > 1:
             return Table(("beliefs", "particles"), [self.log_weights.shape[-2:]]).html()
-        fields = {k: np.asarray(x) for k, x in named_leaves("state", self.states).items()}
+        fields = {k: np.asarray(x) for k, x in arrays.named_leaves("state", self.states).items()}
         weights = np.asarray(self.weights)
         rows = ((weights[i], *(x[i] for x in fields.values())) for i in np.argsort(-weights))
         note = f"Effective sample size {self.effective_sample_size:.1f} of {len(weights)}."
@@ -150,63 +126,45 @@ class ParticleBatch(BuiltinBatch):
             )
 
     def successors(
-        self,
-        seed: Seed,
-        model: Model,
-        action: Any,
-        cost_alpha: Any,
-        siblings: Siblings | None = None,
+        self, seed: Seed, model: Model, action: Action, cost_alpha: Numeric, siblings: Sharing
     ) -> tuple[ParticleBelief, Array]:
         weights = jnp.exp(self.beliefs.log_weights)
         states, costs = self._move(siblings.scenario if siblings else seed, model, action)
-        index = source_of(weights, seed, siblings)
+        index = self._source(weights, seed, siblings)
+        source = _rows(self.beliefs.states if siblings is None else states, index)
         if siblings is None:
-            source = stage(take_along, self.beliefs.states, index)
             source, _ = advance(model, seed.named("truth"), source, action)
-        else:
-            source = stage(take_along, states, index)
         percept = perceive(model, seed.named("percept"), source, action, siblings)
-        log_weights = self._reweigh(model, percept, states, action)
+        log_weights = self._reweigh(model, _batch_last(percept), states, action)
         peak = fold(jnp.maximum, log_weights)
+        # Under a shared scenario the source is a particle, so it explains its observation.
+        after = self._normalised(states, log_weights, peak, None if siblings else source)
+        return after, step_cost(costs, weights, cost_alpha)
 
-        def normalise() -> ParticleBelief:
-            # Under a shared scenario the source is a particle, so it explains its observation.
-            if siblings is not None:
-                return with_fields(self.beliefs, states=states, log_weights=log_weights - peak)
-            depleted = peak == -jnp.inf
-            return with_fields(
-                self.beliefs,
-                states=select(depleted[None], take(source, None), states),
-                log_weights=jnp.where(depleted, _CLONED, log_weights - peak),
-            )
-
-        return stage(normalise), step_cost(costs, weights, cost_alpha)
-
-    def costs(self, seed: Seed, model: Model, action: Any, cost_alpha: Any) -> Array:
-        costs = stage(
-            lambda: advance(model, self._seeds(seed), self.beliefs.states, take(action, None))[1]
-        )
+    def costs(self, seed: Seed, model: Model, action: Action, cost_alpha: Numeric) -> Array:
+        costs = self._costs_alone(seed, model, action)
         return step_cost(costs, jnp.exp(self.beliefs.log_weights), cost_alpha)
 
-    def states(self, seed: Seed) -> Any:
-        return take_along(
-            self.beliefs.states, pick(jnp.exp(self.beliefs.log_weights), seed.uniform())
-        )
+    def states(self, seed: Seed) -> State:
+        index = pick(jnp.exp(self.beliefs.log_weights), seed.uniform())
+        return take_along(self.beliefs.states, index)
 
     def flaw(self) -> Array:
         return 0 * self.beliefs.log_weights.max()
 
-    def condition(self, key: Array, model: Model, action: Any, percept: Percept) -> BeliefUpdate:
+    def condition(
+        self, key: PRNGKey, model: Model, action: Action, percept: Percept
+    ) -> BeliefUpdate:
         move_key, again_key, resample_key = jax.random.split(key, 3)
         prior, count = self.beliefs, self.beliefs.num_particles
 
-        def weighted(states: Any, log_weights: Array) -> ParticleBelief:
+        def weighted(states: State, log_weights: Array) -> ParticleBelief:
             return with_fields(prior, states=states, log_weights=log_weights - log_weights.max())
 
         def recover() -> ParticleBelief:
-            seeds = Seed.from_key(again_key).spread(max(2 * count, MIN_CANDIDATES)).fork()
+            seeds = Seed.from_key(again_key).spread(max(2 * count, self._min_candidates)).fork()
             previous = prior.resample(again_key, len(seeds.a)).states
-            pool, scores = candidates(seeds, model, previous, action, percept)
+            pool, scores = self._candidates(seeds, model, previous, action, percept)
             recovered = weighted(pool, scores).resample(resample_key, count)
             return select(scores.max() == -jnp.inf, with_fields(prior, states=states), recovered)
 
@@ -217,7 +175,7 @@ class ParticleBatch(BuiltinBatch):
 
         states, _ = self._move(Seed.from_key(move_key), model, action)
         scores = log_likelihood(model, take(percept, None), states, take(action, None))
-        scores = jnp.where(over(1, holds_nan, states), jnp.nan, scores)
+        scores = jnp.where(arrays.over(1, arrays.holds_nan, states), jnp.nan, scores)
         log_weights = jnp.where(prior.log_weights == -jnp.inf, -jnp.inf, prior.log_weights + scores)
         peak = log_weights.max()
         return BeliefUpdate(lax.cond(peak == -jnp.inf, recover, thin), ~jnp.isfinite(peak))
@@ -225,40 +183,61 @@ class ParticleBatch(BuiltinBatch):
     def _seeds(self, seed: Seed) -> Seed:
         return seed.named("move").spread(len(self.beliefs.log_weights))
 
-    def _move(self, seed: Seed, model: Model, action: Any) -> tuple[Any, Array]:
+    def _move(self, seed: Seed, model: Model, action: Action) -> tuple[State, Array]:
         """Step every particle: states `[P, *batch, ...]` and costs `[P, *batch]`."""
-        noise = stage(lambda: step_noise(model, self._seeds(seed)))
-        ndim = len(seed.shape) + 1
-        return stage(
-            lambda: apply_step(model, ndim, noise, self.beliefs.states, take(action, None))
-        )
+        noise, states = self._noise(seed, model), self.beliefs.states
+        return _apply_step(model, len(seed.shape) + 1, noise, states, take(action, None))
 
-    def _reweigh(self, model: Model, percept: Percept, states: Any, action: Any) -> Array:
-        """The log weights `[P, *batch]` of particles that moved to `states`, after `percept`."""
-        ndim = percept.ended.ndim
-        # Stored with the batch axes last, an observation's parts are each read contiguously.
-        stored = stage(lambda: jax.tree.map(partial(_roll_axes, ndim), percept))
+    @staged
+    def _noise(self, seed: Seed, model: Model) -> Draws:
+        return dynamics.step_noise(model, self._seeds(seed))
 
-        def weigh() -> Array:
-            seen = take(jax.tree.map(partial(_roll_axes, -ndim), stored), None)
-            return self.beliefs.log_weights + log_likelihood(
-                model, seen, states, take(action, None)
-            )
+    @staged
+    def _costs_alone(self, seed: Seed, model: Model, action: Action) -> Array:
+        return advance(model, self._seeds(seed), self.beliefs.states, take(action, None))[1]
 
-        return stage(weigh)
+    @staged
+    def _reweigh(self, model: Model, percept: Percept, states: State, action: Action) -> Array:
+        """The log weights `[P, *batch]` of `states`, after a `percept` with its batch axes last."""
+        seen = take(jax.tree.map(partial(_roll_axes, -percept.ended.ndim), percept), None)
+        return self.beliefs.log_weights + log_likelihood(model, seen, states, take(action, None))
+
+    @staged
+    def _normalised(
+        self, states: State, log_weights: Array, peak: Array, source: State | None
+    ) -> ParticleBelief:
+        """The successor. If no particle explains its observation, it becomes the `source`."""
+        log_weights -= peak
+        if source is not None:
+            states = select(peak[None] == -jnp.inf, take(source, None), states)
+            log_weights = jnp.where(peak == -jnp.inf, _CLONED, log_weights)
+        return with_fields(self.beliefs, states=states, log_weights=log_weights)
 
 
+_rows, _apply_step = staged(take_along), staged(dynamics.apply_step)
 native.register(ParticleBelief, ParticleBatch)
+
+
+def sample_sizes(model: Model, successors: Belief, weights: Array) -> Array | None:
+    """The mean effective sample size `[A]` of successors `[A, n]`, or None if not particles."""
+    if not isinstance(successors, ParticleBelief):
+        return None
+
+    def one(belief: ParticleBelief) -> tuple[Array, Array]:
+        size = jnp.where(belief.log_weights.max() < 0, 1, belief.effective_sample_size)
+        ended = dynamics.which_ended(model, belief.states)
+        return size, (ended | (belief.log_weights == -jnp.inf)).all()
+
+    sizes, ended = batch(successors).each(one, 2)
+    return mean_size(sizes, ended, weights)
+
+
+@staged
+def _batch_last(percept: Percept) -> Percept:
+    """Stored this way, an observation's parts are each read contiguously."""
+    return jax.tree.map(partial(_roll_axes, percept.ended.ndim), percept)
 
 
 def _roll_axes(count: int, x: Array) -> Array:
     """Move the first `count` axes to the end; a negative count undoes that."""
     return x.transpose(np.roll(np.arange(x.ndim), -count))
-
-
-@partial(jax.jit, static_argnums=2)
-def _initial_states(key: Array, model: Model, count: int) -> Any:
-    draw = partial(call_model, model, "initial_state")
-    size = num_bytes(jax.eval_shape(draw, key)) + 16
-    check_memory(count * size, f"{count:,} particles", "Use fewer particles.")
-    return jax.vmap(draw)(jax.random.split(key, count))

@@ -1,12 +1,9 @@
 """Many beliefs in one object, with a leading axis `[N]` on every array."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import numpy as np
-from jax import Array
-from jax.typing import ArrayLike
 
 from icvar_jax.backend.arrays import named_leaves, num_bytes
 from icvar_jax.backend.memory import check_memory
@@ -16,13 +13,14 @@ from icvar_jax.beliefs.categorical import CategoricalBelief
 from icvar_jax.beliefs.particle import ParticleBelief
 from icvar_jax.core.checks import check_size
 from icvar_jax.core.frozen import adds_fields
+from icvar_jax.core.types import Numeric, PRNGKey, State
 from icvar_jax.models.model import Model
 from icvar_jax.models.tabular.tables import has_exact_belief
 
 DEFAULT_PARTICLES = 20
 
 
-def initial_belief(key: Array, model: Model, num_particles: int | None) -> Belief:
+def initial_belief(key: PRNGKey, model: Model, num_particles: int | None) -> Belief:
     """Particles, or a tabular model's exact belief if no number of them is given."""
     if num_particles is None and has_exact_belief(model):
         return CategoricalBelief.initial(model)
@@ -31,7 +29,7 @@ def initial_belief(key: Array, model: Model, num_particles: int | None) -> Belie
 
 
 def initial_beliefs(
-    key: Array, model: Model, num_beliefs: int, num_particles: int = DEFAULT_PARTICLES
+    key: PRNGKey, model: Model, num_beliefs: int, num_particles: int = DEFAULT_PARTICLES
 ) -> ParticleBelief:
     """A stack of independent particle approximations of the model's initial distribution."""
     check_size("num_beliefs", num_beliefs)
@@ -41,7 +39,7 @@ def initial_beliefs(
     return beliefs_from_arrays(jax.tree.map(lambda x: x.reshape(*shape, *x.shape[1:]), states))
 
 
-def beliefs_from_arrays(states: Any, weights: ArrayLike | None = None) -> ParticleBelief:
+def beliefs_from_arrays(states: State, weights: Numeric | None = None) -> ParticleBelief:
     """A stack of N beliefs from states `[N, P, ...]` and weights `[N, P]`, equal by default."""
     fields = {name: np.asarray(x) for name, x in named_leaves("states", states).items()}
     shape = np.shape(weights) if weights is not None else next(iter(fields.values())).shape[:2]
@@ -58,36 +56,27 @@ def stack_beliefs(beliefs: Sequence[Belief]) -> Belief:
     """One stack, on the host, from a list of beliefs of the same type and shapes."""
     if not len(beliefs):
         raise ValueError("There are no beliefs. Give at least one.")
-    expected = named_leaves("", beliefs[0])
+    expected = {name: np.shape(x) for name, x in named_leaves("", beliefs[0]).items()}
     for i, belief in enumerate(beliefs):
         if not isinstance(belief, Belief) or type(belief) is not type(beliefs[0]):
             raise ValueError(f"Belief {i} is a {type(belief).__name__}. Give Beliefs of one type.")
-        fields = named_leaves("", belief)
-        for name in {**expected, **fields}:
-            ours, theirs = (
-                np.shape(f[name]) if name in f else "missing" for f in (fields, expected)
-            )
+        shapes = {name: np.shape(x) for name, x in named_leaves("", belief).items()}
+        for name in expected | shapes:
+            ours, theirs = shapes.get(name, "missing"), expected.get(name, "missing")
             if ours != theirs:
                 raise ValueError(
                     f"Belief {i}: {name} is {ours}, but in belief 0 it is {theirs}. Give all "
                     "beliefs the same fields, and resample them to one number of particles."
                 )
-    check_memory(
-        len(beliefs) * num_bytes(jax.tree.map(np.asarray, beliefs[0])),
-        "The beliefs",
-        "Split the list.",
-    )
+    check_memory(len(beliefs) * num_bytes(beliefs[0]), "The beliefs", "Split the list.")
     return jax.tree.map(lambda *leaves: np.stack(leaves), *beliefs)
 
 
 def as_stack(beliefs: Belief | Sequence[Belief]) -> Belief:
     stack = beliefs if isinstance(beliefs, Belief) else stack_beliefs(beliefs)
-    fields = named_leaves("", stack)
+    leaves = jax.tree.leaves(stack)
     least = 1 if adds_fields(stack) else 1 + native(stack).axis
-    if (
-        any(np.ndim(x) < least for x in fields.values())
-        or len({len(x) for x in fields.values()}) > 1
-    ):
+    if any(np.ndim(x) < least for x in leaves) or len(set(map(len, leaves))) > 1:
         raise ValueError("Expected many beliefs, got one. Pass a list, or use stack_beliefs.")
     return jax.tree.map(np.asarray, stack)
 

@@ -1,30 +1,29 @@
 """A user's states as JAX arrays, and what that conversion loses."""
 
 import warnings
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from icvar_jax.core.checks import is_traced
+from icvar_jax.core.types import Array, State
 
 # Rounding matters from this share of the particles' spread, or of 1 where they do not spread.
 _NOTICEABLE = 1e-3
 _WIDEN = "Subtract an origin or change the units, or set JAX_ENABLE_X64=1."
 
 
-def as_states(states: Any) -> Any:
+def as_states(states: State) -> State:
     """Lists of numbers become arrays, and weak types strong, so that loops can carry them."""
 
-    def convert(path: Any, leaf: Any) -> Array:
+    def convert(path: jax.tree_util.KeyPath, leaf: State) -> Array:
         if not isinstance(leaf, jax.Array) and not is_traced(leaf):
             leaf = _narrow(f"states{jax.tree_util.keystr(path)}", np.asarray(leaf))
         array = jnp.asarray(leaf)
         return array.astype(array.dtype)
 
-    def is_list(node: Any) -> bool:
+    def is_list(node: object) -> bool:
         return isinstance(node, list) and not any(hasattr(x, "shape") for x in node)
 
     return jax.tree.map_with_path(convert, states, is_leaf=is_list)

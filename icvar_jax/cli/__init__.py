@@ -19,13 +19,7 @@ def main() -> None:
     """
 
 
-for command in (
-    planning.plan,
-    planning.evaluate,
-    experiments.sweep,
-    experiments.episodes,
-    experiments.reproduce,
-    information.bounds,
-    information.models,
-):
-    main.add_command(command)
+for module in planning, experiments, information:
+    for command in vars(module).values():
+        if isinstance(command, click.Command):
+            main.add_command(command)

@@ -1,5 +1,7 @@
 """`icvar sweep`, `icvar episodes` and `icvar reproduce`."""
 
+from functools import partial
+from pathlib import Path
 from typing import Any
 
 import click
@@ -7,6 +9,7 @@ import click
 import icvar_jax as icvar
 from icvar_jax.cli import options
 from icvar_jax.cli.runtime import Mistake, report, start_jax
+from icvar_jax.io.display import Table
 
 _CLUSTER = ("distributed", "coordinator", "num_processes", "process_id")
 
@@ -28,25 +31,17 @@ def sweep(model: str, as_json: bool, **flags: Any) -> None:
     """
     start_jax(*(flags[name] for name in _CLUSTER))
     from icvar_jax.cli import loading
+    from icvar_jax.io.journal import results_table
 
-    build = loading.model_factory(model)
+    build = partial(loading.model_factory(model), **flags["parameters"])
     lists = loading.given_settings(flags | {"option": {}})
     fixed = {name: values[0] for name, values in lists.items()} | flags["option"]
-    varied = {
-        f"model.{name}": [options.literal(v) for v in values.split(",")]
-        if isinstance(values, str)
-        else values
-        for name, values in flags["vary"].items()
-    }
+    varied = {f"model.{name}": options.literals(values) for name, values in flags["vary"].items()}
     grid = lists | ({} if flags["particles"] is None else {"num_particles": flags["particles"]})
     grid |= varied | {"seed": range(flags["seed"], flags["seed"] + flags["seeds"])}
-    results = icvar.sweep(
-        lambda **parameters: build(**flags["parameters"] | parameters),
-        loading.make_planner(flags["planner"], build(**flags["parameters"]), fixed),
-        grid,
-        path=flags["output"],
-    )
-    _report_rows(as_json, results, flags["output"], results._table())
+    planner = loading.make_planner(flags["planner"], build(), fixed)
+    results = icvar.sweep(build, planner, grid, path=flags["output"])
+    _report_rows(as_json, results, flags["output"], results_table(results))
 
 
 @click.command()
@@ -66,13 +61,12 @@ def episodes(model: str, as_json: bool, **flags: Any) -> None:
       icvar episodes lasertag --alpha 0.3 --horizon 2 --episodes 50
     """
     start_jax()
-    from pathlib import Path
-
     import jax
 
     from icvar_jax.backend.arrays import named_leaves
     from icvar_jax.cli import loading
     from icvar_jax.core.checks import check_alpha
+    from icvar_jax.experiments.episodes import episodes_table
     from icvar_jax.io.npz import write_npz
 
     check_alpha(flags["report_alpha"], "--report-alpha")
@@ -94,7 +88,8 @@ def episodes(model: str, as_json: bool, **flags: Any) -> None:
         write_npz(path, {"lengths": outcome.lengths, **named_leaves("", outcome.trajectories)})
     summary = outcome.summary(flags["report_alpha"])
     result = {name: {"value": e.value, "low": e.low, "high": e.high} for name, e in summary.items()}
-    report(as_json, {**result, "returns": outcome.returns}, outcome._table(flags["report_alpha"]))
+    table = episodes_table(outcome, flags["report_alpha"])
+    report(as_json, {**result, "returns": outcome.returns}, table)
 
 
 @click.command()
@@ -120,7 +115,6 @@ def reproduce(quick: bool, as_json: bool, **flags: Any) -> None:
     start_jax(*(flags[name] for name in _CLUSTER))
     from icvar_jax.cli.loading import model_factory
     from icvar_jax.experiments import table1
-    from icvar_jax.io.display import Table
 
     domains = [flags["domain"]] if flags["domain"] else ["lasertag", "lightdark"]
     results = table1.reproduce(
@@ -133,10 +127,10 @@ def reproduce(quick: bool, as_json: bool, **flags: Any) -> None:
         path=flags["output"],
     )
 
-    def line(row: dict[str, Any]) -> list[Any]:
+    def line(row: dict[str, Any]) -> list[object]:
+        form = "{0:.2f} [{1:.2f}, {2:.2f}]".format
         ranged = (
-            f"{row[n]:.2f} [{row[n + '_low']:.2f}, {row[n + '_high']:.2f}]"
-            for n in ("icvar", "mean", "cvar")
+            form(row[n], row[f"{n}_low"], row[f"{n}_high"]) for n in ("icvar", "mean", "cvar")
         )
         rates = (f"{row[name]:.0%}" for name in ("success", "collision"))
         return [row["domain"], row["rules"], row["planner"], row["published"], *ranged, *rates]
@@ -146,7 +140,7 @@ def reproduce(quick: bool, as_json: bool, **flags: Any) -> None:
     _report_rows(as_json, results, None, table)
 
 
-def _report_rows(as_json: bool, results: Any, path: str | None, table: Any) -> None:
+def _report_rows(as_json: bool, results: "icvar.Results", path: str | None, table: Table) -> None:
     """Rows that are in the file at `path` are not repeated, since there may be millions."""
     import jax
 

@@ -1,5 +1,7 @@
 """`icvar bounds` and `icvar models`."""
 
+import inspect
+from collections.abc import Callable
 from typing import Any
 
 import click
@@ -7,6 +9,7 @@ import click
 import icvar_jax as icvar
 from icvar_jax.cli import options
 from icvar_jax.cli.runtime import Mistake, report
+from icvar_jax.io.display import Table
 
 
 @click.command()
@@ -29,10 +32,9 @@ def bounds(model: str | None, as_json: bool, **flags: Any) -> None:
       icvar bounds tiger --alpha 0.5 --branches 1000 --error 10
     """
     from icvar_jax.cli import loading
-    from icvar_jax.io.display import Table
     from icvar_jax.models.model import cost_span
 
-    problem: dict[str, Any] = {"actions": 1, "discount": 1.0, "cost_span": 1.0}
+    problem: options.Flags = {"actions": 1, "discount": 1.0, "cost_span": 1.0}
     if model is not None:
         world = loading.model_factory(model)(**flags["parameters"])
         problem = {
@@ -70,19 +72,15 @@ def models(model: str | None, as_json: bool) -> None:
     Example:
       icvar models lasertag
     """
-    import inspect
-
     from icvar_jax.cli import loading
     from icvar_jax.io.describe import describe
-    from icvar_jax.io.display import Table
 
-    def about(source: Any) -> dict[str, Any]:
+    def about(source: Callable[..., object]) -> options.Flags:
         known = inspect.signature(source).parameters.values()
+        defaults = {p.name: None if p.default is p.empty else describe(p.default) for p in known}
         return {
             "summary": (inspect.getdoc(source) or "").partition("\n")[0],
-            "parameters": {
-                p.name: None if p.default is p.empty else describe(p.default) for p in known
-            },
+            "parameters": defaults,
         }
 
     installed = loading.installed_models()
@@ -91,9 +89,6 @@ def models(model: str | None, as_json: bool) -> None:
         rows = ((name, found["summary"]) for name, found in result.items())
         report(as_json, result, Table(("model", "summary"), rows))
     else:
-        found = (
-            about(installed[model].load())
-            if model in installed
-            else {"parameters": describe(loading.model_factory(model)())}
-        )
+        found = about(installed[model].load()) if model in installed else {}
+        found = found or {"parameters": describe(loading.model_factory(model)())}
         report(as_json, found, Table(("parameter", "default"), found["parameters"].items()))

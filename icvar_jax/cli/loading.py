@@ -1,11 +1,11 @@
 """From the command line's words to models, planners, policies and beliefs."""
 
-import functools
 import importlib
 import inspect
+import operator
 import sys
 from collections.abc import Callable
-from importlib.metadata import entry_points
+from importlib.metadata import EntryPoint, entry_points
 from pathlib import Path
 from typing import Any
 
@@ -18,15 +18,17 @@ from icvar_jax.beliefs.batch import native
 from icvar_jax.beliefs.stacks import DEFAULT_PARTICLES, initial_belief
 from icvar_jax.cli.options import PLANNERS, SETTINGS
 from icvar_jax.core.checks import check_choice, check_size
+from icvar_jax.core.types import Action, PRNGKey, Settings
 from icvar_jax.models.dynamics import random_action
 from icvar_jax.models.model import action_names, finite_actions
 from icvar_jax.models.noise import Seed
 from icvar_jax.models.tabular.tables import has_exact_belief
+from icvar_jax.planners.policy import Policy
 
 DEFAULT_ALPHA = 0.1
 
 
-def installed_models() -> dict[str, Any]:
+def installed_models() -> dict[str, EntryPoint]:
     return {entry.name: entry for entry in entry_points(group="icvar_jax.models")}
 
 
@@ -63,22 +65,19 @@ def import_object(spec: str) -> Any:
     if "" not in sys.path:
         sys.path.insert(0, "")
     try:
-        return functools.reduce(
-            getattr, name.split("."), importlib.import_module(module.removesuffix(".py"))
-        )
+        return operator.attrgetter(name)(importlib.import_module(module.removesuffix(".py")))
     except (ImportError, AttributeError, SyntaxError) as error:
-        raise ValueError(
-            f"Cannot load {spec}: {error}. Name a module in this folder, or an installed one."
-        ) from None
+        fix = "Name a module in this folder, or an installed one."
+        raise ValueError(f"Cannot load {spec}: {error}. {fix}") from None
 
 
-def given_settings(flags: dict[str, Any]) -> dict[str, Any]:
+def given_settings(flags: Settings) -> Settings:
     """The planner's arguments, from those flags that the user gave."""
     named = {name: flags[flag] for flag, name in SETTINGS.items() if flags.get(flag) is not None}
     return named | flags.get("option", {})
 
 
-def make_planner(name: str | None, model: icvar.Model, settings: dict[str, Any]) -> icvar.Planner:
+def make_planner(name: str | None, model: icvar.Model, settings: Settings) -> icvar.Planner:
     kinds = icvar.SparseSampling, icvar.PFTDPW, icvar.POMCPOW, icvar.Exact
     name = name or ("pft-dpw" if finite_actions(model) is None else "sparse")
     kind: Any = (*kinds, icvar.baselines.PFTDPW, icvar.baselines.POMCPOW)[PLANNERS.index(name)]
@@ -88,7 +87,7 @@ def make_planner(name: str | None, model: icvar.Model, settings: dict[str, Any])
     return kind(**({"alpha": DEFAULT_ALPHA} if "alpha" in known else {}) | settings)
 
 
-def make_policy(name: str, model: icvar.Model, settings: dict[str, Any]) -> Any:
+def make_policy(name: str, model: icvar.Model, settings: Settings) -> Policy:
     if name in PLANNERS:
         return make_planner(name, model, settings)
     if settings:
@@ -108,19 +107,17 @@ def action_labels(model: icvar.Model) -> tuple[str, ...]:
     return action_names(model) or tuple(map(str, range(0 if actions is None else length(actions))))
 
 
-def named_action(name: str, model: icvar.Model) -> Any:
+def named_action(name: str, model: icvar.Model) -> Action:
     check_choice("action", name, action_labels(model))
     return take(finite_actions(model), action_labels(model).index(name))
 
 
-def make_belief(key: Any, model: icvar.Model, flags: dict[str, Any]) -> icvar.Belief:
+def make_belief(key: PRNGKey, model: icvar.Model, flags: Settings) -> icvar.Belief:
     """One belief, or a stack if --num-beliefs or --beliefs is given."""
     particles, count = flags["particles"], flags["num_beliefs"]
     if flags["beliefs"] is not None:
         if any(flags[name] is not None for name in ("belief", "num_beliefs", "particles")):
-            raise ValueError(
-                "--beliefs gives them whole: drop --belief, --num-beliefs, --particles."
-            )
+            raise ValueError("With --beliefs, drop --belief, --num-beliefs and --particles.")
         return icvar.load_beliefs(flags["beliefs"], model)
     if flags["belief"] is not None:
         native(icvar.CategoricalBelief(flags["belief"])).check(model)
@@ -131,6 +128,5 @@ def make_belief(key: Any, model: icvar.Model, flags: dict[str, Any]) -> icvar.Be
     if particles is None and has_exact_belief(model):
         exact = icvar.CategoricalBelief.initial(model)
         return jax.tree.map(lambda x: np.broadcast_to(x, (count, len(x))), exact)
-    return icvar.initial_beliefs(
-        key, model, count, DEFAULT_PARTICLES if particles is None else particles
-    )
+    particles = DEFAULT_PARTICLES if particles is None else particles
+    return icvar.initial_beliefs(key, model, count, particles)

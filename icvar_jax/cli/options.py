@@ -7,15 +7,14 @@ from typing import Any
 
 import click
 
+Flags = dict[str, Any]
+Command = Callable[..., None]
+Decorator = Callable[[Command], Command]
+
 PLANNERS = ("sparse", "pft-dpw", "pomcpow", "exact", "baseline-pft-dpw", "baseline-pomcpow")
 # Flags, and the planner's arguments that they set.
-SETTINGS = {
-    "alpha": "alpha",
-    "horizon": "horizon",
-    "branches": "num_branches",
-    "simulations": "num_simulations",
-    "cost_alpha": "cost_alpha",
-}
+SETTINGS = {"alpha": "alpha", "horizon": "horizon", "branches": "num_branches"}
+SETTINGS |= {"simulations": "num_simulations", "cost_alpha": "cost_alpha"}
 
 
 def literal(text: str) -> Any:
@@ -28,31 +27,35 @@ def literal(text: str) -> Any:
     return text
 
 
-def _assignments(_: Any, __: Any, pairs: tuple[str, ...]) -> dict[str, Any]:
+def literals(given: Any) -> Any:
+    return [literal(text) for text in given.split(",")] if isinstance(given, str) else given
+
+
+def _assignments(_: object, __: object, pairs: tuple[str, ...]) -> Flags:
     if bad := [pair for pair in pairs if "=" not in pair]:
         raise click.BadParameter(f"{bad[0]!r} is not of the form NAME=VALUE.")
     return {name.strip(): literal(value) for name, _, value in (p.partition("=") for p in pairs)}
 
 
-def assignments(flag: str, name: str, text: str, metavar: str = "NAME=VALUE") -> Any:
-    return click.option(
-        flag, name, multiple=True, metavar=metavar, callback=_assignments, help=text
-    )
+def assignments(flag: str, name: str, text: str, form: str = "NAME=VALUE") -> Decorator:
+    return click.option(flag, name, multiple=True, metavar=form, callback=_assignments, help=text)
 
 
 class Values(click.ParamType):  # type: ignore[type-arg]
     """Values separated by commas."""
 
-    def __init__(self, kind: Any) -> None:
+    def __init__(self, kind: type) -> None:
         self.kind = click.types.convert_type(kind)
         self.name = f"{self.kind.name},..."
 
-    def convert(self, value: Any, param: Any, ctx: Any) -> list[Any]:
+    def convert(
+        self, value: object, param: click.Parameter | None, ctx: click.Context | None
+    ) -> list[Any]:
         return [self.kind.convert(part, param, ctx) for part in str(value).split(",")]
 
 
-def group(*decorators: Any) -> Any:
-    def apply(command: Any) -> Any:
+def group(*decorators: Decorator) -> Decorator:
+    def apply(command: Command) -> Command:
         for decorator in reversed(decorators):
             command = decorator(command)
         return command
@@ -60,13 +63,12 @@ def group(*decorators: Any) -> Any:
     return apply
 
 
-def planner_options(kind: Callable[[Any], Any] = lambda kind: kind, choose: bool = True) -> Any:
+def planner_options(
+    kind: Callable[[type], Any] = lambda kind: kind, choose: bool = True
+) -> Decorator:
     """The model, the planner and the belief's size. `kind` turns a flag's type into a list's."""
-    choice = click.option(
-        "--planner",
-        type=click.Choice(PLANNERS),
-        help="[default: sparse, or pft-dpw for continuous actions]",
-    )
+    default = "[default: sparse, or pft-dpw for continuous actions]"
+    choice = click.option("--planner", type=click.Choice(PLANNERS), help=default)
     return group(
         click.argument("model"),
         *([choice] if choose else []),

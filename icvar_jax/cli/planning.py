@@ -9,7 +9,9 @@ import click
 
 import icvar_jax as icvar
 from icvar_jax.cli import options
+from icvar_jax.cli.options import Flags
 from icvar_jax.cli.runtime import Mistake, report, start_jax
+from icvar_jax.io.display import Table
 
 _VARIANCE = "Intervals are 95%. They show variance, not the bias of a finite tree."
 
@@ -31,11 +33,10 @@ def plan(model: str, as_json: bool, **flags: Any) -> None:
     import jax
     import numpy as np
 
-    from icvar_jax.beliefs.collapse import collapse_advice
     from icvar_jax.cli import loading
     from icvar_jax.experiments.estimate import mean_of
-    from icvar_jax.io.display import Table
-    from icvar_jax.planners.base import action_label
+    from icvar_jax.models.collapse import collapse_advice
+    from icvar_jax.planners.decision import action_label, decision_table
 
     world = loading.model_factory(model)(**flags["parameters"])
     budget = {} if flags["seconds"] is None else {"seconds": flags["seconds"]}
@@ -46,7 +47,7 @@ def plan(model: str, as_json: bool, **flags: Any) -> None:
             return icvar.plan_batch(key, world, belief, planner)
         return planner.plan(key, world, belief)
 
-    def labels(d: icvar.Decision, indices: Any, row: Any = ()) -> list[Any]:
+    def labels(d: icvar.Decision, indices: Any, row: Any = ()) -> list[object]:
         """Names, or for actions without names their values."""
         if d.action_names:
             return [d.action_names[i] for i in indices]
@@ -59,7 +60,7 @@ def plan(model: str, as_json: bool, **flags: Any) -> None:
     result |= {"tree_full": first.tree_full, "effective_sample_size": sizes, **timing}
     if (advice := collapse_advice(sizes)) and (as_json or len(decisions) > 1):
         warnings.warn(advice, stacklevel=1)  # Otherwise it stands under the table.
-    table = first._table()
+    table = decision_table(first)
     if _is_batch(flags):
         rows = range(len(first.value))
         result["action"] = [labels(first, [first.index[row]], row)[0] for row in rows]
@@ -68,9 +69,8 @@ def plan(model: str, as_json: bool, **flags: Any) -> None:
         slots = range(len(first.q_values))
         result |= {"action": labels(first, [first.index])[0], "actions": labels(first, slots)}
     if len(decisions) > 1:
-        value, q_values = (
-            mean_of([getattr(d, n) for d in decisions]) for n in ("value", "q_values")
-        )
+        value = mean_of([d.value for d in decisions])
+        q_values = mean_of([d.q_values for d in decisions])
         result |= _spread("value", value)
         if loading.action_labels(world):
             counts = np.bincount([d.index for d in decisions], minlength=len(slots))
@@ -78,9 +78,8 @@ def plan(model: str, as_json: bool, **flags: Any) -> None:
             result["action"] = labels(first, [np.argmax(counts)])[0]
             names = [action_label(first, i) for i in slots]
             columns = zip(names, *q_values[:3], counts, strict=True)
-            table = Table(
-                ("action", "mean Q (cost)", "low", "high", "chosen"), columns, note=_VARIANCE
-            )
+            headers = "action", "mean Q (cost)", "low", "high", "chosen"
+            table = Table(headers, columns, note=_VARIANCE)
         else:  # Each run samples its own actions, so only their values can be averaged.
             table = Table(("mean value", "low", "high"), [value[:3]], note=_VARIANCE)
     table.note = f"{table.note}\n{_time_note(timing)}".strip()
@@ -112,15 +111,10 @@ def evaluate(model: str, as_json: bool, **flags: Any) -> None:
     start_jax()
     from icvar_jax.cli import loading
     from icvar_jax.experiments.estimate import mean_of
-    from icvar_jax.io.display import Table
 
     world, name = loading.model_factory(model)(**flags["parameters"]), flags["policy"]
     settings = {"alpha": loading.DEFAULT_ALPHA} | loading.given_settings(flags)
-    own = (
-        {"num_simulations": settings.pop("num_simulations")}
-        if "num_simulations" in settings
-        else {}
-    )
+    own = {name: settings.pop(name) for name in ["num_simulations"] if name in settings}
     if name in options.PLANNERS and not name.startswith("baseline"):
         shared = ("alpha",) if name == "pomcpow" else ("alpha", "cost_alpha")
         own |= {setting: settings[setting] for setting in shared if setting in settings}
@@ -142,12 +136,12 @@ def evaluate(model: str, as_json: bool, **flags: Any) -> None:
     report(as_json, result, table)
 
 
-def _is_batch(flags: dict[str, Any]) -> bool:
+def _is_batch(flags: Flags) -> bool:
     return flags["num_beliefs"] is not None or flags["beliefs"] is not None
 
 
 def _runs(
-    run: Callable[[Any, Any], Any], model: Any, flags: dict[str, Any]
+    run: Callable[..., Any], model: "icvar.Model", flags: Flags
 ) -> tuple[list[Any], dict[str, float]]:
     """The results of `run(key, belief)` for each repeat, and their timing."""
     import jax
@@ -160,9 +154,8 @@ def _runs(
     belief_key, key = jax.random.split(jax.random.key(flags["seed"]))
     belief = make_belief(belief_key, model, flags)
     keys = [key, *(jax.random.fold_in(key, i) for i in range(1, flags["repeat"]))]
-    results, seconds, compiling = map(
-        list, zip(*(timed(run, k, belief) for k in keys), strict=True)
-    )
+    runs = [timed(run, k, belief) for k in keys]
+    results, seconds, compiling = map(list, zip(*runs, strict=True))
     # A single short run would mostly time a cold cache.
     while len(seconds) < 11 and sum(seconds) < 0.25:
         seconds.append(timed(run, key, belief)[1])
@@ -170,20 +163,15 @@ def _runs(
     return jax.device_get(results), timing
 
 
-def _spread(name: str, estimate: Any) -> dict[str, Any]:
+def _spread(name: str, estimate: "icvar.Estimate") -> dict[str, object]:
     import numpy as np
 
     with np.errstate(invalid="ignore"):  # An untried action's Q is infinite.
         std = estimate.samples.std(0, ddof=1)
-    return {
-        name: estimate.value,
-        f"{name}_std": std,
-        f"{name}_low": estimate.low,
-        f"{name}_high": estimate.high,
-    }
+    parts = {"": estimate.value, "_std": std, "_low": estimate.low, "_high": estimate.high}
+    return {name + suffix: value for suffix, value in parts.items()}
 
 
 def _time_note(timing: dict[str, float]) -> str:
-    return (
-        f"{timing['seconds'] * 1e3:,.1f} ms, after compiling for {timing['compile_seconds']:.1f} s."
-    )
+    milliseconds = timing["seconds"] * 1e3
+    return f"{milliseconds:,.1f} ms, after compiling for {timing['compile_seconds']:.1f} s."

@@ -3,10 +3,13 @@
 import json
 import os
 import warnings
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import click
+
+from icvar_jax.io.display import Table
 
 
 class Mistake(click.ClickException):
@@ -16,8 +19,8 @@ class Mistake(click.ClickException):
 
 
 class Commands(click.Group):
-    def invoke(self, ctx: click.Context) -> Any:
-        def note(message: Any, *_: Any, **__: Any) -> None:
+    def invoke(self, ctx: click.Context) -> object:
+        def note(message: object, *_: object, **__: object) -> None:
             click.echo(f"Note: {message}", err=True)
 
         try:
@@ -35,30 +38,24 @@ class Commands(click.Group):
             ctx.exit(130)
 
 
-def start_jax(
-    distributed: bool = False,
-    coordinator: str | None = None,
-    num_processes: int | None = None,
-    process_id: int | None = None,
-) -> None:
-    """Turn on the persistent compilation cache, and join other processes if asked to."""
+def start_jax(distributed: bool = False, *address: Any) -> None:
+    """Turn on the persistent compilation cache, and join any (coordinator, count, rank) given."""
     import jax
 
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "icvar-jax")
         jax.config.update("jax_compilation_cache_dir", str(cache))
-    explicit = [value is not None for value in (coordinator, num_processes, process_id)]
-    if all(explicit):
-        jax.distributed.initialize(
-            coordinator, num_processes, process_id, cluster_detection_method="deactivate"
-        )
+    explicit = [value is not None for value in address]
+    if explicit and all(explicit):
+        where, count, rank = address
+        jax.distributed.initialize(where, count, rank, cluster_detection_method="deactivate")
     elif any(explicit):
         raise Mistake("Give --coordinator, --num-processes and --process-id together.")
     elif distributed:
         jax.distributed.initialize()
 
 
-def report(as_json: bool, result: dict[str, Any], table: Any) -> None:
+def report(as_json: bool, result: Mapping[str, object], table: Table) -> None:
     from icvar_jax.io.describe import plain
 
     if as_json:

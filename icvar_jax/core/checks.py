@@ -2,47 +2,49 @@
 
 import difflib
 import numbers
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Iterable, Mapping
 
 import jax
 import numpy as np
 
 
-def is_traced(*trees: Any) -> bool:
+def is_traced(*trees: object) -> bool:
     """Whether any leaf belongs to a caller's `jit` or `vmap`."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
-def check_range(name: str, value: Any, low: float, high: float, ends: str = "[]") -> None:
+def check_range(
+    name: str, value: object, low: float, high: float, ends: str = "[]", fix: str = ""
+) -> None:
     """Require every element of `value` to lie in an interval; `ends` holds its two brackets."""
     if is_traced(value):
         return
-    x = np.asarray(value)
-    if x.dtype.kind in "iuf":
-        above = x >= low if ends[0] == "[" else x > low
-        below = x <= high if ends[1] == "]" else x < high
-        if np.all(above & below):
-            return
-    raise ValueError(f"{name} must be in {ends[0]}{low:g}, {high:g}{ends[1]}, got {value!r}.")
+    x, left, right = np.asarray(value), ends[0], ends[1]
+    above = np.greater_equal if left == "[" else np.greater
+    below = np.less_equal if right == "]" else np.less
+    if x.dtype.kind not in "iuf" or not np.all(above(x, low) & below(x, high)):
+        raise ValueError(f"{name} must be in {left}{low:g}, {high:g}{right}, got {value!r}.{fix}")
 
 
-def check_alpha(value: Any, name: str = "alpha") -> None:
-    try:
-        check_range(name, value, 0, 1, "(]")
-    except ValueError as error:
-        raise ValueError(f"{error} Use 1 for the mean, or 0.1 for the worst tenth.") from None
+def check_alpha(value: object, name: str = "alpha") -> None:
+    check_range(name, value, 0, 1, "(]", " Use 1 for the mean, or 0.1 for the worst tenth.")
 
 
-def check_size(name: str, value: Any) -> None:
+def check_size(name: str, value: object) -> None:
     if is_traced(value):
         raise ValueError(f"{name} is a size, so it must be a Python int and cannot be traced.")
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < 1:
         raise ValueError(f"{name} must be a whole number of at least 1, got {value!r}.")
 
 
+def check_sizes(values: Mapping[str, object], required: str, optional: str = "") -> None:
+    """Check the sizes that two lists of words name. Those in the second may be None."""
+    for name in required.split() + [name for name in optional.split() if values[name] is not None]:
+        check_size(name, values[name])
+
+
 def check_weights(
-    weights: Any, axis: int = -1, name: str = "weights", stacked: bool = True
+    weights: object, axis: int = -1, name: str = "weights", stacked: bool = True
 ) -> None:
     if is_traced(weights):
         return
@@ -54,12 +56,10 @@ def check_weights(
     ):
         if bad.any():
             where = f" in belief {np.argwhere(bad)[0, 0]}" if stacked and w.ndim > 1 else ""
-            raise ValueError(
-                f"{name}{where} {cause}. Give finite numbers >= 0, at least one above 0."
-            )
+            raise ValueError(f"{name}{where} {cause}. Give finite numbers >= 0, one of them > 0.")
 
 
-def check_choice(what: str, value: Any, choices: Iterable[str]) -> None:
+def check_choice(what: str, value: object, choices: Iterable[str]) -> None:
     known = list(choices)
     if value not in known:
         close = difflib.get_close_matches(str(value), known, n=1)

@@ -4,12 +4,17 @@ import copy
 import dataclasses
 import math
 from collections.abc import Iterable
-from typing import Any, ClassVar, Self, dataclass_transform
+from typing import Any, ClassVar, Self, TypeAlias, dataclass_transform
 
 import jax
 import numpy as np
 
 from icvar_jax.core.checks import check_choice, is_traced
+from icvar_jax.core.types import PyTree, Settings
+
+Field: TypeAlias = dataclasses.Field[object]
+_Flat: TypeAlias = tuple[list[Any], tuple[object, ...]]  # leaves, and static values
+STATIC = {"static": True}  # As a field's metadata.
 
 
 @dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field,))
@@ -36,21 +41,21 @@ class Frozen:
         leaves = [f.name for f in fields if not _is_static(f)]
         keys = [jax.tree_util.GetAttrKey(name) for name in leaves]
 
-        def flatten(self: Frozen) -> tuple[list[Any], tuple[Any, ...]]:
+        def flatten(self: Frozen) -> _Flat:
             return [getattr(self, n) for n in leaves], tuple(getattr(self, n) for n in static)
 
-        def flatten_with_keys(self: Frozen) -> tuple[list[Any], tuple[Any, ...]]:
+        def flatten_with_keys(self: Frozen) -> _Flat:
             children, fixed = flatten(self)
             return list(zip(keys, children, strict=True)), fixed
 
-        def unflatten(fixed: Any, children: Iterable[Any]) -> Frozen:
-            return cls._unchecked(**dict(zip(static + leaves, (*fixed, *children), strict=True)))
+        def unflatten(fixed: Iterable[object], children: Iterable[object]) -> Frozen:
+            return unchecked(cls, **dict(zip(static + leaves, (*fixed, *children), strict=True)))
 
         jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
 
     def __post_init__(self) -> None:
         # 1, 1.0 and np.float32(1) are three types to jit, and each would compile.
-        for field in self._fields():
+        for field in fields_of(self):
             value = getattr(self, field.name)
             if _annotation(field) == {"float"} and value is not None and not is_traced(value):
                 if np.asarray(value).dtype.kind not in "iuf" or np.isnan(value).any():
@@ -58,49 +63,54 @@ class Frozen:
                 if np.ndim(value) == 0:
                     self._set(**{field.name: float(value)})
 
-    def replace(self, **changes: Any) -> Self:
+    def replace(self, **changes: object) -> Self:
         """A checked copy with some fields changed."""
         for name in changes:
-            check_choice("parameter", name, (f.name for f in self._fields()))
-        changed = copy.copy(self)
-        changed._set(**changes)
+            check_choice("parameter", name, arguments(self))
+        changed = with_fields(self, **changes)
         changed.__post_init__()
         return changed
 
     def __repr__(self) -> str:
-        def show(value: Any) -> str:
-            return (
-                f"<array {value.shape}>"
-                if math.prod(getattr(value, "shape", ())) > 8
-                else repr(value)
-            )
+        def show(value: object) -> str:
+            shape = getattr(value, "shape", ())
+            return f"<array {shape}>" if math.prod(shape) > 8 else repr(value)
 
-        shown = (f"{f.name}={show(getattr(self, f.name))}" for f in self._fields() if f.repr)
+        shown = (f"{f.name}={show(getattr(self, f.name))}" for f in fields_of(self) if f.repr)
         return f"{type(self).__name__}({', '.join(shown)})"
 
-    @classmethod
-    def _fields(cls) -> list[dataclasses.Field[Any]]:
-        """The fields that the constructor takes."""
-        return [f for f in dataclasses.fields(cls) if f.init]  # type: ignore[arg-type]
-
-    @classmethod
-    def _unchecked(cls, **fields: Any) -> Self:
-        self = object.__new__(cls)
-        self._set(**fields)
-        return self
-
-    def _set(self, **fields: Any) -> None:
+    def _set(self, **fields: object) -> None:
         self.__dict__.update(fields)
 
+    def _missing(self, what: str) -> NotImplementedError:
+        return NotImplementedError(f"{type(self).__name__} must define {what}.")
 
-def with_fields(instance: Any, **fields: Any) -> Any:
+
+def fields_of(kind: Frozen | type[Frozen]) -> list[Field]:
+    """The fields that the constructor takes."""
+    return [f for f in dataclasses.fields(kind) if f.init]  # type: ignore[arg-type]
+
+
+def arguments(instance: Frozen) -> Settings:
+    """Their values, by name."""
+    return {field.name: getattr(instance, field.name) for field in fields_of(instance)}
+
+
+def unchecked(kind: type[PyTree], **fields: object) -> PyTree:
+    """An instance made without its constructor, which cannot check a batch or a traced value."""
+    instance = object.__new__(kind)
+    vars(instance).update(fields)
+    return instance
+
+
+def with_fields(instance: PyTree, **fields: object) -> PyTree:
     """An unchecked copy with some fields changed, and a subclass's own fields kept."""
     changed = copy.copy(instance)
-    changed._set(**fields)
+    vars(changed).update(fields)
     return changed
 
 
-def overrides(instance: Any, *names: str) -> list[str]:
+def overrides(instance: object, *names: str) -> list[str]:
     """Those of `names` that a class from outside the library defines for `instance`."""
     theirs = [kind for kind in type(instance).__mro__[:-1] if not _is_ours(kind)]
     return [name for name in names if any(name in vars(kind) for kind in theirs)]
@@ -108,19 +118,19 @@ def overrides(instance: Any, *names: str) -> list[str]:
 
 def adds_fields(instance: Frozen) -> bool:
     """Whether it has fields that the library's class which it derives from lacks."""
-    ours: Any = next(filter(_is_ours, type(instance).__mro__))
-    return len(instance._fields()) > len(ours._fields())
+    ours = next(filter(_is_ours, type(instance).__mro__))
+    return len(fields_of(instance)) > len(fields_of(ours))
 
 
 def _is_ours(kind: type) -> bool:
     return kind.__module__.startswith("icvar_jax.")
 
 
-def _annotation(field: dataclasses.Field[Any]) -> set[str]:
+def _annotation(field: Field) -> set[str]:
     """The names in a field's annotation, which may be a type, a union or a string."""
     text = field.type.__name__ if isinstance(field.type, type) else str(field.type)
     return {part.strip() for part in text.split("|")} - {"None"}
 
 
-def _is_static(field: dataclasses.Field[Any]) -> bool:
+def _is_static(field: Field) -> bool:
     return bool(field.metadata.get("static", _annotation(field) <= {"int", "bool", "str"}))

@@ -7,36 +7,24 @@ hear about their own code.
 import contextlib
 import contextvars
 from collections.abc import Iterator
+from functools import partial
 
 import jax
 
-_Rules = tuple[str, str]
-_set_aside: contextvars.ContextVar[_Rules | None] = contextvars.ContextVar("rules", default=None)
-
-
-def _current() -> _Rules:
-    return jax.numpy_rank_promotion.value, jax.numpy_dtype_promotion.value
+_users: contextvars.ContextVar[tuple[str, ...]] = contextvars.ContextVar("rules", default=())
 
 
 @contextlib.contextmanager
-def standard_promotion() -> Iterator[None]:
-    """For the library's own code. It also works as a decorator."""
-    with _under(("allow", "standard"), _set_aside.get() or _current()):
-        yield
-
-
-@contextlib.contextmanager
-def users_promotion() -> Iterator[None]:
-    """For a user's function that the library calls."""
-    with _under(_set_aside.get() or _current(), None):
-        yield
-
-
-@contextlib.contextmanager
-def _under(rules: _Rules, aside: _Rules | None) -> Iterator[None]:
-    token = _set_aside.set(aside)
+def _promotion(ours: bool) -> Iterator[None]:
+    users = _users.get() or (jax.numpy_rank_promotion.value, jax.numpy_dtype_promotion.value)
+    rank, dtype = ("allow", "standard") if ours else users
+    token = _users.set(users if ours else ())
     try:
-        with jax.numpy_rank_promotion(rules[0]), jax.numpy_dtype_promotion(rules[1]):
+        with jax.numpy_rank_promotion(rank), jax.numpy_dtype_promotion(dtype):
             yield
     finally:
-        _set_aside.reset(token)
+        _users.reset(token)
+
+
+standard_promotion = partial(_promotion, ours=True)  # decorates the library's entry points
+users_promotion = partial(_promotion, ours=False)  # decorates its calls of a user's function

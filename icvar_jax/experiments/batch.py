@@ -1,31 +1,28 @@
 """Plan, or evaluate a policy, from many beliefs."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
-from jax import Array
 
-from icvar_jax.backend.arrays import length, take
+from icvar_jax.backend.arrays import take
 from icvar_jax.backend.parallel import map_parallel
 from icvar_jax.beliefs.base import Belief
 from icvar_jax.beliefs.stacks import as_stack
 from icvar_jax.core.frozen import overrides
+from icvar_jax.core.types import Action, PRNGKey
 from icvar_jax.models.model import Model
-from icvar_jax.planners.base import (
-    Decision,
-    Planner,
-    check_finite,
-    check_key_and_model,
-    plan_once,
-)
+from icvar_jax.planners import base
+from icvar_jax.planners.base import Planner, check_finite, check_policy, working_bytes
+from icvar_jax.planners.decision import Decision
 from icvar_jax.planners.evaluation import policy_value
-from icvar_jax.planners.policy import Policy, as_policy, check_policy, policy_bytes
-from icvar_jax.planners.recursion import Recursion
+from icvar_jax.planners.policy import Policy, as_policy
+from icvar_jax.planners.settings import TreeSettings, plan_memory
 
 
 def plan_batch(
-    key: Array,
+    key: PRNGKey,
     model: Model,
     beliefs: Belief | Sequence[Belief],
     planner: Planner,
@@ -45,27 +42,19 @@ def plan_batch(
         A `Decision` of NumPy arrays `[N, ...]`. Row i is what `planner.plan` gives for belief i
         with the key `jax.random.fold_in(key, i)`.
     """
-    check_key_and_model(key, model)
+    base.check_key_and_model(key, model)
     if not isinstance(planner, Planner):
         raise TypeError(f"planner must be a planner such as SparseSampling(...), got {planner!r}.")
-    planner._check(model)
+    check_policy(planner, model)
     stack = as_stack(beliefs)
-    decisions = map_parallel(
-        _plan,
-        key,
-        (planner, model),
-        stack,
-        count=length(stack),
-        working_bytes=planner._working_bytes(model, take(stack, 0)),
-        chunk_size=chunk_size,
-        progress=progress,
-    )
-    check_finite(decisions.value)
-    return decisions
+    shared, size = (planner, model), working_bytes(planner, model, take(stack, 0))
+    found = map_parallel(_plan, key, shared, stack, size, chunk_size=chunk_size, progress=progress)
+    check_finite(found.value)
+    return found
 
 
 def evaluate_batch(
-    key: Array,
+    key: PRNGKey,
     model: Model,
     beliefs: Belief | Sequence[Belief],
     policy: Policy,
@@ -73,38 +62,26 @@ def evaluate_batch(
     alpha: float,
     horizon: int = 3,
     num_branches: int = 16,
-    first_action: Any = None,
+    first_action: Action = None,
     chunk_size: int | None = None,
     progress: bool = True,
     **settings: Any,
 ) -> np.ndarray:
     """`evaluate_policy` from each of N beliefs: `[N]`. It runs as `plan_batch` does."""
-    check_key_and_model(key, model)
-    recursion = Recursion(alpha=alpha, horizon=horizon, num_branches=num_branches, **settings)
-    recursion._check(model)
+    base.check_key_and_model(key, model)
+    tree = TreeSettings(alpha=alpha, horizon=horizon, num_branches=num_branches, **settings)
+    check_policy(tree, model)
     check_policy(policy, model)
-    stack = as_stack(beliefs)
-    first = take(stack, 0)
-    values = map_parallel(
-        _evaluate,
-        key,
-        (recursion, model, as_policy(policy), first_action),
-        stack,
-        count=length(stack),
-        working_bytes=recursion._working_size(model, first, 1, policy_bytes(policy, model, first)),
-        chunk_size=chunk_size,
-        progress=progress,
-    )
+    first = take(stack := as_stack(beliefs), 0)
+    size, _ = plan_memory(tree, model, first, 1, working_bytes(policy, model, first))
+    shared = tree, model, as_policy(policy), first_action
+    run = partial(map_parallel, chunk_size=chunk_size, progress=progress)
+    values = run(policy_value, key, shared, stack, size)
     check_finite(values)
-    return values
+    return np.asarray(values)
 
 
-def _plan(key: Array, shared: Any, belief: Belief) -> Decision:
+def _plan(key: PRNGKey, shared: tuple[Planner, Model], belief: Belief) -> Decision:
     planner, model = shared
-    plan = type(planner).plan if overrides(planner, "plan") else plan_once
+    plan = type(planner).plan if overrides(planner, "plan") else base.plan_once
     return plan(planner, key, model, belief)
-
-
-def _evaluate(key: Array, shared: Any, belief: Belief) -> Array:
-    recursion, model, policy, first_action = shared
-    return policy_value(recursion, key, model, belief, policy, first_action)

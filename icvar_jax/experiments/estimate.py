@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax import Array
 from scipy.special import ndtri, stdtrit
 
 from icvar_jax.core.checks import check_range, check_size
+from icvar_jax.core.types import Numeric, PRNGKey
 from icvar_jax.io.display import Table
 from icvar_jax.risk.cvar import host_tail_mean
 
@@ -30,7 +30,7 @@ class Estimate(NamedTuple):
 
 
 def estimate(
-    key: Array, run: Callable[[Array], Any], num_runs: int, *, confidence: float = 0.95
+    key: PRNGKey, run: Callable[[PRNGKey], Numeric], num_runs: int, *, confidence: float = 0.95
 ) -> Estimate:
     """The mean of the array `run(key)` over fresh keys, with Student's t interval.
 
@@ -59,9 +59,8 @@ def tail_of(samples: np.ndarray, alpha: float) -> Estimate:
     """The CVaR of `[R]`, with a 95% percentile interval from 1,000 bootstrap resamples."""
     rng, weights = np.random.default_rng(0), np.full(len(samples), 1 / len(samples))
     tails = [host_tail_mean(rng.choice(samples, len(samples)), alpha, weights) for _ in range(1000)]
-    return Estimate(
-        host_tail_mean(samples, alpha, weights), *np.quantile(tails, [0.025, 0.975]), samples
-    )  # type: ignore[call-arg]
+    low, high = np.quantile(tails, [0.025, 0.975])
+    return Estimate(host_tail_mean(samples, alpha, weights), low, high, samples)
 
 
 def rate_of(flags: np.ndarray) -> Estimate:

@@ -2,31 +2,37 @@
 
 import functools
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from icvar_jax.backend.arrays import num_bytes
 from icvar_jax.backend.timing import timed
 from icvar_jax.beliefs.base import Belief
 from icvar_jax.beliefs.stacks import initial_belief
 from icvar_jax.core.checks import check_choice, check_range
+from icvar_jax.core.frozen import arguments
+from icvar_jax.core.types import FilePath, PRNGKey, Row, Settings
 from icvar_jax.io.describe import describe, plain
 from icvar_jax.io.journal import Results, run_rows
-from icvar_jax.io.npz import FilePath
 from icvar_jax.models.model import Model
-from icvar_jax.planners.base import Planner, action_label
+from icvar_jax.models.tabular.tables import has_exact_belief
+from icvar_jax.planners.base import Planner, check_policy, working_bytes
+from icvar_jax.planners.decision import action_label
 from icvar_jax.planners.evaluation import evaluate_policy
 from icvar_jax.planners.policy import Policy
 from icvar_jax.planners.sparse import SparseSampling
+
+_KEPT_BYTES = 2**25
 
 
 def sweep(
     model: Model | Callable[..., Model],
     planner: Planner,
-    grid: Mapping[str, Iterable[Any]],
+    grid: Mapping[str, Iterable[object]],
     *,
     belief: Belief | None = None,
     policy: Policy | None = None,
@@ -49,7 +55,7 @@ def sweep(
         and `compile_seconds`.
     """
     axes = {name: _axis(name, values) for name, values in grid.items()}
-    settings = [field.name for field in planner._fields()]
+    settings = arguments(planner)
     for name in axes:
         if not name.startswith("model."):
             check_choice("sweep setting", name, [*settings, "num_particles", "seed", "model.NAME"])
@@ -61,46 +67,41 @@ def sweep(
     shape = [len(values) for values in axes.values()]
     model_axes = [name for name in axes if name.startswith("model.")]
 
+    kept: dict[Hashable, Belief] = {}  # Rows that differ only in the planner share their belief.
+
     @functools.lru_cache(maxsize=1)
     def model_at(*places: int) -> Model:
-        return build(
-            **{name[6:]: axes[name][i] for name, i in zip(model_axes, places, strict=True)}
-        )
+        return build(**{n[6:]: axes[n][i] for n, i in zip(model_axes, places, strict=True)})
 
-    def prepare(places: dict[str, Any]) -> tuple[dict[str, Any], Planner, Model, Any, Belief]:
+    def prepare(places: Settings) -> tuple[Settings, Planner, Model, PRNGKey, Belief]:
         point = {name: axes[name][i] for name, i in places.items()}
         solver = planner.replace(**{name: v for name, v in point.items() if name in settings})
-        world = model_at(*(places[name] for name in model_axes))
-        belief_key, key = jax.random.split(jax.random.key(point.get("seed", 0)))
-        start = belief or initial_belief(belief_key, world, point.get("num_particles"))
+        world = model_at(*(where := tuple(places[name] for name in model_axes)))
+        seed, particles = point.get("seed", 0), point.get("num_particles")
+        belief_key, key = jax.random.split(jax.random.key(seed))
+        source = where, particles, None if particles is None and has_exact_belief(world) else seed
+        start = belief or kept.get(source) or initial_belief(belief_key, world, particles)
+        if (len(kept) + 1) * (num_bytes(start) + 2**12) < _KEPT_BYTES:
+            kept[source] = start
         return point, solver, world, key, start
 
-    def compute(index: int) -> dict[str, Any]:
-        point, solver, world, key, start = prepare(
-            dict(zip(axes, np.unravel_index(index, shape), strict=True))
-        )
+    def compute(index: int) -> Row:
+        places = dict(zip(axes, np.unravel_index(index, shape), strict=True))
+        point, solver, world, key, start = prepare(places)
         result, seconds, compiling = timed(_solve, solver, policy, key, world, start)
         return plain({**point, **result, "seconds": seconds, "compile_seconds": compiling})
 
     # Each value, and the last corner, which is usually the largest, fail now and not hours in.
     first = dict.fromkeys(axes, 0)
-    trials = [
-        {name: i} for name in axes if name != "seed" for i in range(min(len(axes[name]), 100))
-    ]
+    trials = [{n: i} for n in axes if n != "seed" for i in range(min(len(axes[n]), 100))]
     for trial in [*trials, {name: len(values) - 1 for name, values in axes.items()}]:
         _, solver, world, _, start = prepare(first | trial)
-        solver._check(world)
+        check_policy(solver, world)
         if policy is None:
-            solver._working_bytes(world, start)
+            working_bytes(solver, world, start)
 
-    config = {
-        "model": prepare(first)[2],
-        "planner": planner,
-        "grid": list(axes.items()),
-        "belief": belief,
-        "policy": policy,
-        "float": jnp.result_type(float).name,
-    }
+    config = {"model": prepare(first)[2], "planner": planner, "grid": list(axes.items())}
+    config |= {"belief": belief, "policy": policy, "float": jnp.result_type(float).name}
     return run_rows(path, describe(config), math.prod(shape), compute, progress)
 
 
@@ -117,16 +118,12 @@ def _axis(name: str, values: Any) -> Any:
 
 
 def _solve(
-    planner: Planner, policy: Policy | None, key: Any, model: Model, belief: Belief
-) -> dict[str, Any]:
+    planner: Planner, policy: Policy | None, key: PRNGKey, model: Model, belief: Belief
+) -> Row:
     if policy is not None:
-        settings = {field.name: getattr(planner, field.name) for field in planner._fields()}
-        return {"value": evaluate_policy(key, model, belief, policy, **settings)}
+        return {"value": evaluate_policy(key, model, belief, policy, **arguments(planner))}
     decision = jax.device_get(planner.plan(key, model, belief))
     names = decision.action_names or range(len(decision.q_values))
-    return {
-        "value": decision.value,
-        "action": action_label(decision, int(decision.index)),
-        **{f"q.{name}": q for name, q in zip(names, decision.q_values, strict=True)},
-        **({} if decision.tree_full is None else {"tree_full": decision.tree_full}),
-    }
+    row = {"value": decision.value, "action": action_label(decision, int(decision.index))}
+    row |= {f"q.{name}": q for name, q in zip(names, decision.q_values, strict=True)}
+    return row if decision.tree_full is None else row | {"tree_full": decision.tree_full}

@@ -3,7 +3,6 @@
 import itertools
 import warnings
 from collections.abc import Mapping
-from typing import Any
 
 import jax
 import numpy as np
@@ -12,15 +11,15 @@ from icvar_jax import baselines
 from icvar_jax.backend.timing import timed
 from icvar_jax.beliefs.particle import ParticleBelief
 from icvar_jax.beliefs.stacks import initial_beliefs
+from icvar_jax.core.types import FilePath, PRNGKey, Row, Settings
 from icvar_jax.experiments.batch import evaluate_batch
-from icvar_jax.experiments.episodes import run_episodes
+from icvar_jax.experiments.episodes import Episodes, run_episodes
 from icvar_jax.experiments.estimate import mean_of
 from icvar_jax.io.describe import describe, plain
 from icvar_jax.io.journal import Results, run_rows
-from icvar_jax.io.npz import FilePath
 from icvar_jax.models.model import Model
-from icvar_jax.planners.search.base import Search
 from icvar_jax.planners.search.icvar import PFTDPW, POMCPOW
+from icvar_jax.planners.search.settings import Search
 
 _PLANNERS: dict[str, type[Search]] = {
     "POMCPOW": baselines.POMCPOW,
@@ -52,20 +51,19 @@ def reproduce(
     cells = list(itertools.product(models, rules, _PLANNERS))
     belief_key, value_key, episode_key, tuning_key = jax.random.split(jax.random.key(seed), 4)
 
-    def measure(domain: str, rule: str, name: str) -> dict[str, Any]:
+    def measure(domain: str, rule: str, name: str) -> Row:
         model, kind, averse = models[domain], _PLANNERS[name], name.startswith("ICVaR")
-        settings: dict[str, Any] = {"alpha": _ALPHA} if averse else {}
+        settings: Settings = {"alpha": _ALPHA} if averse else {}
         planner = kind.paper(domain) if rule == "paper" else kind(**settings)
         budget = num_simulations
         if seconds is not None:
             # Evaluation compiles the planner in, so the time becomes the count that it buys.
             belief = ParticleBelief.initial(belief_key, model, _PARTICLES)
-            budget = int(
-                planner.replace(seconds=seconds).plan(value_key, model, belief).visits.sum()
-            )
+            visits = planner.replace(seconds=seconds).plan(value_key, model, belief).visits
+            budget = int(np.asarray(visits).sum())
         planner = planner.replace(num_simulations=budget)
 
-        def play(key: Any, planner: Search, count: int) -> Any:
+        def play(key: PRNGKey, planner: Search, count: int) -> Episodes:
             return run_episodes(key, model, planner, num_episodes=count, num_steps=_STEPS[domain])
 
         if rule != "paper" and not averse:
@@ -75,32 +73,21 @@ def reproduce(
         beliefs = initial_beliefs(belief_key, model, num_episodes, _PARTICLES)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "alpha=.* is at most")  # The protocol fixes both.
-            values = evaluate_batch(
-                value_key, model, beliefs, planner, alpha=_ALPHA, num_branches=5
-            )
-        estimates = {
-            "icvar": mean_of(values),
-            **play(episode_key, planner, num_episodes).summary(_ALPHA),
-        }
-        row = {
-            "num_simulations": budget,
-            "exploration": planner.exploration,
-            "published": _PUBLISHED[domain][list(_PLANNERS).index(name)],
-        }
+            found = evaluate_batch(value_key, model, beliefs, planner, alpha=_ALPHA, num_branches=5)
+        estimates = {"icvar": mean_of(found)}
+        estimates |= play(episode_key, planner, num_episodes).summary(_ALPHA)
+        row: Row = {"num_simulations": budget, "exploration": planner.exploration}
+        row["published"] = _PUBLISHED[domain][list(_PLANNERS).index(name)]
         for label, (value, low, high, _) in estimates.items():
             row |= {label: value, f"{label}_low": low, f"{label}_high": high}
         return row
 
-    def compute(index: int) -> dict[str, Any]:
+    def compute(index: int) -> Row:
         row, running, compiling = timed(measure, *cells[index])
         cell = dict(zip(("domain", "rules", "planner"), cells[index], strict=True))
         return plain({**cell, **row, "seconds": running + compiling})
 
-    config = {
-        "cells": cells,
-        "models": dict(models),
-        "num_episodes": num_episodes,
-        "budget": f"{num_simulations} simulations" if seconds is None else f"{seconds} seconds",
-        "seed": seed,
-    }
+    limit = f"{num_simulations} simulations" if seconds is None else f"{seconds} seconds"
+    config = {"cells": cells, "models": dict(models), "num_episodes": num_episodes}
+    config |= {"budget": limit, "seed": seed}
     return run_rows(path, describe(config), len(cells), compute, progress=True)

@@ -2,22 +2,31 @@
 
 import hashlib
 import math
+from functools import singledispatch
 from typing import Any
 
 import jax
 import numpy as np
 
-from icvar_jax.core.frozen import Frozen
-from icvar_jax.models.tabular.model import TabularPOMDP
-from icvar_jax.models.tabular.outcomes import MAX_ENTRIES, unpack
+from icvar_jax.core.frozen import Frozen, arguments
+from icvar_jax.core.types import Json, Settings
 
 _MAX_LISTED = 64
 
 
-def plain(value: Any) -> Any:
+@singledispatch
+def parameters(value: Frozen) -> Settings:
+    """What determines `value`: its constructor's arguments, unless its class registers others."""
+    return arguments(value)
+
+
+def _as_dict(value: Any) -> Any:
+    return value._asdict() if isinstance(value, tuple) and hasattr(value, "_asdict") else value
+
+
+def plain(value: object) -> Json:
     """`value` in JSON's types. Infinity and NaN, which JSON lacks, become None."""
-    if hasattr(value, "_asdict"):
-        value = value._asdict()
+    value = _as_dict(value)
     if isinstance(value, jax.Array | np.ndarray | np.generic):
         value = np.asarray(value).tolist()
     if isinstance(value, dict):
@@ -27,21 +36,17 @@ def plain(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def describe(value: Any) -> Any:
+def describe(value: object) -> Json:
     """The type and parameters of `value`. A long array gives its hash, and a function its name."""
     if isinstance(value, Frozen):
-        fields = {field.name: getattr(value, field.name) for field in value._fields()}
-        if isinstance(value, TabularPOMDP):
-            fields |= _tables(value)
         kind = type(value)
         prefix = "baselines." if kind.__module__ == "icvar_jax.planners.search.baselines" else ""
-        return {"type": prefix + kind.__name__, **describe(fields)}
+        return {"type": prefix + kind.__name__, **describe(parameters(value))}
     if isinstance(value, jax.tree_util.Partial):
         return describe([value.func, value.args, value.keywords])
     if callable(value):
         return getattr(value, "__qualname__", type(value).__qualname__)
-    if hasattr(value, "_asdict"):
-        value = value._asdict()
+    value = _as_dict(value)
     if isinstance(value, dict):
         return {str(name): describe(item) for name, item in value.items()}
     if isinstance(value, list | tuple):
@@ -56,17 +61,7 @@ def describe(value: Any) -> Any:
     return value if isinstance(value, str | int | float | list | None) else repr(value)
 
 
-def _tables(model: TabularPOMDP) -> dict[str, Any]:
-    """Dense tables, which stored files compare by, unless they are too large or say too little."""
-    entries, (num_actions, num_states, _) = unpack(model._outcomes), model.observations.shape
-    if num_actions * num_states**2 > MAX_ENTRIES:
-        return {"outcomes": entries}
-    random_costs = ((np.diff(entries.rows) == 0) & (np.diff(entries.targets) == 0)).any()
-    tables = {"transitions": model.transitions, "costs": model.costs}
-    return tables | ({"outcomes": entries} if random_costs else {})
-
-
-def difference(stored: Any, current: Any, path: str = "") -> str | None:
+def difference(stored: Json, current: Json, path: str = "") -> str | None:
     """The first thing that a stored description says and the current one does not, in words.
 
     Only what was stored is compared, so that a setting added later leaves old files valid.
@@ -79,13 +74,9 @@ def difference(stored: Any, current: Any, path: str = "") -> str | None:
     return f"{path.strip('.')} was {str(stored)[:120]} and is now {str(current)[:120]}"
 
 
-def _close(stored: Any, current: Any) -> bool:
+def _close(stored: Json, current: Json) -> bool:
     """Whether two tables differ by no more than the order of a normalisation's additions."""
     if isinstance(stored, list) and isinstance(current, list):
         return len(stored) == len(current) and all(map(_close, stored, current))
     numbers = isinstance(stored, float) and isinstance(current, float)
-    return (
-        math.isclose(stored, current, rel_tol=1e-13, abs_tol=1e-14)
-        if numbers
-        else stored == current
-    )
+    return abs(stored - current) <= 1e-14 + 1e-13 * abs(stored) if numbers else stored == current

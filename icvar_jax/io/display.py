@@ -3,10 +3,8 @@
 import html
 import itertools
 from collections.abc import Iterable, Sequence
-from typing import Any
 
-import numpy as np
-
+_Cells = Sequence[object]
 _MAX_ROWS = 30
 
 
@@ -14,7 +12,7 @@ class Table:
     """Rows under headers. If `count` says how many there are, only the first 30 are shown."""
 
     def __init__(
-        self, headers: Sequence[str], rows: Iterable[Sequence[Any]], count: int = 0, note: str = ""
+        self, headers: _Cells, rows: Iterable[_Cells], count: int = 0, note: str = ""
     ) -> None:
         self.headers = [_cell(header) for header in headers]
         shown = itertools.islice(rows, _MAX_ROWS if count else None)
@@ -53,9 +51,9 @@ class Table:
             console.print(Text(self.note))
 
 
-def _cell(value: Any) -> str:
-    if hasattr(value, "shape"):
-        value = np.asarray(value).tolist()
+def _cell(value: object) -> str:
+    if hasattr(value, "tolist"):
+        value = value.tolist()
     if isinstance(value, list | tuple):
         return f"[{', '.join(map(_cell, value))}]"
     text = "-" if value is None else f"{value:.5g}" if isinstance(value, float) else str(value)

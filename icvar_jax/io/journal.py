@@ -18,9 +18,9 @@ import jax
 import numpy as np
 
 from icvar_jax.backend.parallel import progress_bar
+from icvar_jax.core.types import FilePath, Json, Row
 from icvar_jax.io.describe import difference
 from icvar_jax.io.display import Table
-from icvar_jax.io.npz import FilePath
 from icvar_jax.io.text import encoding_of
 
 _FORMAT, _VERSION = "icvar-results", 1
@@ -34,12 +34,10 @@ class Results:
         config: everything that determined the rows.
     """
 
-    def __init__(
-        self, config: dict[str, Any], rows: Callable[[], Iterator[dict[str, Any]]]
-    ) -> None:
+    def __init__(self, config: Row, rows: Callable[[], Iterator[Row]]) -> None:
         self.config, self._rows = config, rows
 
-    def __iter__(self) -> Iterator[dict[str, Any]]:
+    def __iter__(self) -> Iterator[Row]:
         return self._rows()
 
     def __len__(self) -> int:
@@ -53,12 +51,13 @@ class Results:
             raise ImportError("This needs pandas. Install it, or the `plot` extra.") from None
         return pandas.DataFrame(sorted(self, key=lambda row: row["index"]))
 
-    def _table(self) -> Table:
-        names = list(dict.fromkeys(name for row in self for name in row if name != "index"))
-        return Table(names, ([row.get(name) for name in names] for row in self), len(self))
-
     def _repr_html_(self) -> str:
-        return self._table().html()
+        return results_table(self).html()
+
+
+def results_table(results: Results) -> Table:
+    names = list(dict.fromkeys(name for row in results for name in row if name != "index"))
+    return Table(names, ([row.get(name) for name in names] for row in results), len(results))
 
 
 def read_results(path: FilePath) -> Results:
@@ -66,24 +65,18 @@ def read_results(path: FilePath) -> Results:
     path = Path(path).resolve()
     header = _header(path)
 
-    def rows() -> Iterator[dict[str, Any]]:
+    def rows() -> Iterator[Row]:
         return _new_rows(path, header, np.zeros(header["num_rows"], bool))
 
     return Results(header["config"], rows)
 
 
 def run_rows(
-    path: FilePath | None,
-    config: dict[str, Any],
-    count: int,
-    compute: Callable[[int], dict[str, Any]],
-    progress: bool,
+    path: FilePath | None, config: Row, count: int, compute: Callable[[int], Row], progress: bool
 ) -> Results:
     """Compute the rows that `path` lacks, shared among the processes of a distributed run."""
     if count > _MAX_ROWS:
-        raise ValueError(
-            f"That is {count:,} rows, over the limit of {_MAX_ROWS:,}. Split the grid."
-        )
+        raise ValueError(f"{count:,} rows are over the limit of {_MAX_ROWS:,}. Split the grid.")
     rank, size = jax.process_index(), jax.process_count()
     if path is None:
         if size > 1:
@@ -99,9 +92,8 @@ def run_rows(
     header = {"format": _FORMAT, "format_version": _VERSION, "num_rows": count, "config": config}
     header, done = json.loads(_line(header)), np.zeros(count, bool)
     with _writer(path, Path(f"{path}.part{rank}") if rank else path, header, done) as append:
-        with progress_bar(
-            len(done[rank::size]), "row", progress, int(done[rank::size].sum())
-        ) as bar:
+        mine = done[rank::size]
+        with progress_bar(len(mine), "row", progress, int(mine.sum())) as bar:
             for index in range(rank, count, size):
                 if not done[index]:
                     append({"index": index, **compute(index)})
@@ -116,8 +108,8 @@ def run_rows(
 
 @contextlib.contextmanager
 def _writer(
-    path: Path, own: Path, header: dict[str, Any], done: np.ndarray
-) -> Iterator[Callable[[Any], None]]:
+    path: Path, own: Path, header: Row, done: np.ndarray
+) -> Iterator[Callable[[Row], None]]:
     """Lock this process's file, mark the rows that exist in `done`, and give a way to add one."""
     if not own.parent.is_dir():
         raise ValueError(f"The folder {own.parent} does not exist. Create it first.")
@@ -130,7 +122,7 @@ def _writer(
         _restore_encoding(own)
         with own.open("ab+") as file:
 
-            def append(row: Any) -> None:
+            def append(row: Row) -> None:
                 file.write(_line(row))
                 file.flush()
                 os.fsync(file.fileno())
@@ -145,7 +137,7 @@ def _writer(
             yield append
 
 
-def _new_rows(path: Path, header: dict[str, Any], seen: np.ndarray) -> Iterator[dict[str, Any]]:
+def _new_rows(path: Path, header: Row, seen: np.ndarray) -> Iterator[Row]:
     """The rows of `path` and its parts that are not yet `seen`. A torn last line is passed over."""
     parts = sorted(path.parent.glob(f"{glob.escape(path.name)}.part*[0-9]"))
     for part in filter(Path.exists, [path, *parts]):
@@ -163,26 +155,20 @@ def _new_rows(path: Path, header: dict[str, Any], seen: np.ndarray) -> Iterator[
                 if row is None and not (line.endswith("\n") and line.strip()):
                     continue
                 if row is None or not _is_index(row.get("index"), len(seen)):
-                    raise ValueError(
-                        f"{part}, line {number} is damaged. Delete it to redo the row."
-                    )
+                    raise ValueError(f"{part}, line {number} is damaged. Delete it to redo it.")
                 if not seen[index := int(row["index"])]:
                     seen[index] = True
                     yield row | {"index": index}
 
 
-def _is_index(index: Any, count: int) -> bool:
+def _is_index(index: Json, count: int) -> bool:
     """Some tools rewrite 3 as 3.0, which still names a row."""
     return type(index) in (int, float) and 0 <= index < count and index % 1 == 0
 
 
-def _encoding(path: Path) -> str:
-    with path.open("rb") as file:
-        return encoding_of(file.read(4))
-
-
 def _open(path: Path) -> TextIO:
-    return path.open(encoding=_encoding(path), errors="replace")
+    with path.open("rb") as file:
+        return path.open(encoding=encoding_of(file.read(4)), errors="replace")
 
 
 def _restore_encoding(path: Path) -> None:
@@ -201,7 +187,7 @@ def _restore_encoding(path: Path) -> None:
         draft.replace(path)
 
 
-def _header(path: Path) -> dict[str, Any]:
+def _header(path: Path) -> Row:
     with _open(path) as file:
         header = _parse(file.readline(2**26)) or {}
     if header.get("format") != _FORMAT:
@@ -213,7 +199,7 @@ def _header(path: Path) -> dict[str, Any]:
     return header | {"num_rows": int(header["num_rows"])}
 
 
-def _parse(line: str) -> dict[str, Any] | None:
+def _parse(line: str) -> Row | None:
     try:
         value = json.loads(line.removeprefix("\ufeff"))
     except ValueError:
@@ -221,5 +207,5 @@ def _parse(line: str) -> dict[str, Any] | None:
     return value if isinstance(value, dict) and "\ufffd" not in line else None
 
 
-def _line(value: Any) -> bytes:
+def _line(value: Json) -> bytes:
     return json.dumps(value, allow_nan=False).encode() + b"\n"

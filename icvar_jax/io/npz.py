@@ -1,30 +1,28 @@
 """NumPy `.npz` files with a format version, and without pickle."""
 
 import math
-import os
 import tempfile
 import zipfile
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any, TypeAlias
 
 import numpy as np
 
 from icvar_jax.backend.memory import check_memory
+from icvar_jax.core.types import FilePath
 
-FilePath: TypeAlias = str | os.PathLike[str]
 _VERSION = 1
 
 
-def write_npz(path: FilePath, arrays: dict[str, Any]) -> None:
+def write_npz(path: FilePath, arrays: Mapping[str, object]) -> None:
     """Replace `path` in one step, so that a failure leaves the old file whole."""
     path = Path(path)
     with tempfile.TemporaryDirectory(dir=path.parent) as folder:
         draft = Path(folder, "draft.npz")
         # Not `savez`, which before NumPy 2.2 has no way to refuse a pickle.
         with zipfile.ZipFile(draft, "w") as archive:
-            for name, array in ({"format_version": _VERSION} | arrays).items():
+            for name, array in {"format_version": _VERSION, **arrays}.items():
                 with archive.open(f"{name}.npy", "w", force_zip64=True) as file:
                     np.lib.format.write_array(file, np.asarray(array), allow_pickle=False)
         draft.replace(path)

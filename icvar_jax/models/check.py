@@ -4,27 +4,18 @@ import contextlib
 import warnings
 from collections.abc import Iterator
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from icvar_jax.backend.arrays import length, take
-from icvar_jax.beliefs.batch import batch
-from icvar_jax.beliefs.collapse import MAX_SURVEYED, collapse_advice, sample_sizes
-from icvar_jax.beliefs.particle import ParticleBelief
 from icvar_jax.core.guard import TracingFault, call
 from icvar_jax.core.promotion import standard_promotion
-from icvar_jax.models.dynamics import (
-    advance,
-    has_ended,
-    log_likelihood,
-    perceive,
-    random_action,
-    recover,
-)
+from icvar_jax.core.types import Array, PRNGKey, Settings, State
+from icvar_jax.models import dynamics
+from icvar_jax.models.collapse import MAX_SURVEYED, collapse_advice, effective_size, mean_size
+from icvar_jax.models.dynamics import advance, log_likelihood, perceive, random_action
 from icvar_jax.models.model import Model, action_names, call_model, cost_span, finite_actions
 from icvar_jax.models.noise import Seed
 
@@ -32,7 +23,7 @@ _SAMPLES, _STEPS = 256, 20
 
 
 @standard_promotion()
-def check_model(model: Model, key: Array | None = None) -> None:
+def check_model(model: Model, key: PRNGKey | None = None) -> None:
     """Raise a `ValueError` that says what is wrong, if 256 random walks of 20 steps find a fault.
 
     It checks that the functions exist, compile and draw only from their keys, that shapes and types
@@ -57,8 +48,7 @@ def check_model(model: Model, key: Array | None = None) -> None:
         if names is not None and (listed is None or len(names) != length(listed)):
             raise ValueError("action_names must hold one name for each of `actions`.")
     with _blame("initial_state"):
-        start = ParticleBelief.initial(key, model, _SAMPLES)
-        state = start.states
+        state = start = dynamics.initial_states(key, model, _SAMPLES)
         _require_finite(state, "a state")
     for step in range(_STEPS):
         seed = seeds.at(step).fork()
@@ -70,7 +60,7 @@ def check_model(model: Model, key: Array | None = None) -> None:
             inputs = {"state": state, "action": action}
             _require_finite((moved, cost), "a next state or cost", inputs)
             outside = np.abs(cost - (low + high) / 2) > span / 2 * (1 + 1e-5) + 1e-6
-            outside = outside & ~np.asarray(jax.vmap(has_ended, (None, 0))(model, state))
+            outside = outside & ~np.asarray(dynamics.which_ended(model, state))
             if outside.any():
                 raise ValueError(
                     f"It gave the cost {cost[np.argmax(outside)]:g}, outside cost_range "
@@ -78,9 +68,8 @@ def check_model(model: Model, key: Array | None = None) -> None:
                 )
         with _blame("events"):
             if step == 0:
-                jax.eval_shape(
-                    partial(call_model, model, "events"), *take((state, action, moved), 0)
-                )
+                first = take((state, action, moved), 0)
+                jax.eval_shape(partial(call_model, model, "events"), *first)
         state = moved
         inputs = {"state": state, "action": action}
         with _blame("observe"):
@@ -93,19 +82,23 @@ def check_model(model: Model, key: Array | None = None) -> None:
             others = score(model, take(percept, slice(None, None, -1)), state, action)
             _require_finite(jnp.maximum(others, 0), "a log density", inputs)
     with _blame("recover_state"):
-        proposals = jax.jit(recover)(model, seed, state, action, percept.observation)
+        proposals = jax.jit(dynamics.recover)(model, seed, state, action, percept.observation)
         _require_finite(proposals, "a state", inputs)
     if advice := collapse_advice(_sample_sizes(model, seeds.named("survey").fork(), start)):
         warnings.warn(f"With {_SAMPLES} particles: {advice}", stacklevel=2)
 
 
 @jax.jit
-def _sample_sizes(model: Model, seeds: Seed, belief: ParticleBelief) -> Array | None:
-    """`[1]`: the mean over successors of `belief` by random actions."""
-    seeds = take(seeds, (None, slice(MAX_SURVEYED)))
-    action = random_action(model, seeds.named("action"))
-    successors, _ = batch(belief).index(None, None).successors(seeds, model, action, 1.0)
-    return sample_sizes(model, successors, jnp.ones(seeds.shape))
+def _sample_sizes(model: Model, seeds: Seed, states: State) -> Array:
+    """`[1]`: the mean size of `states` `[P]`, weighted by the percepts of some random steps."""
+    truth, particles = take(seeds, slice(MAX_SURVEYED)), take(seeds.named("move"), None)
+    action = random_action(model, truth.named("action"))
+    source, _ = advance(model, truth, take(states, slice(MAX_SURVEYED)), action)
+    percept = perceive(model, truth.named("percept"), source, action)
+    percept, action = take((percept, action), (slice(None), None))
+    moved, _ = advance(model, particles, take(states, None), action)
+    sizes = effective_size(log_likelihood(model, percept, moved, action))[None]
+    return mean_size(sizes, percept.ended.T, jnp.ones_like(sizes))
 
 
 @contextlib.contextmanager
@@ -118,11 +111,10 @@ def _blame(part: str) -> Iterator[None]:
         raise ValueError(f"The model's {part} failed: {error}") from error
 
 
-def _require_finite(tree: Any, what: str, inputs: dict[str, Any] | None = None) -> None:
+def _require_finite(tree: object, what: str, inputs: Settings | None = None) -> None:
     for leaf in jax.tree.leaves(tree):
         bad = ~np.isfinite(leaf).reshape(len(leaf), -1).all(-1)
         if bad.any():
             example = jax.tree.map(lambda x: np.asarray(x)[np.argmax(bad)].tolist(), inputs)  # noqa: B023
-            raise ValueError(
-                f"It gave {what} that is NaN or infinite{f', at {example}' if inputs else ''}."
-            )
+            where = f", at {example}" if inputs else ""
+            raise ValueError(f"It gave {what} that is NaN or infinite{where}.")

@@ -4,45 +4,62 @@ Seeds are `[*batch]`; states, actions and observations are `[*batch, ...]`. Size
 """
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
-from jax import Array
 
-from icvar_jax.backend.arrays import floats, holds_nan, length, over, select, take
+from icvar_jax.backend.arrays import holds_nan, length, num_bytes, over, select, take
+from icvar_jax.backend.memory import check_memory
+from icvar_jax.core.guard import one_number
+from icvar_jax.core.types import Action, Array, Draws, Observation, PRNGKey, State
 from icvar_jax.models.model import Model, call_model, finite_actions
-from icvar_jax.models.noise import Noise, Seed, Siblings
+from icvar_jax.models.noise import Noise, Seed, Sharing
 
 
 class Percept(NamedTuple):
     """What the agent learns from a step. Once the episode has ended, `observation` is void."""
 
-    observation: Any
+    observation: Observation
     ended: Array
 
 
-def has_ended(model: Model, state: Any) -> Array:
+def has_ended(model: Model, state: State) -> Array:
     return jnp.asarray(call_model(model, "is_terminal", state), dtype=bool)
 
 
-def step_noise(model: Model, seed: Seed) -> Any:
+which_ended = jax.vmap(has_ended, (None, 0))  # for states `[n, ...]`
+
+
+@partial(jax.jit, static_argnums=2)
+def initial_states(key: PRNGKey, model: Model, count: int) -> State:
+    draw = partial(call_model, model, "initial_state")
+    size = num_bytes(jax.eval_shape(draw, key)) + 16
+    check_memory(count * size, f"{count:,} particles", "Use fewer particles.")
+    states = jax.vmap(draw)(jax.random.split(key, count))
+    return jax.tree.map(lambda x: x.astype(x.dtype), states)  # Loops cannot carry a weak type.
+
+
+def step_noise(model: Model, seed: Seed) -> Draws:
     return _draw(model, "step_noise", seed)
 
 
-def advance(model: Model, seed: Seed, state: Any, action: Any) -> tuple[Any, Array]:
+def advance(model: Model, seed: Seed, state: State, action: Action) -> tuple[State, Array]:
     """Draw `(next_state, cost)`."""
     return apply_step(model, len(seed.shape), step_noise(model, seed), state, action)
 
 
-def apply_step(model: Model, ndim: int, noise: Any, state: Any, action: Any) -> tuple[Any, Array]:
+def apply_step(
+    model: Model, ndim: int, noise: Draws, state: State, action: Action
+) -> tuple[State, Array]:
     """`(next_state, cost)` for given noise. The cost is NaN if the next state holds one."""
 
-    def one(noise: Any, state: Any, action: Any) -> tuple[Any, Array]:
+    def one(noise: Draws, state: State, action: Action) -> tuple[State, Array]:
         result = call_model(model, "step", noise, state, action)
-        if not (isinstance(result, tuple) and len(result) == 2 and jnp.shape(result[1]) == ()):
+        if not (isinstance(result, tuple) and len(result) == 2):
             raise ValueError("step must return (next_state, cost), with one number as the cost.")
-        moved, cost = _like(state, result[0]), floats(result[1])
+        moved, cost = _like(state, result[0]), one_number("step, as its cost,", result[1])
         cost = jnp.where(holds_nan(moved), jnp.nan, cost)
         ended = has_ended(model, state)
         return select(ended, state, moved), jnp.where(ended, 0, cost)
@@ -51,82 +68,65 @@ def apply_step(model: Model, ndim: int, noise: Any, state: Any, action: Any) -> 
 
 
 def perceive(
-    model: Model, seed: Seed, state: Any, action: Any, siblings: Siblings | None = None
+    model: Model, seed: Seed, state: State, action: Action, siblings: Sharing = None
 ) -> Percept:
-    def one(noise: Any, state: Any, action: Any) -> Percept:
+    def one(noise: Draws, state: State, action: Action) -> Percept:
         return Percept(call_model(model, "observe", noise, state, action), has_ended(model, state))
 
     noise = _draw(model, "observation_noise", seed, siblings)
     return over(len(seed.shape), one, noise, state, action)
 
 
-def log_likelihood(model: Model, percept: Percept, state: Any, action: Any) -> Array:
-    def one(percept: Percept, state: Any, action: Any) -> Array:
-        log_prob = floats(
-            call_model(model, "observation_log_prob", percept.observation, state, action)
-        )
-        if log_prob.shape != ():
-            raise ValueError(
-                f"observation_log_prob must return one number, got shape {log_prob.shape}. "
-                "Sum it over the parts of the observation."
-            )
+def log_likelihood(model: Model, percept: Percept, state: State, action: Action) -> Array:
+    def one(percept: Percept, state: State, action: Action) -> Array:
+        given = call_model(model, "observation_log_prob", percept.observation, state, action)
+        log_prob = one_number("observation_log_prob", given, "Sum it over the observation's parts.")
         agrees = has_ended(model, state) == percept.ended
         return jnp.where(agrees, jnp.where(percept.ended, 0, log_prob), -jnp.inf)
 
     return over(percept.ended.ndim, one, percept, state, action)
 
 
-def recover(model: Model, seed: Seed, state: Any, action: Any, observation: Any) -> Any:
-    def one(seed: Seed, state: Any, action: Any, observation: Any) -> Any:
+def recover(
+    model: Model, seed: Seed, state: State, action: Action, observation: Observation
+) -> State:
+    def one(seed: Seed, state: State, action: Action, observation: Observation) -> State:
         proposal = call_model(model, "recover_state", seed.key(), state, action, observation)
         return _like(state, proposal, "recover_state")
 
     return over(len(seed.shape), one, seed, state, action, observation)
 
 
-def random_action(model: Model, seed: Seed) -> Any:
+def random_action(model: Model, seed: Seed) -> Action:
     actions = finite_actions(model)
     if actions is not None:
         return take(actions, (seed.uniform() * length(actions)).astype(jnp.int32))
-    return over(
-        len(seed.shape),
-        partial(call_model, model, "sample_action"),
-        _draw(model, "action_noise", seed),
-    )
+    noise = _draw(model, "action_noise", seed)
+    return over(len(seed.shape), partial(call_model, model, "sample_action"), noise)
 
 
-def example_action(model: Model) -> Any:
+def example_action(model: Model) -> Action:
     """The shapes and types of one action."""
     return jax.eval_shape(lambda: random_action(model, Seed(*jnp.zeros(2, jnp.uint32))))
 
 
-def _draw(model: Model, name: str, seed: Seed, siblings: Siblings | None = None) -> Any:
+def _draw(model: Model, name: str, seed: Seed, siblings: Sharing = None) -> Draws:
     """A model's noise. If it wants none it gets a stand-in, which carries the batch axes."""
     noise = call_model(model, name, Noise(seed, siblings))
-    batch = (
-        seed.shape if siblings is None else jnp.broadcast_shapes(seed.shape, siblings.branch.shape)
-    )
-    if any(jnp.shape(x)[: len(batch)] != batch for x in jax.tree.leaves(noise)):
-        raise ValueError(
-            f"{name} must keep the leading axes of its draws, which run over the "
-            "particles. Return them in a tuple, without indexing or stacking them."
-        )
+    batch = jnp.broadcast_shapes(seed.shape, () if siblings is None else siblings.branch.shape)
+    fix = f"{name} must return its draws whole, in a tuple, with the axes that run over particles."
+    arrays = jax.tree.map(jnp.asarray, noise)
+    chex.assert_tree_shape_prefix(arrays, batch, custom_message=fix, exception_type=ValueError)
     return noise if jax.tree.leaves(noise) else seed.a
 
 
-def _like(state: Any, moved: Any, source: str = "step") -> Any:
+def _like(state: State, moved: State, source: str = "step") -> State:
     """`moved` in the types of `state`, so that it can be carried through a loop."""
-    before: Any = jax.tree.structure(state)
-    if before != jax.tree.structure(moved):
-        raise ValueError(
-            f"{source} turned a state {before} into {jax.tree.structure(moved)}. "
-            "The belief, initial_state and step must all use the same fields."
-        )
+    fix = f"{source} must return a state with the fields of the belief's and of initial_state's."
+    chex.assert_trees_all_equal_structs(state, moved, custom_message=fix, exception_type=ValueError)
 
-    def cast(path: Any, old: Array, new: Any) -> Array:
-        new = jnp.asarray(new)
-        truncates = new.dtype.kind == "f" and old.dtype.kind != "f"
-        if new.shape != old.shape or truncates:
+    def cast(path: jax.tree_util.KeyPath, old: Array, new: Array) -> Array:
+        if new.shape != old.shape or (new.dtype.kind == "f" and old.dtype.kind != "f"):
             raise ValueError(
                 f"{source} turned state{jax.tree_util.keystr(path)} from {old.dtype}"
                 f"{list(old.shape)} into {new.dtype}{list(new.shape)}. "
@@ -134,4 +134,4 @@ def _like(state: Any, moved: Any, source: str = "step") -> Any:
             )
         return new.astype(old.dtype)
 
-    return jax.tree.map_with_path(cast, state, moved)
+    return jax.tree.map_with_path(cast, state, jax.tree.map(jnp.asarray, moved))

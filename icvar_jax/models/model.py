@@ -5,12 +5,15 @@ from typing import TYPE_CHECKING, Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from icvar_jax.core.checks import check_range
 from icvar_jax.core.frozen import Frozen
 from icvar_jax.core.guard import call
+from icvar_jax.core.types import Action, Draws, Numeric, Observation, PRNGKey, State
 from icvar_jax.models.noise import Noise
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 class Model(Frozen):
@@ -32,36 +35,38 @@ class Model(Frozen):
     def __post_init__(self) -> None:
         super().__post_init__()
         if not hasattr(self, "discount"):
-            raise ValueError(
-                f"{type(self).__name__} has no discount. Add `discount: float = 0.95`."
-            )
+            raise ValueError(f"{type(self).__name__} needs a field like `discount: float = 0.95`.")
         check_range("discount", self.discount, 0, 1)
 
-    def initial_state(self, key: Array) -> Any:
+    def initial_state(self, key: PRNGKey) -> State:
         """Draw a state from the initial distribution."""
         raise self._missing("initial_state(key)")
 
-    def step(self, noise: Any, state: Any, action: Any) -> tuple[Any, Any]:
+    def step(self, noise: Draws, state: State, action: Action) -> tuple[State, Numeric]:
         """Draw `(next_state, cost)`. `noise` is a PRNG key, or what `step_noise` returns."""
         raise self._missing("step(noise, state, action)")
 
-    def observe(self, noise: Any, state: Any, action: Any) -> Any:
+    def observe(self, noise: Draws, state: State, action: Action) -> Observation:
         """Draw the observation of `state`, which `action` has just led to."""
         raise self._missing("observe(noise, state, action)")
 
-    def observation_log_prob(self, observation: Any, state: Any, action: Any) -> Any:
+    def observation_log_prob(
+        self, observation: Observation, state: State, action: Action
+    ) -> Numeric:
         """The log density, or log probability, with which `observe` gives `observation`."""
         raise self._missing("observation_log_prob(observation, state, action)")
 
-    def is_terminal(self, state: Any) -> Any:
+    def is_terminal(self, state: State) -> Numeric:
         """Whether the episode is over. The library makes such a state absorb, at no cost."""
         return False
 
-    def sample_action(self, noise: Any) -> Any:
+    def sample_action(self, noise: Draws) -> Action:
         """Draw an action, for a model that has no finite `actions`."""
         raise self._missing("actions or sample_action(noise)")
 
-    def recover_state(self, key: Array, state: Any, action: Any, observation: Any) -> Any:
+    def recover_state(
+        self, key: PRNGKey, state: State, action: Action, observation: Observation
+    ) -> State:
         """Propose a replacement for a predicted `state`, when no particle explains `observation`.
 
         Keep what is certain, such as a clock, and draw the rest again. The filter weighs the
@@ -69,39 +74,36 @@ class Model(Frozen):
         """
         return state
 
-    def events(self, state: Any, action: Any, next_state: Any) -> dict[str, Any]:
+    def events(self, state: State, action: Action, next_state: State) -> dict[str, Numeric]:
         """Named flags of a step, such as "collision", whose rates `run_episodes` reports."""
         return {}
 
-    def draw(self, ax: Any) -> None:
+    def draw(self, ax: "Axes") -> None:
         """Draw the map on Matplotlib axes, for `plots.episode`."""
 
-    def positions(self, state: Any) -> dict[str, tuple[Any, Any]]:
+    def positions(self, state: State) -> dict[str, tuple[Numeric, Numeric]]:
         """The (x, y) on that map of each thing that moves, by name."""
         raise self._missing("positions(state) for this plot")
 
-    def step_noise(self, noise: Noise) -> Any:
+    def step_noise(self, noise: Noise) -> Draws:
         """What `step` receives. Override it with `noise.uniform` and `noise.normal` for speed."""
         return noise.key()
 
-    def observation_noise(self, noise: Noise) -> Any:
+    def observation_noise(self, noise: Noise) -> Draws:
         """What `observe` receives."""
         return noise.key()
 
-    def action_noise(self, noise: Noise) -> Any:
+    def action_noise(self, noise: Noise) -> Draws:
         """What `sample_action` receives."""
         return noise.key()
 
-    def _missing(self, what: str) -> NotImplementedError:
-        return NotImplementedError(f"{type(self).__name__} must define {what}.")
 
-
-def call_model(model: Model, name: str, *args: Any) -> Any:
+def call_model(model: Model, name: str, *args: object) -> Any:
     """Call one of the model's functions, and refuse it if JAX cannot compile it faithfully."""
     return call(model, f"model's {name}", getattr(model, name), *args)
 
 
-def finite_actions(model: Model) -> Any:
+def finite_actions(model: Model) -> Action:
     """The model's actions with leaves `[A, ...]`, or None if it samples them."""
     actions = call(model, "model's actions", getattr, model, "actions", None)
     if actions is None:
@@ -126,10 +128,11 @@ def action_names(model: Model) -> tuple[str, ...] | None:
     return None if names is None else tuple(map(str, names))
 
 
-def cost_span(model: Model) -> Any:
+def cost_span(model: Model) -> Numeric:
     """The width of the range of step costs."""
     if not hasattr(model, "cost_range"):
-        raise model._missing("cost_range, the least and greatest cost of a step")
+        what = "cost_range, the least and greatest cost of a step"
+        raise NotImplementedError(f"{type(model).__name__} must define {what}.")
     low, high = model.cost_range
     check_range("The width of cost_range", high - low, 0, np.inf, "[)")
     return high - low

@@ -8,11 +8,11 @@ from typing import NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.typing import ArrayLike
 
 from icvar_jax.backend.arrays import floats, pad_axes
+from icvar_jax.backend.xla import staged
 from icvar_jax.core.promotion import standard_promotion
+from icvar_jax.core.types import Array, Numeric, PRNGKey
 
 _U = np.uint32
 
@@ -36,7 +36,7 @@ class Seed(NamedTuple):
     b: Array  # [*batch] uint32
 
     @classmethod
-    def from_key(cls, key: Array) -> Self:
+    def from_key(cls, key: PRNGKey) -> Self:
         words = jax.random.key_data(key)
         if words.ndim != 1:
             raise ValueError(f"Expected one key, got {words.shape[:-1]}. Use jax.vmap for many.")
@@ -49,7 +49,7 @@ class Seed(NamedTuple):
     def shape(self) -> tuple[int, ...]:
         return self.a.shape
 
-    def at(self, index: ArrayLike) -> "Seed":
+    def at(self, index: Numeric) -> "Seed":
         """Numbered siblings. This only adds, so `fork` between two uses of it."""
         i = jnp.asarray(index).astype(jnp.uint32)
         return Seed(self.a + i * _U(0x9E3779B9), self.b + i * _U(0x85EBCA6B))
@@ -67,7 +67,12 @@ class Seed(NamedTuple):
         """Unrelated seeds, whose siblings and purposes do not overlap with those of `self`."""
         return Seed(_mix(self.a, self.b), _mix(self.b, ~self.a))
 
-    def uniform(self, shift: ArrayLike = 0) -> Array:
+    @staged
+    def child(self, index: Numeric) -> "Seed":
+        """The seeds of the numbered places below these."""
+        return self.at(index).fork()
+
+    def uniform(self, shift: Numeric = 0) -> Array:
         """One draw a seed, at the midpoints of 2**23 equal cells of (0, 1).
 
         `shift` rotates it by that many 2**32nds of the interval.
@@ -91,11 +96,12 @@ class Siblings(NamedTuple):
         return seed.uniform(self.branch * _U((2**32 - 1) // self.branch.size))
 
 
+Sharing = Siblings | None  # None where every successor draws its own transitions
+
 # Fractions of the golden ratio and of the roots of primes, in 2**32nds. Multiples of them spread
 # evenly, alone and together.
-_STRIDES = (
-    (np.sqrt([1.25, 2, 3, 7, 11, 13, 19, 23, 29, 31, 41, 43]) + np.eye(12)[0] / 2) % 1 * 2**32
-)
+_ROOTS = np.sqrt([1.25, 2, 3, 7, 11, 13, 19, 23, 29, 31, 41, 43])
+_STRIDES = (_ROOTS + np.eye(12)[0] / 2) % 1 * 2**32
 
 
 class Noise:
@@ -105,7 +111,7 @@ class Noise:
     draws in any pytree, and the model's function receives one particle's slice of each.
     """
 
-    def __init__(self, seed: Seed, siblings: Siblings | None = None) -> None:
+    def __init__(self, seed: Seed, siblings: Sharing = None) -> None:
         self._seed, self._siblings = seed, siblings
         self._count = self._strides_used = 0
 

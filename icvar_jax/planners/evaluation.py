@@ -1,25 +1,29 @@
 """ICVaR policy evaluation (the paper's Algorithm 1)."""
 
+from functools import partial
 from typing import Any
 
 import jax
-import jax.numpy as jnp
-from jax import Array
 
-from icvar_jax.backend.arrays import take
+from icvar_jax.backend.arrays import floats, take
 from icvar_jax.backend.xla import tuned_jit
 from icvar_jax.beliefs.base import Belief
 from icvar_jax.beliefs.batch import native
+from icvar_jax.core.types import Action, Array, PRNGKey
 from icvar_jax.models.model import Model
 from icvar_jax.models.noise import Seed
-from icvar_jax.planners.base import Planner, check_arguments, check_finite
+from icvar_jax.planners import base
+from icvar_jax.planners.base import Planner, check_finite, check_policy, working_bytes
 from icvar_jax.planners.levels import Level
-from icvar_jax.planners.policy import Policy, act, as_action, as_policy, check_policy, policy_bytes
-from icvar_jax.planners.recursion import Choice, Recursion
+from icvar_jax.planners.policy import Policy, act, as_action, as_policy
+from icvar_jax.planners.recursion import Recursion, values
+from icvar_jax.planners.settings import TreeSettings, on_all_devices, plan_memory
+
+Evaluation = tuple[TreeSettings, Model, Policy, Action]  # The last is any first action.
 
 
 def evaluate_policy(
-    key: Array,
+    key: PRNGKey,
     model: Model,
     belief: Belief,
     policy: Policy,
@@ -27,7 +31,7 @@ def evaluate_policy(
     alpha: float,
     horizon: int = 3,
     num_branches: int = 16,
-    first_action: Any = None,
+    first_action: Action = None,
     **settings: Any,
 ) -> Array:
     """Estimate the ICVaR cost of following `policy` from `belief`.
@@ -40,33 +44,34 @@ def evaluate_policy(
 
     Returns a scalar. Raises if it is not finite, except under `jit` or `vmap`.
     """
-    check_arguments(key, model, belief)
-    recursion = Recursion(alpha=alpha, horizon=horizon, num_branches=num_branches, **settings)
-    recursion._check(model)
+    base.check_arguments(key, model, belief)
+    tree = TreeSettings(alpha=alpha, horizon=horizon, num_branches=num_branches, **settings)
+    check_policy(tree, model)
     check_policy(policy, model)
-    inputs = key, model, belief, as_policy(policy), first_action
-    value = _evaluate(recursion._placed(*inputs), *inputs)
+    inputs = model, as_policy(policy), first_action
+    value = _evaluate(key, (on_all_devices(tree, key, belief, *inputs), *inputs), belief)
     check_finite(value)
     return value
 
 
-def policy_value(
-    recursion: Recursion, key: Array, model: Model, belief: Belief, policy: Policy, first: Any
-) -> Array:
+def policy_value(key: PRNGKey, task: Evaluation, belief: Belief) -> Array:
+    settings, model, policy, first = task
     native(belief).check(model)
 
-    def follow(level: Level, step: int) -> tuple[Any, Array]:
+    def chosen(step: int, belief: Belief, seed: Seed) -> tuple[Action, Array]:
+        return act(policy, seed.named("policy"), model, belief, step)
+
+    def follow(level: Level, step: int) -> tuple[Action, Array]:
         if step == 0 and first is not None:
             return take(as_action(model, first), (None, None, None))
         # On a CPU a planner already fills the cache, and is slower under `vmap`.
         serial = isinstance(policy, Planner) and jax.default_backend() == "cpu"
-        chosen = level.each(
-            lambda belief, seed: act(policy, seed.named("policy"), model, belief, step), serial
-        )
-        return jax.tree.map(lambda x: jnp.expand_dims(x, 1), chosen)
+        return level.each(partial(chosen, step), serial)
 
-    choice = Choice(1, follow, policy_bytes(policy, model, belief))
-    return jax.lax.stop_gradient(recursion._root(Seed.from_key(key), model, belief, choice)[0][0])
+    _, tile_sizes = plan_memory(settings, model, belief, 1, working_bytes(policy, model, belief))
+    root = Level.root(Seed.from_key(key), belief, settings.sampling)
+    value = values(Recursion(settings, model, follow, tile_sizes), 0, root)
+    return jax.lax.stop_gradient(floats(value[0, 0]))
 
 
 _evaluate = tuned_jit(policy_value)

@@ -2,36 +2,45 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
-from jax import Array
 
 from icvar_jax.backend.memory import check_memory
 from icvar_jax.beliefs.base import Belief
 from icvar_jax.beliefs.builtin import refuse_own_successors
 from icvar_jax.beliefs.categorical import CategoricalBelief, state_probabilities
-from icvar_jax.core.checks import check_alpha, check_size, is_traced
+from icvar_jax.core.checks import check_alpha, check_sizes, is_traced
 from icvar_jax.core.frozen import overrides
 from icvar_jax.core.promotion import standard_promotion
+from icvar_jax.core.types import Array, HostOrDevice, PRNGKey
 from icvar_jax.models.model import Model
 from icvar_jax.models.noise import Seed
 from icvar_jax.models.tabular.outcomes import Outcomes
 from icvar_jax.models.tabular.tables import Tables, require_tables, require_tabular, tables_of
-from icvar_jax.planners.base import Decision, Planner, check_arguments, decide
+from icvar_jax.planners.base import Planner, launch, solve, working_bytes
+from icvar_jax.planners.decision import Decision, decide
 from icvar_jax.planners.policy import Policy, act, as_policy
 from icvar_jax.risk.cvar import host_tail_mean
 
 _POLICY_CHUNK = 256  # A fixed size, so that the policy compiles once.
 
 
+class _Problem(NamedTuple):
+    tables: Tables
+    discount: float
+    root: HostOrDevice  # [S]
+
+
 class Exact(Planner):
     """Solve a `TabularPOMDP` over every action and observation, merging equal beliefs.
 
-    Under `jit` or `vmap` it calls back to the host, with its inputs at JAX's precision.
+    Its values are NumPy float64, and `plan` does not use its key. Under `jit` or `vmap` it calls
+    back to the host, with its inputs at JAX's precision.
 
     Attributes:
         alpha, horizon, cost_alpha: as for `SparseSampling`.
@@ -48,26 +57,7 @@ class Exact(Planner):
         check_alpha(self.alpha)
         check_alpha(self.cost_alpha, "cost_alpha")
         super().__post_init__()
-        check_size("horizon", self.horizon)
-        check_size("max_beliefs", self.max_beliefs)
-
-    def plan(self, key: Array, model: Model, belief: Belief) -> Decision:
-        """The optimal action, with NumPy float64 values. `key` is not used."""
-        if is_traced(self, model, belief):
-            return super().plan(key, model, belief)
-        check_arguments(key, model, belief)
-        q_values, later, weights = self._solve(*_problem(model, belief))
-        actions, index = np.arange(len(q_values), dtype=np.int32), np.int32(np.argmin(q_values))
-        return Decision(
-            action=index,
-            value=q_values[index],
-            index=index,
-            q_values=q_values,
-            actions=actions,
-            successor_values=later,
-            successor_weights=weights,
-            action_names=model.action_names,
-        )
+        check_sizes(vars(self), "horizon max_beliefs")
 
     def evaluate(
         self, model: Model, belief: Belief, policy: Policy, *, first_action: int | None = None
@@ -82,103 +72,108 @@ class Exact(Planner):
             if step == 0 and first_action is not None:
                 actions = np.array([first_action])
             elif isinstance(policy, Exact) and not overrides(policy, "plan"):
-                actions = np.array([np.argmin(policy._solve(*problem[:2], b)[0]) for b in beliefs])
+                problems = (problem._replace(root=root) for root in beliefs)
+                actions = np.array([np.argmin(_solve(policy, p)[0]) for p in problems])
             else:
                 actions = _policy_actions(policy, model, beliefs, step)
             if not np.isin(actions, model.actions).all():
                 raise ValueError(f"An action must be one of 0 to {len(model.actions) - 1}.")
             return actions
 
-        return float(self._solve(*problem, choose)[0].min())
+        return float(_solve(self, problem, choose)[0].min())
 
-    def _decide(self, seed: Seed, model: Model, belief: Belief) -> Decision:
-        def solve(*arguments: Any) -> Any:
-            planner, tables, discount, probs = jax.tree.map(np.asarray, arguments)
-            return [x.astype(probs.dtype) for x in planner._solve(tables, discount, probs)]
 
-        tables, discount, probs = _problem(model, belief)
-        table = tables.percepts.shape[::2]
-        shapes = [jax.ShapeDtypeStruct(s, probs.dtype) for s in (table[:1], table, table)]
-        q_values, later, weights = jax.pure_callback(
-            solve, shapes, self, tables, discount, probs, vmap_method="sequential"
+@launch.register
+def _on_the_host(planner: Exact, key: PRNGKey, model: Model, belief: Belief) -> Decision:
+    if is_traced(planner, model, belief):
+        return launch.dispatch(Planner)(planner, key, model, belief)
+    q_values, later, weights = _solve(planner, _problem(model, belief))
+    actions, index = np.arange(len(q_values), dtype=np.int32), np.int32(np.argmin(q_values))
+    decision = Decision(index, q_values[index], index, q_values, actions, later, weights)
+    return decision.replace(action_names=model.action_names)
+
+
+@solve.register
+def _by_callback(planner: Exact, seed: Seed, model: Model, belief: Belief) -> Decision:
+    def on_host(planner: Exact, problem: _Problem) -> list[np.ndarray]:
+        found = _solve(*jax.tree.map(np.asarray, (planner, problem)))
+        return [x.astype(problem.root.dtype) for x in found]
+
+    problem = _problem(model, belief)
+    table = problem.tables.percepts.shape[::2]
+    shapes = [jax.ShapeDtypeStruct(s, problem.root.dtype) for s in (table[:1], table, table)]
+    q, later, odds = jax.pure_callback(on_host, shapes, planner, problem, vmap_method="sequential")
+    return decide(model, jnp.arange(len(q)), q, successor_values=later, successor_weights=odds)
+
+
+@working_bytes.register
+def _working_bytes(planner: Exact, model: Model, belief: Belief) -> int:
+    return require_tabular(model, "Exact").observations[:, 0].size * 16
+
+
+def _solve(
+    planner: Exact, problem: _Problem, choose: Callable[[np.ndarray, int], np.ndarray] | None = None
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Q-values `[A]`, and successors' values and probabilities `[A, Z]`, at the root."""
+    tables, discount, root = problem
+    num_actions, num_states, num_observations = tables.percepts.shape
+    matrix = partial(scipy.sparse.csr_array, shape=(num_states, num_states))
+    transitions = [matrix((p, (s, t))) for s, t, p in zip(*tables.outcomes[:3], strict=True)]
+    beliefs, levels, stored = np.asarray(root, float)[None], [], 0
+    for step in range(planner.horizon):
+        stored += len(beliefs)
+        tried = np.ones((num_actions, len(beliefs)), bool)
+        if choose is not None:
+            tried = np.arange(num_actions)[:, None] == choose(beliefs, step)
+        costs = np.where(tried, _costs(planner, tables.outcomes, beliefs), np.inf)
+        if step == planner.horizon - 1:
+            break
+        _check_size(planner, step, stored, stored * num_actions * (num_observations + num_states))
+        predicted = np.stack([beliefs @ moves for moves in transitions]) * tried[..., None]
+        chances = predicted @ tables.percepts  # [A, N, Z]
+        action, parent, seen = np.nonzero(chances)
+        least = stored + len(seen) + planner.horizon - step - 2
+        _check_size(planner, step, least, len(seen) * num_states)
+        joint = predicted[action, parent] * tables.percepts[action, :, seen]
+        children = np.zeros(chances.shape, int)
+        beliefs, children[action, parent, seen] = _merge(joint / joint.sum(-1, keepdims=True))
+        levels.append((costs, chances, children))
+    q_values = costs
+    later = np.zeros((num_actions, 1, num_observations))
+    chances = np.broadcast_to(np.arange(num_observations) == 0, later.shape).astype(float)
+    for costs, chances, children in reversed(levels):
+        later = q_values.min(0)[children]
+        q_values = costs + discount * host_tail_mean(later, planner.alpha, chances)
+    return q_values[:, 0], later[:, 0], chances[:, 0]
+
+
+def _costs(planner: Exact, outcomes: Outcomes, beliefs: np.ndarray) -> np.ndarray:
+    """c(b, a) `[A, N]` for beliefs `[N, S]`."""
+    if planner.cost_alpha == 1:
+        return outcomes.mean_costs @ beliefs.T
+    rows = []
+    for states, _, probs, costs in zip(*outcomes[:4], strict=True):
+        distinct, which = np.unique(costs, return_inverse=True)
+        _check_size(planner, 0, 0, len(beliefs) * len(distinct))
+        chances = scipy.sparse.csr_array((probs, (states, which)))
+        rows.append(host_tail_mean(distinct[None], planner.cost_alpha, beliefs @ chances))
+    return np.array(rows)
+
+
+def _check_size(planner: Exact, step: int, count: int, numbers: int) -> None:
+    instead = "Lower the horizon, or use SparseSampling or PFTDPW."
+    if count > planner.max_beliefs:
+        raise ValueError(
+            f"The exact tree of horizon {planner.horizon} would hold {count:,} beliefs by step "
+            f"{step + 1}, over the limit of {planner.max_beliefs:,} (max_beliefs). {instead}"
         )
-        actions = jnp.arange(table[0])
-        return decide(model, actions, q_values, successor_values=later, successor_weights=weights)
-
-    def _working_bytes(self, model: Model, belief: Belief) -> int:
-        return require_tabular(model, "Exact").observations[:, 0].size * 16
-
-    def _solve(
-        self,
-        tables: Tables,
-        discount: float,
-        root: np.ndarray,
-        choose: Callable[[np.ndarray, int], np.ndarray] | None = None,
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Q-values `[A]`, and successors' values and probabilities `[A, Z]`, at `root` `[S]`."""
-        num_actions, num_states, num_observations = tables.percepts.shape
-        transitions = [_sparse_transitions(tables.outcomes, a) for a in range(num_actions)]
-        beliefs, levels, stored = np.asarray(root, float)[None], [], 0
-        for step in range(self.horizon):
-            stored += len(beliefs)
-            tried = np.ones((num_actions, len(beliefs)), bool)
-            if choose is not None:
-                tried = np.arange(num_actions)[:, None] == choose(beliefs, step)
-            costs = np.where(tried, self._costs(tables.outcomes, beliefs), np.inf)
-            if step == self.horizon - 1:
-                break
-            self._check_size(step, stored, stored * num_actions * (num_observations + num_states))
-            predicted = np.stack([beliefs @ matrix for matrix in transitions]) * tried[..., None]
-            chances = predicted @ tables.percepts  # [A, N, Z]
-            action, parent, seen = np.nonzero(chances)
-            self._check_size(
-                step, stored + len(seen) + self.horizon - step - 2, len(seen) * num_states
-            )
-            joint = predicted[action, parent] * tables.percepts[action, :, seen]
-            children = np.zeros(chances.shape, int)
-            beliefs, children[action, parent, seen] = _merge(joint / joint.sum(-1, keepdims=True))
-            levels.append((costs, chances, children))
-        q_values = costs
-        later = np.zeros((num_actions, 1, num_observations))
-        chances = np.broadcast_to(np.arange(num_observations) == 0, later.shape).astype(float)
-        for costs, chances, children in reversed(levels):
-            later = q_values.min(0)[children]
-            q_values = costs + discount * host_tail_mean(later, self.alpha, chances)
-        return q_values[:, 0], later[:, 0], chances[:, 0]
-
-    def _costs(self, outcomes: Outcomes, beliefs: np.ndarray) -> np.ndarray:
-        """c(b, a) `[A, N]` for beliefs `[N, S]`."""
-        if self.cost_alpha == 1:
-            return outcomes.mean_costs @ beliefs.T
-        rows = []
-        for states, _, probs, costs in zip(*outcomes[:4], strict=True):
-            distinct, which = np.unique(costs, return_inverse=True)
-            self._check_size(0, 0, len(beliefs) * len(distinct))
-            chances = scipy.sparse.csr_array((probs, (states, which)))
-            rows.append(host_tail_mean(distinct[None], self.cost_alpha, beliefs @ chances))
-        return np.array(rows)
-
-    def _check_size(self, step: int, count: int, numbers: int) -> None:
-        instead = "Lower the horizon, or use SparseSampling or PFTDPW."
-        if count > self.max_beliefs:
-            raise ValueError(
-                f"The exact tree of horizon {self.horizon} would hold {count:,} beliefs by step "
-                f"{step + 1}, over the limit of {self.max_beliefs:,} (max_beliefs). {instead}"
-            )
-        check_memory(6 * 8 * numbers, "The exact tree", instead)
+    check_memory(6 * 8 * numbers, "The exact tree", instead)
 
 
-def _problem(model: Model, belief: Belief) -> tuple[Tables, float, Any]:
-    """The tables, the discount and the belief `[S]`."""
+def _problem(model: Model, belief: Belief) -> _Problem:
     refuse_own_successors(belief, "Exact")
     tables = tables_of(require_tables(model, "Exact", "actions"))
-    return tables, model.discount, state_probabilities(model, belief)
-
-
-def _sparse_transitions(table: Outcomes, action: int) -> Any:
-    count = table.mean_costs.shape[1]
-    places = table.sources[action], table.targets[action]
-    return scipy.sparse.csr_array((table.probs[action], places), shape=(count, count))
+    return _Problem(tables, model.discount, state_probabilities(model, belief))
 
 
 def _merge(beliefs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -196,10 +191,8 @@ def _merge(beliefs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def _policy_actions(policy: Policy, model: Model, beliefs: np.ndarray, step: int) -> np.ndarray:
     count = len(beliefs)
     chunks = np.resize(beliefs, (-(-count // _POLICY_CHUNK), _POLICY_CHUNK, beliefs.shape[1]))
-    first, second = (
-        np.concatenate([_act(policy, jax.random.key(k), model, c, step) for c in chunks])[:count]
-        for k in (0, 1)
-    )
+    tries = [[_act(policy, jax.random.key(k), model, c, step) for c in chunks] for k in (0, 1)]
+    first, second = (np.concatenate(actions)[:count] for actions in tries)
     if (first != second).any():
         raise ValueError(
             "Exact needs a deterministic policy, and this one changes with its key. "
@@ -210,7 +203,7 @@ def _policy_actions(policy: Policy, model: Model, beliefs: np.ndarray, step: int
 
 @jax.jit(static_argnums=4)
 @standard_promotion()
-def _act(policy: Policy, key: Array, model: Model, probs: Array, step: int) -> Array:
+def _act(policy: Policy, key: PRNGKey, model: Model, probs: Array, step: int) -> Array:
     def one(arguments: tuple[Seed, Array]) -> Array:
         seed, probs = arguments
         return act(policy, seed, model, CategoricalBelief(probs), step)[0]

@@ -1,51 +1,60 @@
-"""One level of a sampled tree, and its division into tiles and among devices.
+"""A level of a sampled tree: its layout, its seeds, and its division among tiles and devices.
 
 A level is a batch `[G, M]`: G sequences of actions, and M beliefs that each one led to. Expanding
 it by A actions and B branches gives `[G, A, M, B]`, which is the next level's `[G*A, M*B]`.
 """
 
+import dataclasses
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypeAlias
+from functools import partial
+from typing import NamedTuple, Self, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from jax.sharding import Mesh, PartitionSpec
+from jax import lax
 
+from icvar_jax.backend.arrays import fold, length, take
+from icvar_jax.backend.parallel import across
 from icvar_jax.beliefs.base import Belief
 from icvar_jax.beliefs.batch import batch
-from icvar_jax.models.noise import Seed
+from icvar_jax.core.frozen import STATIC, Frozen
+from icvar_jax.core.types import Action, Array, Device, Numeric, Result
+from icvar_jax.models.model import Model
+from icvar_jax.models.noise import Seed, Siblings
 
 Shape: TypeAlias = tuple[int, int]
 
 
-class Level(NamedTuple):
+class Level(Frozen):
     """`[G, M]` nodes. An axis of size 1 in any leaf broadcasts."""
 
     beliefs: Belief
     seeds: Seed
-    scenarios: Seed | None  # [G, 1]
+    scenarios: Seed | None  # [G, 1], if siblings share their transitions
+    shape: Shape = dataclasses.field(default=(1, 1), metadata=STATIC)
 
-    def map(self, fn: Callable[[Array, int], Array]) -> "Level":
+    @classmethod
+    def root(cls, seed: Seed, belief: Belief, sampling: str) -> Self:
+        scenario = seed.named("scenario") if sampling == "shared" else None
+        return cls(belief, seed, scenario).widened(0, 1)
+
+    def map(self, fn: Callable[[Array, int], Array], shape: Shape | None = None) -> Self:
         """Apply `fn(leaf, position of its first batch axis)` to every leaf."""
         beliefs = jax.tree.map(lambda x: fn(x, batch(self.beliefs).axis), self.beliefs)
-        return Level(beliefs, *jax.tree.map(lambda x: fn(x, 0), self[1:]))
+        seeds, scenarios = jax.tree.map(lambda x: fn(x, 0), (self.seeds, self.scenarios))
+        return type(self)(beliefs, seeds, scenarios, shape or self.shape)
 
-    def merged(self, shape: tuple[int, int, int, int]) -> "Level":
-        """`[G, A, M, B]` to `[G*A, M*B]`. A pair of axes that wholly broadcasts stays 1."""
+    def widened(self, *axes: int) -> Self:
+        """With new batch axes of size 1."""
+        return self.map(lambda x, first: jnp.expand_dims(x, [first + axis for axis in axes]))
 
-        def merge(x: Array, axis: int) -> Array:
-            before, after = x.shape[:axis], x.shape[axis + 4 :]
-            g, a = (1, 1) if x.shape[axis : axis + 2] == (1, 1) else shape[:2]
-            m, b = (1, 1) if x.shape[axis + 2 : axis + 4] == (1, 1) else shape[2:]
-            x = jnp.broadcast_to(x, (*before, g, a, m, b, *after))
-            return x.reshape(*before, g * a, m * b, *after)
+    def full(self, value: int) -> Array:
+        """`value` for every node."""
+        return jnp.full((1, 1), value)
 
-        return self.map(merge)
-
-    def tile(self, start: Sequence[Any], shape: Shape) -> "Level":
+    def tile(self, start: Sequence[Numeric], shape: Shape) -> Self:
         """A block of nodes. A start that is too far along is moved back, as in `dynamic_slice`."""
 
         def cut(x: Array, axis: int) -> Array:
@@ -54,60 +63,103 @@ class Level(NamedTuple):
                     x = lax.dynamic_slice_in_dim(x, start[k], shape[k], axis + k)
             return x
 
-        return self.map(cut)
+        return self.map(cut, shape)
 
-    def each(self, fn: Callable[[Belief, Seed], Any], serial: bool) -> Any:
-        """`fn(belief, seed)` at every node, vectorised or one at a time: `[G, M, ...]`."""
+    def each(self, fn: Callable[[Belief, Seed], Result], serial: bool) -> Result:
+        """`fn(belief, seed)` at every node, vectorised or one at a time: `[G, 1, M, ...]`."""
+
+        def one(i: Array) -> Result:
+            node = self.tile(divmod(i, columns), (1, 1)).map(lambda x, k: x.squeeze((k, k + 1)))
+            return fn(node.beliefs, node.seeds)
+
         if not serial:
-            return batch(self.beliefs).each(fn, 2, self.seeds)
+            return jax.tree.map(lambda x: x[:, None], batch(self.beliefs).each(fn, 2, self.seeds))
         rows, columns = self.seeds.shape
-
-        def one(i: Array) -> Any:
-            node = self.tile(divmod(i, columns), (1, 1))
-            return fn(*node.map(lambda x, axis: x.squeeze((axis, axis + 1)))[:2])
-
         results = lax.map(one, jnp.arange(rows * columns))
-        return jax.tree.map(lambda x: x.reshape(rows, columns, *x.shape[1:]), results)
+        return jax.tree.map(lambda x: x.reshape(rows, 1, columns, *x.shape[1:]), results)
 
 
-Values: TypeAlias = Callable[[Level, Shape], Array]
+Values: TypeAlias = Callable[[Level], Array]
 
 
-def in_tiles(fn: Values, level: Level, shape: Shape, size: int) -> Array:
-    """`fn(level, shape)`, computed on tiles of at most `size` nodes."""
+class Successors(NamedTuple):
+    """B successors of each of A actions at each of a level's nodes."""
+
+    level: Level  # [G*A, M*B]
+    costs: Array  # [B, G, A, M], or [1, G, A, M] if they share their transitions
+    shape: tuple[int, int, int, int]  # (G, A, M, B)
+
+    def valued(self, fn: Values, tile_size: int, devices: Sequence[Device]) -> Array:
+        """Their values `[B, G, A, M]`, from `fn` on tiles of at most `tile_size` nodes."""
+        values = _on_devices(partial(_in_tiles, fn, tile_size), self.level, devices)
+        return jnp.moveaxis(values.reshape(self.shape), 3, 0)
+
+
+def expand(
+    level: Level, model: Model, actions: Action, num_branches: int, cost_alpha: Numeric
+) -> Successors:
+    """Draw the successors of `actions` `[G, A, M, ...]`: GenPF, for a whole level."""
+    (g, m), a, b = level.shape, length(take(actions, 0)), num_branches
+    parents, actions = level.widened(1, 3), jax.tree.map(lambda x: x[:, :, :, None], actions)
+    seeds = parents.seeds.child(_streams(level, a)[..., None] * b + jnp.arange(b))
+    drawn, siblings, scenarios = seeds, None, None
+    if parents.scenarios is not None:
+        scenarios, branch = parents.scenarios.child(0), jnp.arange(b, dtype=jnp.uint32)
+        drawn, siblings = parents.seeds, Siblings(scenarios, branch.reshape(1, 1, 1, b))
+    beliefs, costs = batch(parents.beliefs).successors(drawn, model, actions, cost_alpha, siblings)
+
+    def merge(x: Array, axis: int) -> Array:
+        # A pair of axes that wholly broadcasts stays 1.
+        before, after = x.shape[:axis], x.shape[axis + 4 :]
+        rows = (1, 1) if x.shape[axis : axis + 2] == (1, 1) else (g, a)
+        columns = (1, 1) if x.shape[axis + 2 : axis + 4] == (1, 1) else (m, b)
+        x = jnp.broadcast_to(x, (*before, *rows, *columns, *after))
+        return x.reshape(*before, math.prod(rows), math.prod(columns), *after)
+
+    children = Level(beliefs, seeds.named("child"), scenarios).map(merge, (g * a, m * b))
+    return Successors(children, jnp.moveaxis(costs, 3, 0), (g, a, m, b))
+
+
+def step_costs(level: Level, model: Model, actions: Action, cost_alpha: Numeric) -> Array:
+    """c(b, a) `[G, A, M]` alone, for `actions` `[G, A, M, ...]`."""
+    (g, m), a, parents = level.shape, length(take(actions, 0)), level.widened(1)
+    seeds = (parents.scenarios or parents.seeds).child(_streams(level, a))
+    costs = batch(parents.beliefs).costs(seeds, model, actions, cost_alpha)
+    return jnp.broadcast_to(costs, (g, a, m))
+
+
+def best(q_values: Array) -> Array:
+    """The least over actions: `[G, A, M]` to `[G, M]`."""
+    return fold(jnp.minimum, jnp.moveaxis(q_values, 1, 0))
+
+
+def _streams(level: Level, num_actions: int) -> Array:
+    """`[A, 1]` which noise each action meets. Under shared scenarios it is the same for all."""
+    return jnp.arange(num_actions if level.scenarios is None else 1)[:, None]
+
+
+def _in_tiles(fn: Values, size: int, level: Level) -> Array:
+    shape = level.shape
     columns = math.ceil(shape[1] / size)
     rows = math.ceil(shape[0] / max(1, size // shape[1]))
     if rows * columns == 1:
-        return fn(level, shape)
+        return jnp.broadcast_to(fn(level), shape)
     tile = math.ceil(shape[0] / rows), math.ceil(shape[1] / columns)
 
     def fill(i: Array, out: Array) -> Array:
         # An uneven last tile overlaps the one before it, and computes the same values there.
         start = i // columns * tile[0], i % columns * tile[1]
-        return lax.dynamic_update_slice(out, fn(level.tile(start, tile), tile), start)
+        return lax.dynamic_update_slice(out, _in_tiles(fn, size, level.tile(start, tile)), start)
 
     return lax.fori_loop(0, rows * columns, fill, jnp.zeros(shape))
 
 
-def on_devices(fn: Values, level: Level, shape: Shape, devices: Sequence[Any]) -> Array:
-    """`fn(level, shape)`, with the columns divided among `devices` if there are any."""
+def _on_devices(fn: Values, level: Level, devices: Sequence[Device]) -> Array:
+    """`fn(level)`, with the columns divided among `devices` if there are any."""
     if not devices:
-        return fn(level, shape)
-    tile = shape[0], math.ceil(shape[1] / len(devices))
-    starts = np.minimum(np.arange(len(devices)) * tile[1], shape[1] - tile[1])
-    parts = jax.shard_map(
-        lambda start, level: fn(level.tile((0, start[0]), tile), tile),
-        mesh=Mesh(np.array(devices), ("devices",)),
-        in_specs=(PartitionSpec("devices"), PartitionSpec()),
-        out_specs=PartitionSpec(None, "devices"),
-        check_vma=False,
-    )(starts, level)
+        return fn(level)
+    tile = level.shape[0], math.ceil(level.shape[1] / len(devices))
+    starts = np.minimum(np.arange(len(devices)) * tile[1], level.shape[1] - tile[1])
+    part = across(devices, lambda level, start: fn(level.tile((0, start[0]), tile)).T)
     columns = (starts[:, None] + np.arange(tile[1])).ravel()
-    return parts[:, np.unique(columns, return_index=True)[1]]
-
-
-def is_pinned(*trees: Any) -> bool:
-    """Whether the caller has put an array on devices of their choosing, other than all of them."""
-    everywhere = set(jax.local_devices())
-    arrays = (x for x in jax.tree.leaves(trees) if isinstance(x, jax.Array))
-    return any(x.committed and x.devices() != everywhere for x in arrays)
+    return part(level, starts)[np.unique(columns, return_index=True)[1]].T

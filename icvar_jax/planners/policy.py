@@ -3,19 +3,20 @@
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
+import chex
 import jax
 import jax.numpy as jnp
-from jax import Array
 
 from icvar_jax.beliefs.base import Belief
 from icvar_jax.core.frozen import overrides
 from icvar_jax.core.guard import call
+from icvar_jax.core.types import Action, Array, Numeric, PRNGKey
 from icvar_jax.models.dynamics import example_action
 from icvar_jax.models.model import Model
 from icvar_jax.models.noise import Seed
-from icvar_jax.planners.base import Planner
+from icvar_jax.planners.base import Planner, solve
 
-Policy: TypeAlias = Planner | Callable[[Array, Any, Any], Any]
+Policy: TypeAlias = Planner | Callable[[PRNGKey, Any, Any], Action]
 
 
 def as_pytree(fn: Any, signature: str) -> Any:
@@ -29,37 +30,26 @@ def as_policy(policy: Policy) -> Policy:
     return as_pytree(policy, "policy(key, belief, step) or a planner")
 
 
-def act(policy: Policy, seed: Seed, model: Model, belief: Belief, step: Any) -> tuple[Any, Array]:
+def act(
+    policy: Policy, seed: Seed, model: Model, belief: Belief, step: Numeric
+) -> tuple[Action, Array]:
     """The policy's action, and 0 or NaN to add to its cost, so that a failure stays visible."""
     if isinstance(policy, Planner):
-        own = overrides(policy, "plan")
-        decision = (
-            policy.plan(seed.key(), model, belief)
-            if own
-            else policy._decide(seed.fork(), model, belief)
-        )
+        if overrides(policy, "plan"):
+            decision = policy.plan(seed.key(), model, belief)
+        else:
+            decision = solve(policy, seed.fork(), model, belief)
         return decision.action, decision.value * 0
     return as_action(model, call(policy, "policy", policy, seed.key(), belief, step))
 
 
-def as_action(model: Model, action: Any) -> tuple[Any, Array]:
+def as_action(model: Model, action: Action) -> tuple[Action, Array]:
     """`action` in the model's own types, and 0, or NaN if it holds a NaN."""
     example = example_action(model)
     try:
         action = jax.tree.map(lambda like, x: jnp.asarray(x, like.dtype), example, action)
-        fits = jax.tree.all(jax.tree.map(lambda like, x: like.shape == x.shape, example, action))
-    except (TypeError, ValueError):
-        fits = False
-    if not fits:
-        raise ValueError(f"An action of this model looks like {example}, but got {action!r}.")
+        chex.assert_trees_all_equal_shapes(example, action)
+    except (TypeError, ValueError, AssertionError):
+        message = f"An action of this model looks like {example}, but got {action!r}."
+        raise ValueError(message) from None
     return action, sum((jnp.sum(x * 0.0) for x in jax.tree.leaves(action)), jnp.zeros(()))
-
-
-def policy_bytes(policy: Policy, model: Model, belief: Belief) -> int:
-    """About how much memory one call of the policy takes."""
-    return policy._working_bytes(model, belief) if isinstance(policy, Planner) else 0
-
-
-def check_policy(policy: Policy | None, model: Model) -> None:
-    if isinstance(policy, Planner):
-        policy._check(model)

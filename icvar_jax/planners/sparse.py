@@ -1,18 +1,23 @@
 """ICVaR sparse sampling (the paper's Algorithm 2)."""
 
-from typing import Any
-
 import jax.numpy as jnp
 
-from icvar_jax.backend.arrays import length, take
+from icvar_jax.backend.arrays import floats, length, take
 from icvar_jax.beliefs.base import Belief
+from icvar_jax.beliefs.batch import batch
+from icvar_jax.beliefs.particle import sample_sizes
+from icvar_jax.core.types import Action, PRNGKey
+from icvar_jax.models.collapse import MAX_SURVEYED
 from icvar_jax.models.model import Model, finite_actions
 from icvar_jax.models.noise import Seed
-from icvar_jax.planners.base import Decision, Planner, decide
-from icvar_jax.planners.recursion import Choice, Recursion
+from icvar_jax.planners.base import Planner, launch, solve, working_bytes
+from icvar_jax.planners.decision import Decision, decide
+from icvar_jax.planners.levels import Level
+from icvar_jax.planners.recursion import Recursion, q_values
+from icvar_jax.planners.settings import TreeSettings, on_all_devices, plan_memory
 
 
-class SparseSampling(Recursion, Planner):
+class SparseSampling(TreeSettings, Planner):
     """Try every action at every belief, with `num_branches` sampled successors each.
 
     Attributes:
@@ -29,25 +34,41 @@ class SparseSampling(Recursion, Planner):
         max_beliefs: refuse a tree with more leaves than this.
     """
 
-    def _decide(self, seed: Seed, model: Model, belief: Belief) -> Decision:
-        actions = _all_actions(model)
-        choice = Choice(length(actions), lambda *_: (take(actions, (None, slice(None), None)), 0))
-        q_values, later, sizes = self._root(seed, model, belief, choice)
-        weights = jnp.full_like(later, 1 / later.shape[1])
-        return decide(
-            model,
-            actions,
-            q_values,
-            successor_values=later,
-            successor_weights=weights,
-            effective_sample_size=sizes,
-        )
 
-    def _working_bytes(self, model: Model, belief: Belief) -> int:
-        return self._working_size(model, belief, length(_all_actions(model)))
+@solve.register
+def sparse_sampling(planner: SparseSampling, seed: Seed, model: Model, belief: Belief) -> Decision:
+    actions = _all_actions(model)
+    everywhere = take(actions, (None, slice(None), None))
+    _, tile_sizes = plan_memory(planner, model, belief, length(actions))
+    tree = Recursion(planner, model, lambda *_: (everywhere, 0), tile_sizes)
+    root = q_values(tree, 0, Level.root(seed, belief, planner.sampling))
+
+    later, sizes = jnp.zeros((length(actions), 1)), None
+    if root.successors is not None and root.later is not None:
+        later, first = floats(root.later[:, 0, :, 0].T), (slice(None), slice(MAX_SURVEYED))
+        surveyed = batch(root.successors.level.beliefs).index(*first).beliefs
+        sizes = sample_sizes(model, surveyed, jnp.ones_like(later[first]))
+    return decide(
+        model,
+        actions,
+        floats(root.q_values[0, :, 0]),
+        successor_values=later,
+        successor_weights=jnp.full_like(later, 1 / later.shape[1]),
+        effective_sample_size=sizes,
+    )
 
 
-def _all_actions(model: Model) -> Any:
+@launch.register
+def _launch(planner: SparseSampling, key: PRNGKey, model: Model, belief: Belief) -> Decision:
+    return launch.dispatch(Planner)(on_all_devices(planner, key, model, belief), key, model, belief)
+
+
+@working_bytes.register
+def _working_bytes(planner: SparseSampling, model: Model, belief: Belief) -> int:
+    return plan_memory(planner, model, belief, length(_all_actions(model)))[0]
+
+
+def _all_actions(model: Model) -> Action:
     actions = finite_actions(model)
     if actions is None:
         raise ValueError(

@@ -1,12 +1,15 @@
 """The paper's finite-sample guarantees (Theorems 1 and 2)."""
 
 import math
+from functools import partial
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import logsumexp
 
 from icvar_jax.core.checks import check_alpha, check_range, check_size
+from icvar_jax.core.types import Numeric
 
 _MAX_BRANCHES = 10**300
 
@@ -82,16 +85,10 @@ def branches_needed(
     """The least `num_branches` for which both limits of `error_bound` are at most `error`."""
     check_range("error", error, 0, math.inf, "()")
 
+    problem = partial(error_bound, alpha=alpha, horizon=horizon, num_actions=num_actions)
+
     def enough(count: int) -> bool:
-        bound = error_bound(
-            alpha=alpha,
-            horizon=horizon,
-            num_branches=count,
-            num_actions=num_actions,
-            delta=delta,
-            discount=discount,
-            cost_span=cost_span,
-        )
+        bound = problem(num_branches=count, delta=delta, discount=discount, cost_span=cost_span)
         return max(bound.underestimate, bound.overestimate) <= error
 
     # The bound falls steadily only from 3 branches on.
@@ -108,7 +105,7 @@ def branches_needed(
     return high
 
 
-def log_geometric_sum(log_ratio: Any, terms: Any, xp: Any) -> Any:
+def log_geometric_sum(log_ratio: Numeric, terms: Numeric, xp: ModuleType) -> Any:
     """log(1 + M + ... + M**(terms - 1)) from log M >= 0, with NumPy or `jax.numpy` as `xp`."""
     safe = xp.maximum(log_ratio, 1e-20)  # At M = 1 the quotient is 0/0, with limit `terms`.
     return (terms - 1) * log_ratio + xp.log(xp.expm1(-terms * safe) / xp.expm1(-safe))

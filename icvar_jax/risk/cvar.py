@@ -2,25 +2,22 @@
 
 import functools
 from itertools import repeat
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from jax.typing import ArrayLike
+from jax import lax
 
 from icvar_jax.backend.arrays import floats, fold, pad_axes, total
-from icvar_jax.backend.xla import stage
+from icvar_jax.backend.xla import staged
 from icvar_jax.core.checks import check_alpha, check_weights, is_traced
 from icvar_jax.core.promotion import standard_promotion
+from icvar_jax.core.types import Array, Numeric
 
 _MAX_PAIRWISE = 32
 
 
-def cvar(
-    values: ArrayLike, alpha: ArrayLike, weights: ArrayLike | None = None, axis: int = -1
-) -> Array:
+def cvar(values: Numeric, alpha: Numeric, weights: Numeric | None = None, axis: int = -1) -> Array:
     """The mean of the largest `alpha` share of the mass, the boundary sample counted in part.
 
     Args:
@@ -47,9 +44,8 @@ def cvar(
         try:
             weights = xp.broadcast_to(w, values.shape)
         except ValueError:
-            raise ValueError(
-                f"weights {w.shape} do not match values {values.shape}. Give one weight a value."
-            ) from None
+            message = f"weights {w.shape} do not match values {values.shape}. Give one a value."
+            raise ValueError(message) from None
         check_weights(weights, axis, stacked=False)
         weights = floats(weights / xp.abs(weights).max(axis, keepdims=True))
     return _cvar(values, floats(alpha), weights, axis)
@@ -69,7 +65,7 @@ def _cvar(values: Array, alpha: Array, weights: Array | None, axis: int) -> Arra
     return tail_mean(samples_first(values), alpha, weights)
 
 
-def tail_mean(values: Array, alpha: ArrayLike, weights: Array | None = None) -> Array:
+def tail_mean(values: Array, alpha: Numeric, weights: Array | None = None) -> Array:
     """CVaR over the first axis of `[n, ...]`, with no checks.
 
     It is the minimum over t of `t + E[(value - t)+] / alpha` (Rockafellar and Uryasev), which
@@ -81,16 +77,17 @@ def tail_mean(values: Array, alpha: ArrayLike, weights: Array | None = None) -> 
         return tail_mean_near(values, alpha, weights, None)[0]
     tail = _tail_weight(alpha, weights)
 
+    @staged
     def objective() -> Array:
         above = sum(map(_excess, jnp.unstack(values), jnp.unstack(weights), repeat(values)))
         ignored = (weights == 0) | (values == -jnp.inf)
         return jnp.where(ignored & (tail > 0), jnp.inf, values + above / tail)
 
-    return fold(jnp.minimum, stage(objective))
+    return fold(jnp.minimum, objective())
 
 
 def tail_mean_near(
-    values: Array, alpha: ArrayLike, weights: Array, guess: Array | None
+    values: Array, alpha: Numeric, weights: Array, guess: Array | None
 ) -> tuple[Array, Array]:
     """CVaR and VaR over the first axis, by a search for VaR that a close `guess` shortens."""
     tail = _tail_weight(alpha, weights)
@@ -99,7 +96,7 @@ def tail_mean_near(
     return level + excess / tail, level
 
 
-def _tail_weight(alpha: Any, weights: Array) -> Array:
+def _tail_weight(alpha: Numeric, weights: Array) -> Array:
     return jnp.where((alpha > 0) & (alpha <= 1), alpha * total(weights), jnp.nan)
 
 
@@ -112,7 +109,7 @@ def _value_at_risk(values: Array, weights: Array, tail: Array, guess: Array | No
     high = fold(jnp.maximum, values, weights, of=lambda v, w: jnp.where(w == 0, -jnp.inf, v))
     values = jnp.where(weights == 0, high, values)
 
-    def narrow(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+    def narrow(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         count, low, high = carry
         middle = low / 2 + high / 2
         if guess is not None:
@@ -129,17 +126,17 @@ def _value_at_risk(values: Array, weights: Array, tail: Array, guess: Array | No
         raise_low, lower_high = (low < high) & too_low, (low < high) & ~too_low
         return count + 1, jnp.where(raise_low, nearest, low), jnp.where(lower_high, nearest, high)
 
-    start = 0, fold(jnp.minimum, values), high
+    start = jnp.int32(0), fold(jnp.minimum, values), high
     return lax.while_loop(lambda carry: jnp.any(carry[1] < carry[2]), narrow, start)[2]
 
 
-def step_cost(costs: Array, weights: Array, cost_alpha: ArrayLike) -> Array:
+def step_cost(costs: Array, weights: Array, cost_alpha: Numeric) -> Array:
     """c(b, a) from `[n, ...]` costs and weights: their mean, or their CVaR if `cost_alpha` < 1."""
-    return lax.cond(
-        cost_alpha == 1,
-        lambda: fold(jnp.add, weights, costs, of=jnp.multiply) / total(weights),
-        lambda: tail_mean(costs, cost_alpha, weights),
-    )
+
+    def mean() -> Array:
+        return fold(jnp.add, weights, costs, of=jnp.multiply) / total(weights)
+
+    return lax.cond(cost_alpha == 1, mean, lambda: tail_mean(costs, cost_alpha, weights))
 
 
 def host_tail_mean(values: np.ndarray, alpha: float, weights: np.ndarray) -> np.ndarray:

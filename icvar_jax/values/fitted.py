@@ -1,27 +1,26 @@
 """A fitted value, and its file."""
 
 import json
-from typing import Any, Self
+from typing import Self
 
 import jax
 import numpy as np
-from jax import Array
-from jax.typing import ArrayLike
 
-from icvar_jax.backend.arrays import length
 from icvar_jax.beliefs.base import Belief
 from icvar_jax.beliefs.particle import ParticleBelief
 from icvar_jax.core.checks import is_traced
+from icvar_jax.core.types import Array, FilePath, Numeric
 from icvar_jax.io.describe import describe
-from icvar_jax.io.npz import FilePath, read_npz, write_npz
+from icvar_jax.io.npz import read_npz, write_npz
 from icvar_jax.models.model import Model
-from icvar_jax.values.base import LeafValue, check_same
-from icvar_jax.values.network import network_values
+from icvar_jax.planners.leaf import Traits, traits
+from icvar_jax.values.base import ModelValue, check_problem, check_same
+from icvar_jax.values.network import Network, network_values
 
 _SETTINGS = ("horizon", "alpha", "cost_alpha", "held_out_error")
 
 
-class FittedValue(LeafValue):
+class FittedValue(ModelValue):
     """What `fit_value` returns: `value(belief, steps_left)`, for use as a `leaf_value`.
 
     Attributes:
@@ -33,9 +32,9 @@ class FittedValue(LeafValue):
     alpha: float
     cost_alpha: float
     held_out_error: float
-    _network: Any
+    _network: Network
 
-    def __call__(self, belief: Belief, steps_left: ArrayLike) -> Array:
+    def __call__(self, belief: Belief, steps_left: Numeric) -> Array:
         return network_values(self._network, self.model, belief).at[steps_left].get(mode="fill")
 
     def __repr__(self) -> str:
@@ -45,9 +44,8 @@ class FittedValue(LeafValue):
     def save(self, path: FilePath) -> None:
         """Write an `.npz` file of plain arrays."""
         header = {name: float(getattr(self, name)) for name in _SETTINGS}
-        write_npz(
-            path, {"value": json.dumps(header | {"model": describe(self.model)}), **self._network}
-        )
+        text = json.dumps(header | {"model": describe(self.model)})
+        write_npz(path, {"value": text, **self._network})
 
     @classmethod
     def load(cls, path: FilePath, model: Model) -> Self:
@@ -69,14 +67,18 @@ class FittedValue(LeafValue):
             raise ValueError(f"The network in {path} is damaged. Fit it again.")
         return cls(model, int(horizon), *settings, jax.device_put(arrays))  # type: ignore[call-arg]
 
-    def _check(self, model: Model, alpha: Any, cost_alpha: Any, steps_left: int) -> None:
-        super()._check(model, alpha, cost_alpha, steps_left)
-        for name, level in ("alpha", alpha), ("cost_alpha", cost_alpha):
-            if not is_traced(level, self):
-                check_same(round(float(getattr(self, name)), 6), round(float(level), 6), name)
 
-    def _working_bytes(self, belief: Belief) -> int:
+@traits.register
+def _traits(value: FittedValue) -> Traits:
+    def check(model: Model, alpha: Numeric, cost_alpha: Numeric, steps_left: int) -> None:
+        check_problem(value, model, steps_left)
+        for name, level in ("alpha", alpha), ("cost_alpha", cost_alpha):
+            if not is_traced(level, value):
+                check_same(round(float(getattr(value, name)), 6), round(float(level), 6), name)
+
+    def working_bytes(belief: Belief) -> int:
         rows = belief.num_particles if isinstance(belief, ParticleBelief) else 1
-        return 8 * rows * length(self._network["hidden.bias"]) + 4 * len(
-            self._network.get("probs.weights", ())
-        )
+        inputs = len(value._network.get("probs.weights", ()))
+        return 8 * rows * len(value._network["hidden.bias"]) + 4 * inputs
+
+    return Traits(check, working_bytes)

@@ -2,13 +2,12 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jax import Array, lax
+from jax import lax
 
 from icvar_jax.backend.arrays import length, select, take
 from icvar_jax.backend.parallel import map_parallel, progress_bar
@@ -18,20 +17,22 @@ from icvar_jax.beliefs.batch import batch
 from icvar_jax.beliefs.categorical import CategoricalBelief
 from icvar_jax.beliefs.particle import ParticleBelief
 from icvar_jax.beliefs.stacks import as_stack, initial_belief
-from icvar_jax.core.checks import check_range, check_size
+from icvar_jax.core.checks import check_range, check_sizes
+from icvar_jax.core.types import Array, PRNGKey
 from icvar_jax.models.dynamics import random_action
 from icvar_jax.models.model import Model
 from icvar_jax.models.noise import Seed
-from icvar_jax.planners.base import check_finite, check_key_and_model, plan_once
+from icvar_jax.planners.base import check_finite, check_key_and_model, plan_once, working_bytes
 from icvar_jax.planners.sparse import SparseSampling
 from icvar_jax.values.fitted import FittedValue
-from icvar_jax.values.network import network_values, new_network
+from icvar_jax.values.network import Network, network_values, new_network
 
+_Training = tuple[Network, optax.OptState]
 _BATCH, _UPDATES = 128, 1000  # in each iteration
 
 
 def fit_value(
-    key: Array,
+    key: PRNGKey,
     model: Model,
     *,
     alpha: float,
@@ -59,24 +60,17 @@ def fit_value(
         width: of the network's hidden layers.
     """
     check_key_and_model(key, model)
-    backup = SparseSampling(
-        alpha=alpha, horizon=1, num_branches=num_branches, cost_alpha=cost_alpha
-    )
-    check_size("horizon", horizon)
-    iterations = horizon + 5 if num_iterations is None else num_iterations
-    for name, size in (
-        ("num_beliefs", num_beliefs),
-        ("num_iterations", iterations),
-        ("width", width),
-    ):
-        check_size(name, size)
+    backup = SparseSampling(alpha=alpha, horizon=1, num_branches=num_branches)
+    backup = backup.replace(cost_alpha=cost_alpha)
+    check_sizes(locals(), "horizon num_beliefs width", optional="num_iterations")
+    iterations = num_iterations or horizon + 5
     check_range("horizon", horizon, 1, 1000)
     check_range("width", width, 1, 4096)
     check_range("learning_rate", learning_rate, 0, np.inf, "()")
     walk_key, order_key, network_key, key = jax.random.split(key, 4)
     run = partial(map_parallel, progress=False)
     if beliefs is None:
-        stack = run(_wander, walk_key, (model, horizon), None, count=num_beliefs, working_bytes=0)
+        stack = run(_wander, walk_key, (model, horizon), np.empty((num_beliefs, 0)), 0)
     else:
         stack = as_stack(beliefs)
     count = length(stack)
@@ -87,18 +81,11 @@ def fit_value(
         backup = backup.replace(sampling="shared")
     network = new_network(network_key, model, stack, width, horizon)
     value = FittedValue(model, horizon, alpha, cost_alpha, 0.0, network)
-    size = horizon * backup.replace(leaf_value=value)._working_bytes(model, take(stack, 0))
+    size = horizon * working_bytes(backup.replace(leaf_value=value), model, take(stack, 0))
 
-    def targets(i: int, beliefs: Any) -> np.ndarray:
+    def targets(i: int, beliefs: Belief) -> np.ndarray:
         shared = backup, value.replace(_network=network)
-        found = run(
-            _backup,
-            jax.random.fold_in(key, i),
-            shared,
-            beliefs,
-            count=length(beliefs),
-            working_bytes=size,
-        )
+        found = run(_backup, jax.random.fold_in(key, i), shared, beliefs, size)
         check_finite(found.sum(1))
         return found
 
@@ -108,9 +95,8 @@ def fit_value(
             wanted = targets(i, training)
             if i == 0:
                 network["fixed.scale"] = jnp.asarray(np.sqrt(np.mean(wanted**2)) + 1e-6)
-            network, error = _regress(
-                jax.random.fold_in(order_key, i), network, model, training, wanted, learning_rate
-            )
+            batch_key = jax.random.fold_in(order_key, i)
+            network, error = _regress(batch_key, network, model, training, wanted, learning_rate)
             bar.set_postfix(error=f"{error:.3g}", refresh=False)
             bar.update()
         testing = take(stack, slice(held_out))
@@ -120,21 +106,20 @@ def fit_value(
     return value.replace(_network=network, held_out_error=error)
 
 
-def _wander(key: Array, shared: Any, _: None) -> Belief:
+def _wander(key: PRNGKey, shared: tuple[Model, int], _: Array) -> Belief:
     """A belief from a random walk of up to `horizon` steps."""
     model, horizon = shared
     start_key, length_key, mix_key, key = jax.random.split(key, 4)
 
-    def step(i: Array, belief: Any) -> Belief:
+    def step(i: Array, belief: Belief) -> Belief:
         seed = Seed.from_key(key).at(i).fork()
         if isinstance(belief, ParticleBelief):  # As a filter would, now and then.
             belief = select(seed.uniform() < 0.5, belief.resample(seed.key()), belief)
-        return batch(belief).successors(
-            seed, model, random_action(model, seed.named("action")), 1.0
-        )[0]
+        action = random_action(model, seed.named("action"))
+        return batch(belief).successors(seed, model, action, 1.0, None)[0]
 
     steps = jax.random.randint(length_key, (), 0, horizon + 1)
-    belief: Any = lax.fori_loop(0, steps, step, initial_belief(start_key, model, None))
+    belief = lax.fori_loop(0, steps, step, initial_belief(start_key, model, None))
     if not isinstance(belief, CategoricalBelief):
         return belief
     # Walks reach few distinct beliefs, so half are drawn anew, from flat to sharply peaked.
@@ -143,7 +128,7 @@ def _wander(key: Array, shared: Any, _: None) -> Belief:
     return select(coin < 0.5, CategoricalBelief(jax.nn.softmax(logits)), belief)
 
 
-def _backup(key: Array, shared: Any, belief: Belief) -> Array:
+def _backup(key: PRNGKey, shared: tuple[SparseSampling, FittedValue], belief: Belief) -> Array:
     """Targets `[horizon]`. `vmap` shares the successors and the network's work among them."""
     backup, value = shared
 
@@ -155,25 +140,24 @@ def _backup(key: Array, shared: Any, belief: Belief) -> Array:
 
 
 @jax.jit
-def _loss(network: dict[str, Any], model: Model, beliefs: Belief, targets: Array) -> Array:
+def _loss(network: Network, model: Model, beliefs: Belief, targets: Array) -> Array:
     values = jax.vmap(network_values, (None, None, 0))(network, model, beliefs)
     return jnp.mean((values[:, 1:] - targets) ** 2)
 
 
 @tuned_jit
 def _regress(
-    key: Array, network: dict[str, Any], model: Model, beliefs: Belief, targets: Array, rate: float
-) -> tuple[dict[str, Any], Array]:
+    key: PRNGKey, network: Network, model: Model, beliefs: Belief, targets: Array, rate: float
+) -> tuple[Network, Array]:
     """The network after one iteration's updates, and its recent root mean square error."""
     fixed = {name: x for name, x in network.items() if name.startswith("fixed")}
     trained = {name: x for name, x in network.items() if name not in fixed}
     optimiser = optax.adam(optax.warmup_cosine_decay_schedule(0.0, 1.0, _UPDATES // 20, _UPDATES))
 
-    def update(carry: Any, index: Array) -> tuple[Any, Array]:
+    def update(carry: _Training, index: Array) -> tuple[_Training, Array]:
         trained, state = carry
-        loss, gradients = jax.value_and_grad(
-            lambda trained: _loss(trained | fixed, model, *take((beliefs, targets), index))
-        )(trained)
+        examples = take((beliefs, targets), index)
+        loss, gradients = jax.value_and_grad(lambda x: _loss(x | fixed, model, *examples))(trained)
         changes, state = optimiser.update(gradients, state)
         return (optax.apply_updates(trained, optax.tree.scale(rate, changes)), state), loss
 

@@ -2,22 +2,22 @@
 
 import dataclasses
 import math
-from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.typing import ArrayLike
 
 from icvar_jax.backend.memory import check_memory
 from icvar_jax.beliefs.base import Belief
 from icvar_jax.beliefs.categorical import state_probabilities
 from icvar_jax.core.checks import check_size
+from icvar_jax.core.frozen import overrides
+from icvar_jax.core.types import Array, Numeric
 from icvar_jax.models.tabular.tables import require_tables, tables_of
-from icvar_jax.values.base import LeafValue
+from icvar_jax.planners.leaf import Traits, traits
+from icvar_jax.values.base import ModelValue, check_problem
 
 
-class FullyObservedValue(LeafValue):
+class FullyObservedValue(ModelValue):
     """The least expected cost if the state were revealed after the next action (QMDP).
 
     It never exceeds the true value, at any `alpha` or `cost_alpha`: seeing the state can only
@@ -29,8 +29,7 @@ class FullyObservedValue(LeafValue):
         horizon: the most steps left that it will be asked about.
     """
 
-    _q_values: Any = dataclasses.field(init=False, default=None)  # [horizon + 1, A, S]
-    _is_bound: ClassVar[bool] = True
+    _q_values: np.ndarray = dataclasses.field(init=False)  # [horizon + 1, A, S]
 
     def __post_init__(self) -> None:
         model = require_tables(self.model, "FullyObservedValue", "actions")
@@ -44,12 +43,19 @@ class FullyObservedValue(LeafValue):
             table[steps + 1] = outcomes.mean_costs + model.discount * later
         self._set(_q_values=table)
 
-    def __call__(self, belief: Belief, steps_left: ArrayLike) -> Array:
+    def __call__(self, belief: Belief, steps_left: Numeric) -> Array:
         return self._action_values(belief, steps_left).min()
 
-    def _action_values(self, belief: Belief, steps_left: ArrayLike) -> Array:
+    def _action_values(self, belief: Belief, steps_left: Numeric) -> Array:
         q_values = jnp.asarray(self._q_values).at[steps_left].get(mode="fill")
         return q_values @ state_probabilities(self.model, belief)
 
-    def _working_bytes(self, belief: Belief) -> int:
-        return 8 * sum(self._q_values.shape[1:])
+
+@traits.register
+def _traits(value: FullyObservedValue) -> Traits:
+    return Traits(
+        check=lambda model, alpha, cost_alpha, steps: check_problem(value, model, steps),
+        working_bytes=lambda belief: 8 * sum(value._q_values.shape[1:]),
+        action_values=None if overrides(value, "__call__") else value._action_values,
+        is_bound=True,
+    )

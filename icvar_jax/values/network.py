@@ -6,21 +6,22 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from icvar_jax.backend.arrays import floats
 from icvar_jax.beliefs.base import Belief
 from icvar_jax.beliefs.categorical import state_probabilities
 from icvar_jax.beliefs.particle import ParticleBelief
 from icvar_jax.core.promotion import standard_promotion
-from icvar_jax.models.dynamics import has_ended
+from icvar_jax.core.types import Array, PRNGKey
+from icvar_jax.models.dynamics import which_ended
 from icvar_jax.models.model import Model
 from icvar_jax.models.tabular.model import TabularPOMDP
 
 _MAX_CATEGORIES = 2048
+Network = dict[str, Array]
 
 
-def new_network(key: Array, model: Model, beliefs: Any, width: int, horizon: int) -> dict[str, Any]:
+def new_network(key: PRNGKey, model: Model, beliefs: Any, width: int, horizon: int) -> Network:
     """Named arrays. Those whose names start with "fixed" are not trained."""
     keys, network = (jax.random.fold_in(key, i) for i in itertools.count()), {}
 
@@ -33,16 +34,14 @@ def new_network(key: Array, model: Model, beliefs: Any, width: int, horizon: int
     else:
         for k, leaf in enumerate(jax.tree.leaves(beliefs.states)):
             values = np.asarray(leaf, float).reshape(beliefs.log_weights.size, -1)
-            network[f"fixed.field{k}"] = floats(
-                [values.mean(0), 1 / (values.std(0) + 1e-3 + (values.std(0) == 0))]
-            )
+            spread = values.std(0) + 1e-3 + (values.std(0) == 0)
+            network[f"fixed.field{k}"] = floats([values.mean(0), 1 / spread])
             dense(f"field{k}", values.shape[1], width, 0.7 * values.shape[1] ** -0.5)
             # A whole number such as a cell's is a name more than a size, so it gets a table too.
             if leaf.dtype.kind in "iu" and leaf.ndim == 2 and np.ptp(values) < _MAX_CATEGORIES:
                 network[f"fixed.first{k}"] = floats(values.min())
-                network[f"table{k}"] = 0.3 * jax.random.normal(
-                    next(keys), (int(np.ptp(values)) + 1, width)
-                )
+                shape = int(np.ptp(values)) + 1, width
+                network[f"table{k}"] = 0.3 * jax.random.normal(next(keys), shape)
         dense("particle", width, width, (2 / width) ** 0.5)
     dense("hidden", width, width, (2 / width) ** 0.5)
     dense("out", width, horizon, 0.0)
@@ -50,7 +49,7 @@ def new_network(key: Array, model: Model, beliefs: Any, width: int, horizon: int
 
 
 @standard_promotion()
-def network_values(network: dict[str, Any], model: Model, belief: Belief) -> Array:
+def network_values(network: Network, model: Model, belief: Belief) -> Array:
     """`[horizon + 1]`: the value of `belief` with 0, 1, ... steps left."""
 
     def dense(name: str, x: Array) -> Array:
@@ -67,7 +66,7 @@ def network_values(network: dict[str, Any], model: Model, belief: Belief) -> Arr
                 rows = (leaf - network[f"fixed.first{k}"]).astype(int)
                 features += jnp.take(network[f"table{k}"], rows, 0, mode="clip")
         # States that have ended cost nothing more, which the network need not learn.
-        weights = belief.weights * ~jax.vmap(lambda state: has_ended(model, state))(belief.states)
+        weights = belief.weights * ~which_ended(model, belief.states)
         live = weights.sum()  # type: ignore[assignment]
         pooled = weights @ jax.nn.relu(dense("particle", jax.nn.relu(features))) / (live + 1e-12)
     else:

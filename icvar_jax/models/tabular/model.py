@@ -8,27 +8,17 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.typing import ArrayLike
 
 from icvar_jax.backend.arrays import bisect, floats, pick
 from icvar_jax.core.checks import check_choice
-from icvar_jax.core.frozen import overrides
+from icvar_jax.core.frozen import STATIC, arguments, fields_of, overrides
+from icvar_jax.core.types import Array, Numeric, PRNGKey, Settings
+from icvar_jax.io.describe import parameters
 from icvar_jax.models.model import Model
 from icvar_jax.models.noise import Noise, Seed
-from icvar_jax.models.tabular.outcomes import (
-    Entries,
-    Outcomes,
-    check_entries,
-    dense,
-    list_entries,
-    normalise,
-    pack,
-    predict,
-    unpack,
-)
+from icvar_jax.models.tabular import outcomes as listed
+from icvar_jax.models.tabular.outcomes import Entries, Outcomes, dense, normalise, pack, unpack
 
-_STATIC = {"static": True}
 DYNAMICS = ("step", "step_noise", "observe", "observation_noise", "observation_log_prob")
 LISTED: Any = object()  # As `costs`: those that the `Entries` given as `transitions` hold.
 
@@ -50,14 +40,14 @@ class TabularPOMDP(Model):
     """
 
     discount: float
-    initial: Any = dataclasses.field(repr=False)
-    observations: Any = dataclasses.field(repr=False)
-    state_names: Any = dataclasses.field(metadata=_STATIC, repr=False)
-    action_names: Any = dataclasses.field(metadata=_STATIC)
-    observation_names: Any = dataclasses.field(metadata=_STATIC, repr=False)
+    initial: np.ndarray = dataclasses.field(repr=False)
+    observations: np.ndarray = dataclasses.field(repr=False)
+    state_names: tuple[str, ...] = dataclasses.field(metadata=STATIC, repr=False)
+    action_names: tuple[str, ...] = dataclasses.field(metadata=STATIC)
+    observation_names: tuple[str, ...] = dataclasses.field(metadata=STATIC, repr=False)
     _outcomes: Outcomes = dataclasses.field(init=False)
     _width: int = dataclasses.field(init=False)  # the most outcomes of one state and action
-    _observation_sums: Any = dataclasses.field(init=False)
+    _observation_sums: np.ndarray = dataclasses.field(init=False)
 
     _final = ("transitions", "costs")
     _own_init = True
@@ -65,31 +55,30 @@ class TabularPOMDP(Model):
     def __init__(
         self,
         transitions: Any,
-        observations: ArrayLike,
-        costs: ArrayLike,
+        observations: Numeric,
+        costs: Numeric,
         discount: float,
-        initial: ArrayLike | None = None,
+        initial: Numeric | None = None,
         *,
         state_names: Sequence[str] | None = None,
         action_names: Sequence[str] | None = None,
         observation_names: Sequence[str] | None = None,
-        **fields: Any,
+        **fields: object,
     ) -> None:
         self._set_own_fields(fields)
         seen = np.shape(observations)
         if isinstance(transitions, Entries):
             entries, shape = transitions, (*seen[:2], seen[1])
         else:
-            entries, shape = list_entries(transitions)
+            entries, shape = listed.list_entries(transitions)
         if len(seen) != 3 or seen[:2] != shape[:2] or 0 in seen:
             raise ValueError(f"observations must be [{shape[0]}, {shape[1]}, Z], got {seen}.")
         if costs is not LISTED:
             if (priced := np.shape(costs)) not in (shape, shape[:2]):
                 raise ValueError(f"costs must have shape {shape[:2]} or {shape}, got {priced}.")
             table = np.broadcast_to(np.asarray(costs, float).reshape(*shape[:2], -1), shape)
-            entries = entries._replace(
-                costs=table[*divmod(entries.rows, shape[1]), entries.targets]
-            )
+            action, state = divmod(entries.rows, shape[1])
+            entries = entries._replace(costs=table[action, state, entries.targets])
         if initial is not None and np.shape(initial) != shape[1:2]:
             raise ValueError(f"initial must have shape {shape[1:2]}, got {np.shape(initial)}.")
         check_table_size(*seen)
@@ -104,18 +93,14 @@ class TabularPOMDP(Model):
         observations = normalise(observations, "observation", labels)
         sums = observations.cumsum(-1)
         start = np.full(shape[1], 1 / shape[1]) if initial is None else initial
-        self._set(
-            initial=normalise(start, "initial"),
-            observations=observations,
-            _outcomes=outcomes,
-            _width=int(np.diff(outcomes.starts).max()),
-            _observation_sums=sums / sums[..., -1:],
-        )
+        self._set(initial=normalise(start, "initial"), observations=observations)
+        self._set(_outcomes=outcomes, _width=int(np.diff(outcomes.starts).max()))
+        self._set(_observation_sums=sums / sums[..., -1:])
         self.__post_init__()
 
     def replace(self, **changes: Any) -> Self:
         """A copy with some of the constructor's arguments changed."""
-        kept = {field.name: getattr(self, field.name) for field in self._fields()}
+        kept = arguments(self)
         for name in changes:
             check_choice("parameter", name, ["transitions", "costs", *kept])
         reprice = "transitions" in changes and "costs" not in changes
@@ -124,8 +109,8 @@ class TabularPOMDP(Model):
         TabularPOMDP.__init__(changed, **kept | changes)
         return changed
 
-    def _set_own_fields(self, given: dict[str, Any]) -> None:
-        own = {field.name: field for field in self._fields()[len(TabularPOMDP._fields()) :]}
+    def _set_own_fields(self, given: Settings) -> None:
+        own = {field.name: field for field in fields_of(self)[len(fields_of(TabularPOMDP)) :]}
         for name in given:
             check_choice("parameter", name, own)
         for name, field in own.items():
@@ -151,7 +136,7 @@ class TabularPOMDP(Model):
     def cost_range(self) -> tuple[Array, Array]:
         return jnp.min(self._outcomes.costs), jnp.max(self._outcomes.costs)
 
-    def initial_state(self, key: Array) -> Array:
+    def initial_state(self, key: PRNGKey) -> Array:
         return pick(floats(self.initial), Seed.from_key(key).uniform())
 
     def step_noise(self, noise: Noise) -> Array:
@@ -160,9 +145,8 @@ class TabularPOMDP(Model):
     def step(self, noise: Array, state: Array, action: Array) -> tuple[Array, Array]:
         table = jax.tree.map(jnp.asarray, self._outcomes)
         first, last = table.starts[action, state], table.starts[action, state + 1] - 1
-        entry = first + bisect(
-            lambda i: table.sums[action, jnp.minimum(first + i, last)], self._width, noise
-        )
+        width, sums = self._width, table.sums
+        entry = first + bisect(lambda i: sums[action, jnp.minimum(first + i, last)], width, noise)
         # An action or state outside the tables costs NaN, where indexing would clamp it.
         mean = table.mean_costs.at[action, state].get(mode="fill", wrap_negative_indices=False)
         return table.targets[action, entry], table.costs[action, entry] + 0 * mean
@@ -178,17 +162,32 @@ class TabularPOMDP(Model):
         table = jnp.asarray(self.observations).at[action, state, observation]
         return jnp.log(table.get(mode="fill", fill_value=0, wrap_negative_indices=False))
 
-    def recover_state(self, key: Array, state: Array, action: Array, observation: Array) -> Array:
+    def recover_state(self, key: PRNGKey, state: Array, action: Array, observation: Array) -> Array:
         """Any state that a first step could reach, if `state` is one, and so shows no age."""
         if overrides(self, *DYNAMICS, "initial_state"):
             return state
-        first = predict(self._outcomes, floats(self.initial), action)
+        first = listed.predict(self._outcomes, floats(self.initial), action)
         return jnp.where(first[state] > 0, pick(first, Seed.from_key(key).uniform()), state)
+
+
+def outcomes_of(model: Model) -> Outcomes:
+    return model._outcomes
+
+
+@parameters.register
+def _tables(model: TabularPOMDP) -> Settings:
+    """Dense tables, which stored files compare by, unless they are too large or say too little."""
+    entries, (num_actions, num_states, _) = unpack(model._outcomes), model.observations.shape
+    if num_actions * num_states**2 > listed.MAX_ENTRIES:
+        return arguments(model) | {"outcomes": entries}
+    random_costs = ((np.diff(entries.rows) == 0) & (np.diff(entries.targets) == 0)).any()
+    tables = arguments(model) | {"transitions": model.transitions, "costs": model.costs}
+    return tables | ({"outcomes": entries} if random_costs else {})
 
 
 def check_table_size(num_actions: int, num_states: int, num_observations: int) -> None:
     what = f"{num_actions:,} actions, {num_states:,} states and {num_observations:,} observations"
-    check_entries(num_actions * num_states * num_observations, what)
+    listed.check_entries(num_actions * num_states * num_observations, what)
 
 
 def _names(what: str, names: Sequence[str] | None, count: int) -> tuple[str, ...]:

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
-from jax import Array
 
 from icvar_jax.backend.memory import check_memory
+from icvar_jax.core.types import Array, HostOrDevice, Numeric
 
 MAX_ENTRIES = 50_000_000
 # A row may miss 1 by this much, which covers probabilities written to three decimals.
@@ -25,15 +25,15 @@ class Entries(NamedTuple):
 
 
 class Outcomes(NamedTuple):
-    """The same for JAX: E outcomes for each action, padded with some of probability 0."""
+    """The same in NumPy or JAX: E outcomes for each action, padded with impossible ones."""
 
-    sources: Any  # [A, E] the state, in rising order
-    targets: Any  # [A, E]
-    probs: Any  # [A, E]
-    costs: Any  # [A, E]
-    sums: Any  # [A, E] partial sums of each state's probabilities, for sampling
-    starts: Any  # [A, S + 1] where each state's outcomes begin
-    mean_costs: Any  # [A, S]
+    sources: HostOrDevice  # [A, E] the state, in rising order
+    targets: HostOrDevice  # [A, E]
+    probs: HostOrDevice  # [A, E]
+    costs: HostOrDevice  # [A, E]
+    sums: HostOrDevice  # [A, E] partial sums of each state's probabilities, for sampling
+    starts: HostOrDevice  # [A, S + 1] where each state's outcomes begin
+    mean_costs: HostOrDevice  # [A, S]
 
 
 class RowError(ValueError):
@@ -52,7 +52,7 @@ def check_entries(count: int, what: str) -> None:
         )
 
 
-def normalise(table: Any, name: str, labels: Sequence[Sequence[str]] = ()) -> np.ndarray:
+def normalise(table: Numeric, name: str, labels: Sequence[Sequence[str]] = ()) -> np.ndarray:
     """`table` `[..., n]` with rows that sum to 1. `labels` names its actions and states."""
     table = np.asarray(table, float)
     _check_rows(table.sum(-1), (table < 0).any(-1), name, labels)
@@ -60,16 +60,15 @@ def normalise(table: Any, name: str, labels: Sequence[Sequence[str]] = ()) -> np
 
 
 def _check_rows(
-    sums: np.ndarray, negative: np.ndarray, name: str, labels: Sequence[Sequence[str]]
+    sums: np.ndarray, negative: HostOrDevice, name: str, labels: Sequence[Sequence[str]]
 ) -> None:
     bad = negative | ~(np.abs(sums - 1) <= _ROUNDING)
     if bad.any():
         row = tuple(map(int, np.unravel_index(np.argmax(bad), bad.shape)))
         place = f" for action {labels[0][row[0]]!r}, state {labels[1][row[1]]!r}" if labels else ""
         fault = "hold a negative number" if negative[row] else f"sum to {sums[row]:.6g}"
-        raise RowError(
-            f"The {name} probabilities{place} {fault}. They must be >= 0 and sum to 1.", name, row
-        )
+        message = f"The {name} probabilities{place} {fault}. They must be >= 0 and sum to 1."
+        raise RowError(message, name, row)
 
 
 def list_entries(transitions: Any) -> tuple[Entries, tuple[int, ...]]:

@@ -11,10 +11,11 @@ import numpy as np
 
 from icvar_jax.backend.memory import check_memory
 from icvar_jax.core.checks import check_choice, check_range
+from icvar_jax.core.types import Settings
 from icvar_jax.models.tabular.model import LISTED, TabularPOMDP, check_table_size
 from icvar_jax.models.tabular.outcomes import RowError, normalise
 from icvar_jax.models.tabular.tokens import Tokens, is_number
-from icvar_jax.models.tabular.writes import ALL, Write, priced, transition_entries
+from icvar_jax.models.tabular.writes import ALL, Index, Write, priced, transition_entries
 
 _SETS = ("actions", "states", "observations")
 _HEADERS = ("discount", "values", *_SETS)
@@ -37,7 +38,7 @@ def read_pomdp(path: str | os.PathLike[str]) -> TabularPOMDP:
 class _Reader:
     def __init__(self, tokens: Tokens) -> None:
         self.tokens = tokens
-        self.header: dict[str, Any] = {}
+        self.header: Settings = {}
         self.names: dict[str, dict[str, int]] = {}
 
     def read(self) -> TabularPOMDP:
@@ -50,9 +51,8 @@ class _Reader:
         writes: dict[str, list[Write]] = {"t": [], "r": []}
         # The last line to write to each row, for error messages.
         lines = {kind: np.zeros((actions, states), int) for kind in "to"}
-        start, start_line = (
-            self._start(*self.header["start"]) if "start" in self.header else (None, 0)
-        )
+        opening = self.header.get("start")
+        start, start_line = self._start(*opening) if opening else (None, 0)
         while tokens.peek():
             line, kind = tokens.line, self._open()
             if kind.startswith("start"):
@@ -74,16 +74,9 @@ class _Reader:
             initial = np.full(states, 1 / states) if start is None else normalise(start, "initial")
             entries = priced(transition_entries(writes["t"], actions, initial), writes["r"], seen)
             costs = entries.costs if self.header["values"] == "cost" else 0.0 - entries.costs
-            return TabularPOMDP(
-                entries._replace(costs=costs),
-                seen,
-                LISTED,
-                self.header["discount"],
-                start,
-                action_names=labels[0],
-                state_names=labels[1],
-                observation_names=list(self.names["observations"]),
-            )
+            names: Settings = {f"{kind[:-1]}_names": list(self.names[kind]) for kind in _SETS}
+            entries, discount = entries._replace(costs=costs), self.header["discount"]
+            return TabularPOMDP(entries, seen, LISTED, discount, start, **names)
         except RowError as error:
             line = start_line if error.table == "initial" else lines[error.table[0]][error.row]
             raise tokens.error(str(error), int(line)) from None
@@ -110,43 +103,34 @@ class _Reader:
             if kind.startswith("start"):
                 header["start"] = kind, positions, line
                 continue
-            try:
+            with tokens.blame(line):
                 if kind in header:
                     raise ValueError(f"`{kind}:` is given twice. Remove one.")
                 header[kind] = _header_value(kind, words)
-            except ValueError as error:
-                raise tokens.error(str(error), line) from None
         for kind in _HEADERS:
             if kind not in header:
-                raise tokens.error(
-                    f"The header has no `{kind}:` line. Add it before any T, O or R."
-                )
+                raise tokens.error(f"The header has no `{kind}:` line. Add it before T, O and R.")
         sizes = [n if isinstance(n := header[kind], int) else len(n) for kind in _SETS]
-        try:
+        with tokens.blame(0):
             check_table_size(*sizes)
             check_memory(200 * sum(sizes), "Their names", "Write the problem as a Model.")
-        except ValueError as error:
-            raise tokens.error(str(error), 0) from None
         for kind in _SETS:
             names = range(header[kind]) if isinstance(header[kind], int) else header[kind]
             self.names[kind] = {str(name): i for i, name in enumerate(names)}
 
-    def _lookup(self, kind: str, position: int) -> Any:
+    def _lookup(self, kind: str, position: int) -> Index:
         """The index that a name or number stands for, or all of them for `*`."""
         word, names = self.tokens.words[position], self.names[kind]
         if word == "*":
             return ALL
         if word not in names and word.isdecimal() and int(word) < len(names):
             return int(word)
-        try:
-            return names[word]
-        except KeyError:
-            try:
+        if word not in names:
+            with self.tokens.blame(self.tokens.lines[position]):
                 check_choice(kind[:-1], word, names)
-            except ValueError as error:
-                raise self.tokens.error(str(error), self.tokens.lines[position]) from None
+        return names[word]
 
-    def _indices(self, kind: str) -> tuple[Any, ...]:
+    def _indices(self, kind: str) -> tuple[Index, ...]:
         tokens, index = self.tokens, []
         for axis in _AXES[kind]:
             if not tokens.peek():

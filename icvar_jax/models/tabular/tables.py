@@ -5,27 +5,27 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from icvar_jax.core.checks import is_traced
 from icvar_jax.core.frozen import overrides
-from icvar_jax.models.dynamics import has_ended
+from icvar_jax.core.types import HostOrDevice
+from icvar_jax.models.dynamics import which_ended
 from icvar_jax.models.model import Model
-from icvar_jax.models.tabular.model import DYNAMICS, TabularPOMDP
+from icvar_jax.models.tabular.model import DYNAMICS, TabularPOMDP, outcomes_of
 from icvar_jax.models.tabular.outcomes import Outcomes
 
 
 class Tables(NamedTuple):
     outcomes: Outcomes
-    percepts: Any  # [A, S, Z], with one more column, "ended", if the model has terminal states
+    percepts: HostOrDevice  # [A, S, Z], and a column "ended" if there are terminal states
 
 
 def tables_of(model: Model) -> Tables:
     """The tables, in which terminal states absorb at no cost and are seen to."""
-    outcomes, seen = model._outcomes, model.observations
+    outcomes, seen = outcomes_of(model), model.observations
     if not overrides(model, "is_terminal"):
         return Tables(outcomes, seen)
-    ended = _terminal_states(model)
+    ended = jax.jit(which_ended)(model, np.arange(len(model.initial)))
     xp: Any = jnp if is_traced(ended) else np  # NumPy keeps float64 for `Exact`.
     ended = xp.asarray(ended)
     stays, column = ended[outcomes.sources], xp.broadcast_to(ended[:, None], seen[..., :1].shape)
@@ -35,11 +35,6 @@ def tables_of(model: Model) -> Tables:
         mean_costs=xp.where(ended[None], 0, outcomes.mean_costs),
     )
     return Tables(outcomes, xp.concatenate([xp.where(column, 0, seen), column.astype(float)], -1))
-
-
-@jax.jit
-def _terminal_states(model: Model) -> Array:
-    return jax.vmap(has_ended, (None, 0))(model, jnp.arange(len(model.initial)))
 
 
 def has_exact_belief(model: Model) -> bool:

@@ -1,10 +1,11 @@
 """The text of a `.pomdp` file, as words with line numbers."""
 
+import contextlib
 import gzip
 import re
 import sys
 import zlib
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -28,9 +29,7 @@ class Tokens:
         for number, line in enumerate(re.split(r"\r\n|\r|\n", _decode(path)), 1):
             content = line.partition("#")[0].replace("\ufeff", "").replace("\x1a", "")
             if "\ufffd" in content or "\0" in content:
-                raise self.error(
-                    "This is not UTF-8 or UTF-16 text. Save the file as UTF-8.", number
-                )
+                raise self.error("This is not UTF-8 or UTF-16 text. Save it as UTF-8.", number)
             words = content.replace(":", " : ").split()
             self.words += map(sys.intern, words)  # Most words recur, so this saves memory.
             self.lines += [number] * len(words)
@@ -44,6 +43,13 @@ class Tokens:
         """An error at `line`: the next word's by default, and none if it is 0."""
         line = self.line if line is None else line
         return ValueError(f"{self.path}{f', line {line}' if line else ''}: {message}")
+
+    @contextlib.contextmanager
+    def blame(self, line: int) -> Iterator[None]:
+        try:
+            yield
+        except ValueError as error:
+            raise self.error(str(error), line) from None
 
     def peek(self, ahead: int = 0) -> str:
         index = self.position + ahead
@@ -79,9 +85,8 @@ class Tokens:
     def numbers(self, positions: Sequence[int]) -> np.ndarray:
         for i in positions:
             if not is_number(self.words[i]):
-                raise self.error(
-                    f"Expected a number such as 0.5 or 1e-3, got {self.words[i]!r}.", self.lines[i]
-                )
+                message = f"Expected a number such as 0.5 or 1e-3, got {self.words[i]!r}."
+                raise self.error(message, self.lines[i])
         return np.array([float(self.words[i]) for i in positions])
 
 

@@ -9,6 +9,7 @@ import scipy.sparse
 from icvar_jax.backend.memory import check_memory
 from icvar_jax.models.tabular.outcomes import Entries, check_entries
 
+Index = int | slice
 ALL = slice(None)
 
 
@@ -16,10 +17,10 @@ class Write(NamedTuple):
     """A statement. Each index is a number or `ALL`, and `values` spans the axes left unnamed."""
 
     values: Any  # for T also "identity", or "reset" for the start distribution
-    action: Any
-    state: Any = ALL
-    target: Any = ALL
-    observation: Any = ALL
+    action: Index
+    state: Index = ALL
+    target: Index = ALL
+    observation: Index = ALL
 
 
 def transition_entries(writes: list[Write], num_actions: int, start: np.ndarray) -> Entries:
@@ -42,7 +43,7 @@ def transition_entries(writes: list[Write], num_actions: int, start: np.ndarray)
             chosen = matrix[rows % num_states].tocoo()
             places.append(rows[chosen.row] * num_states + chosen.col)
             probs.append(chosen.data)
-        elif target is not ALL:
+        elif not isinstance(target, slice):
             count = _grown(count, len(rows))
             places.append(rows * num_states + target)
             probs.append(np.full(len(rows), values))
@@ -72,7 +73,7 @@ def priced(entries: Entries, writes: list[Write], observations: np.ndarray) -> E
     # Statements by the observations that they cover.
     groups: dict[int | str, list[int]] = collections.defaultdict(list)
     for order, write in enumerate(writes):
-        scope = "all" if write.observation is ALL else write.observation
+        scope = "all" if isinstance(write.observation, slice) else write.observation
         groups["each" if np.ndim(write.values) else scope].append(order)
 
     def apply(table: np.ndarray, written: np.ndarray, orders: list[int], seen: int) -> None:
@@ -103,9 +104,8 @@ def priced(entries: Entries, writes: list[Write], observations: np.ndarray) -> E
     if not parts:
         return entries._replace(costs=common)
     left = np.flatnonzero(rest > 1e-12)
-    index, values, shares = map(
-        np.concatenate, zip((left, common[left], rest[left]), *parts, strict=True)
-    )
+    parts.append((left, common[left], rest[left]))
+    index, values, shares = map(np.concatenate, zip(*parts, strict=True))
     # Observations with one value share an entry. Complex numbers sort as pairs.
     pairs, which = np.unique(index + 1j * values, return_inverse=True)
     index = pairs.real.astype(int)

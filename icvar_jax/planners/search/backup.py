@@ -1,17 +1,17 @@
 """Write the paths into the tree, from the deepest level up."""
 
-from typing import Any
-
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 
-from icvar_jax.backend.xla import stage
-from icvar_jax.planners.search.rules import Move, Rules, Step
-from icvar_jax.planners.search.tree import Tree, child_table, claim_rows, read, write
+from icvar_jax.backend.arrays import fetch, read
+from icvar_jax.backend.xla import staged
+from icvar_jax.core.types import Array, Numeric
+from icvar_jax.planners.search.rules import Move, Rules, Trail
+from icvar_jax.planners.search.tree import Tree, child_table, claim_rows, write
 from icvar_jax.risk.cvar import tail_mean, tail_mean_near
 
 
-def back_up(rules: Rules, tree: Tree, trail: tuple[Move, Step], num_levels: Array) -> Tree:
+def back_up(rules: Rules, tree: Tree, trail: Trail, num_levels: Array) -> Tree:
     """Count the visits, link the new children, and bring Q-values and values up to date."""
 
     def level(i: Array, carry: tuple[Tree, Array, Array]) -> tuple[Tree, Array, Array]:
@@ -29,26 +29,20 @@ def back_up(rules: Rules, tree: Tree, trail: tuple[Move, Step], num_levels: Arra
         )
         tree = tree._replace(costs=_average_in(tree.costs, move, cost, weight, tree.cost_weights))
         if rules.alpha is None:
-            future = jnp.where(went_on, later, stage(read, tree.values, move.child))
+            future = jnp.where(went_on, later, fetch(tree.values, move.child))
             later = cost + rules.model.discount * future
             q_values = _average_in(tree.q_values, move, later, 1, tree.visits)
         else:
-            risk, levels = lax.cond(
-                depth == 0,
-                lambda: _root_risk(rules, tree, move),
-                lambda: (_risk(rules, tree, *edge), tree.root_levels),
-            )
+            risk, levels = _risk(rules, tree, move, depth)
             tree = tree._replace(root_levels=levels)
-            q_values = write(
-                tree.q_values, move.on, edge, read(tree.costs, *edge) + rules.model.discount * risk
-            )
+            q = read(tree.costs, *edge) + rules.model.discount * risk
+            q_values = write(tree.q_values, move.on, edge, q)
         q_rows, visits = read((q_values, tree.visits), move.node)
-        values = write(
-            tree.values, move.on, (move.node,), jnp.where(visits > 0, q_rows, jnp.inf).min(1)
-        )
+        least = jnp.where(visits > 0, q_rows, jnp.inf).min(1)
+        values = write(tree.values, move.on, (move.node,), least)
         return tree._replace(q_values=q_values, values=values), move.on, later
 
-    start = tree, jnp.zeros_like(trail[0].on[0]), jnp.zeros_like(trail[1].cost[0])
+    start = tree, jnp.zeros_like(trail.moves.on[0]), jnp.zeros_like(trail.steps.cost[0])
     return lax.fori_loop(jnp.int32(0), num_levels, level, start)[0]
 
 
@@ -60,25 +54,27 @@ def _link(tree: Tree, move: Move) -> Tree:
     second = creates & ~at_root & (move.position == 1)
     claimed, used = claim_rows(tree.num_sibling_rows, second)
     rows = write(tree.sibling_rows, second, (eldest,), claimed)
-    place = read(rows, eldest), move.position
+    place, root_place = (read(rows, eldest), move.position), (move.slot, move.position)
     return tree._replace(
         first_child=first,
         sibling_rows=rows,
         siblings=write(tree.siblings, creates & ~at_root & (move.position > 0), place, move.child),
         num_sibling_rows=used,
-        root_children=write(
-            tree.root_children, creates & at_root, (move.slot, move.position), move.child
-        ),
+        root_children=write(tree.root_children, creates & at_root, root_place, move.child),
         num_children=write(tree.num_children, creates, edge, 1, "add"),
         weights=write(tree.weights, move.merged, (move.child,), 1, "add"),
     )
 
 
-def _average_in(means: Array, move: Move, samples: Array, weight: Any, totals: Array) -> Array:
+def _average_in(means: Array, move: Move, samples: Array, weight: Numeric, totals: Array) -> Array:
     """Update running means `[N, A]`. `totals` already includes every path's `weight`."""
     edge = move.node, move.slot
-    change = stage(lambda: (samples - read(means, *edge)) * (weight / read(totals, *edge)))
-    return write(means, move.on, edge, change, "add")
+
+    @staged
+    def change() -> Array:
+        return (samples - read(means, *edge)) * (weight / read(totals, *edge))
+
+    return write(means, move.on, edge, change(), "add")
 
 
 def _children(tree: Tree, node: Array, slot: Array, root: bool) -> tuple[Array, Array]:
@@ -88,14 +84,17 @@ def _children(tree: Tree, node: Array, slot: Array, root: bool) -> tuple[Array, 
     return values, jnp.where(present, weights, 0)
 
 
-def _risk(rules: Rules, tree: Tree, node: Array, slot: Array) -> Array:
-    """The CVaR `[K]` of each action slot's children, below the root."""
-    values, weights = _children(tree, node, slot, root=False)
-    return tail_mean(values, rules.alpha, weights)
+def _risk(rules: Rules, tree: Tree, move: Move, depth: Array) -> tuple[Array, Array]:
+    """The CVaR `[K]` of the children of each path's action, and the new `root_levels`."""
+
+    def below_root() -> tuple[Array, Array]:
+        values, weights = _children(tree, move.node, move.slot, root=False)
+        return tail_mean(values, rules.alpha, weights), tree.root_levels
+
+    return lax.cond(depth == 0, lambda: _root_risk(rules, tree, move), below_root)
 
 
 def _root_risk(rules: Rules, tree: Tree, move: Move) -> tuple[Array, Array]:
-    """The same at the root, and the new `root_levels`."""
     every = jnp.arange(rules.num_slots)
     if len(move.slot) > 1:
         values, weights = _children(tree, 0 * every, every, root=True)

@@ -1,56 +1,32 @@
 """The risk-neutral searches of Sunberg and Kochenderfer (2018): UCB, running means and rollouts."""
 
 import dataclasses
-from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
 
 from icvar_jax.beliefs.base import Belief
 from icvar_jax.beliefs.batch import batch
-from icvar_jax.core.checks import check_size
+from icvar_jax.core.types import Action, Array, Numeric
 from icvar_jax.models.dynamics import random_action
 from icvar_jax.models.model import Model, cost_span
 from icvar_jax.models.noise import Seed
-from icvar_jax.planners.policy import act, as_policy, check_policy
-from icvar_jax.planners.search.base import Search
+from icvar_jax.planners.base import check_policy
+from icvar_jax.planners.policy import Policy, act, as_policy
 from icvar_jax.planners.search.beliefs import BeliefExpansion
-from icvar_jax.planners.search.rules import Expansion
-from icvar_jax.planners.search.states import StateExpansion
+from icvar_jax.planners.search.driver import rules_of
+from icvar_jax.planners.search.rules import Cargo, Expansion, Rules
+from icvar_jax.planners.search.settings import Search
+from icvar_jax.planners.search.states import StateExpansion, StateSearch
 
 
 class _RiskNeutralSearch(Search):
     _: dataclasses.KW_ONLY
-    rollout_policy: Any = None
+    rollout_policy: Policy | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.rollout_policy is not None:
             self._set(rollout_policy=as_policy(self.rollout_policy))
-
-    def _check(self, model: Model) -> None:
-        check_policy(self.rollout_policy, model)
-
-    def _expansion(self, model: Model, belief: Belief) -> Expansion:
-        raise NotImplementedError
-
-    def _variant(self, seed: Seed, model: Model, belief: Belief) -> dict[str, Any]:
-        expansion, policy = self._expansion(model, belief), self.rollout_policy
-        scale = self.exploration * cost_span(model)
-
-        def rollout(seed: Seed, cargo: Any, step: Array) -> tuple[Any, Any]:
-            if policy is None:
-                return random_action(model, seed), 0
-            return batch(expansion.belief(cargo)).each(
-                lambda belief, seed, step: act(policy, seed, model, belief, step), 1, seed, step
-            )
-
-        return {
-            "expansion": expansion,
-            "bonus": lambda visits, _: scale * jnp.sqrt(jnp.log(visits)),
-            "alpha": None,
-            "rollout": rollout,
-        }
 
 
 class PFTDPW(_RiskNeutralSearch):
@@ -62,11 +38,8 @@ class PFTDPW(_RiskNeutralSearch):
     The other settings are those of every search: see docs/planners.md.
     """
 
-    def _expansion(self, model: Model, belief: Belief) -> Expansion:
-        return BeliefExpansion(model, belief, 1.0)
 
-
-class POMCPOW(_RiskNeutralSearch):
+class POMCPOW(StateSearch, _RiskNeutralSearch):
     """POMCPOW, which minimises the expected cost.
 
     Attributes:
@@ -77,12 +50,27 @@ class POMCPOW(_RiskNeutralSearch):
     The other settings are those of every search: see docs/planners.md.
     """
 
-    _: dataclasses.KW_ONLY
-    reservoir_size: int = 16
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        check_size("reservoir_size", self.reservoir_size)
+@check_policy.register
+def _check(search: _RiskNeutralSearch, model: Model) -> None:
+    check_policy(search.rollout_policy, model)
 
-    def _expansion(self, model: Model, belief: Belief) -> Expansion:
-        return StateExpansion(model, belief, self.reservoir_size, "resampled")
+
+@rules_of.register
+def _rules(search: _RiskNeutralSearch, seed: Seed, model: Model, belief: Belief) -> Rules:
+    expansion: Expansion = BeliefExpansion(model, belief, 1.0)
+    if isinstance(search, POMCPOW):
+        expansion = StateExpansion(model, belief, search.reservoir_size, "resampled")
+    policy, scale = search.rollout_policy, search.exploration * cost_span(model)
+
+    def bonus(visits: Array, steps_left: Array) -> Array:
+        return scale * jnp.sqrt(jnp.log(visits))
+
+    def rollout(seed: Seed, cargo: Cargo, step: Array) -> tuple[Action, Numeric]:
+        if policy is None:
+            return random_action(model, seed), 0
+        return batch(expansion.belief(cargo)).each(
+            lambda belief, seed, step: act(policy, seed, model, belief, step), 1, seed, step
+        )
+
+    return Rules(search, model, seed, expansion, bonus, rollout=rollout)

@@ -1,22 +1,22 @@
 """PFT-DPW's expansion: every node holds a belief, and every child is a fresh draw (GenPF)."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 
-from icvar_jax.backend.arrays import take
-from icvar_jax.backend.xla import stage
+from icvar_jax.backend.arrays import read, take
+from icvar_jax.backend.xla import staged
 from icvar_jax.beliefs.base import Belief
 from icvar_jax.beliefs.batch import batch
-from icvar_jax.beliefs.collapse import sample_sizes
-from icvar_jax.core.frozen import overrides
+from icvar_jax.beliefs.particle import sample_sizes
+from icvar_jax.core.types import Action, Array, Numeric
 from icvar_jax.models.model import Model
 from icvar_jax.models.noise import Seed
-from icvar_jax.planners.leaf import leaf_values
+from icvar_jax.planners.leaf import LeafValue, leaf_values, traits
 from icvar_jax.planners.search.rules import Move, Step
-from icvar_jax.planners.search.tree import Tree, append, read
+from icvar_jax.planners.search.tree import Tree, append
 
 
 class BeliefExpansion(NamedTuple):
@@ -24,15 +24,15 @@ class BeliefExpansion(NamedTuple):
 
     model: Model
     root: Belief
-    cost_alpha: Any
+    cost_alpha: Numeric
 
     @property
     def axis(self) -> int:
         return batch(self.root).axis
 
     def plant(self, num_nodes: int, num_rows: int) -> Belief:
-        root = batch(self.root).index(None).beliefs
-        return jax.tree.map(lambda x: jnp.repeat(x, num_nodes, self.axis), root)
+        root = batch(jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), self.root))
+        return jax.tree.map(lambda x: jnp.repeat(x, num_nodes, self.axis), root.index(None).beliefs)
 
     def store(self, contents: Belief, start: Array, content: Belief) -> Belief:
         return append(contents, start, content, self.axis)
@@ -40,11 +40,11 @@ class BeliefExpansion(NamedTuple):
     def start(self, seed: Seed) -> None:
         return None
 
-    def probe(self, seed: Seed, cargo: None, action: Any) -> tuple[None, None]:
+    def probe(self, seed: Seed, cargo: None, action: Action) -> tuple[None, None]:
         return None, None
 
     def enter(
-        self, tree: Tree, seed: Seed, draft: None, move: Move, rank: Array, action: Any
+        self, tree: Tree, seed: Seed, draft: None, move: Move, rank: Array, action: Action
     ) -> tuple[None, Step]:
         def redraw() -> Step:
             beliefs = self.leave(tree, move.node, None)
@@ -58,14 +58,15 @@ class BeliefExpansion(NamedTuple):
     def record(self, tree: Tree, child: Array, content: None) -> Belief:
         return tree.contents
 
+    @staged
     def leave(self, tree: Tree, node: Array, cargo: None) -> Belief:
-        return stage(lambda: read(tree.contents, *[slice(None)] * self.axis, node))
+        return read(tree.contents, *[slice(None)] * self.axis, node)
 
-    def extend(self, seed: Seed, cargo: Belief, action: Any) -> tuple[Belief, Array]:
-        beliefs, cost = batch(cargo).successors(seed, self.model, action, self.cost_alpha)
+    def extend(self, seed: Seed, cargo: Belief, action: Action) -> tuple[Belief, Array]:
+        beliefs, cost = batch(cargo).successors(seed, self.model, action, self.cost_alpha, None)
         return jax.tree.map(lambda new, old: new.astype(old.dtype), beliefs, cargo), cost
 
-    def settle(self, seed: Seed, cargo: Belief, cost: Array, action: Any) -> Step:
+    def settle(self, seed: Seed, cargo: Belief, cost: Array, action: Action) -> Step:
         return Step(cost, jnp.ones_like(cost), cargo)
 
     def belief(self, cargo: Belief) -> Belief:
@@ -75,16 +76,15 @@ class BeliefExpansion(NamedTuple):
         return sample_sizes(self.model, self.leave(tree, children, None), weights)
 
     def cheapest(
-        self, leaf_value: Any, seed: Seed, cargo: Belief, actions: Any, steps_left: Array
+        self, leaf: LeafValue | None, seed: Seed, cargo: Belief, actions: Action, steps_left: Array
     ) -> Array:
-        """The cost `[A, K]` of each action, and with a `leaf_value` that of what follows it."""
+        """The cost `[A, K]` of each action, and with a `leaf` value that of what follows it."""
         # All actions meet the same noise, which is cheaper and makes them easier to tell apart.
-        beliefs, seed = batch(cargo).index(None), take(stage(Seed.fork, seed), None)
-        if leaf_value is None:
+        beliefs, seed = batch(cargo).index(None), take(seed.child(0), None)
+        if leaf is None:
             return beliefs.costs(seed, self.model, actions, self.cost_alpha)
-        if hasattr(leaf_value, "_action_values") and not overrides(leaf_value, "__call__"):
-            # Free of the noise of one sampled successor.
-            return batch(cargo).each(leaf_value._action_values, 1, steps_left).T
-        after, cost = beliefs.successors(seed, self.model, actions, self.cost_alpha)
-        later = leaf_values(leaf_value, after, jnp.maximum(steps_left - 1, 0)[None])
+        if known := traits(leaf).action_values:  # Free of the noise of one successor.
+            return batch(cargo).each(known, 1, steps_left).T
+        after, cost = beliefs.successors(seed, self.model, actions, self.cost_alpha, None)
+        later = leaf_values(leaf, after, jnp.maximum(steps_left - 1, 0)[None])
         return cost + self.model.discount * jnp.where(steps_left > 1, later, 0)

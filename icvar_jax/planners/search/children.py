@@ -3,31 +3,29 @@
 from functools import partial
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 
-from icvar_jax.backend.arrays import bisect, cumulative, fold, pick, take_along
-from icvar_jax.backend.xla import stage
+from icvar_jax.backend.arrays import fetch, fold, pick, read, take_along
+from icvar_jax.backend.xla import staged
+from icvar_jax.core.types import Array
 from icvar_jax.models.noise import Seed
 from icvar_jax.planners.search.crowd import crowd
 from icvar_jax.planners.search.rules import Move, Rules, widening_limit
-from icvar_jax.planners.search.tree import Tree, child_table, read
+from icvar_jax.planners.search.tree import Tree, child_table
+
+Choice = tuple[Array, Array, Array]  # `on`, `node` and `slot`, as in a `Move`
+_below = staged(jnp.less)
 
 
 def select_child(
-    rules: Rules,
-    tree: Tree,
-    seed: Seed,
-    at_root: Array,
-    node: Array,
-    slot: Array,
-    on: Array,
-    labels: Array | None,
+    rules: Rules, tree: Tree, seed: Seed, at_root: Array, choice: Choice, labels: Array | None
 ) -> tuple[Move, Array]:
     """The moves `[K]` of paths that took `slot` at `node`, and which of them go on in the tree.
 
     Path k's new child is node `tree.size + k`. A path ends at another's new child if it generated
     an equal one, or if it may not widen and there is no older child.
     """
+    on, node, slot = choice
     edge, order = node * rules.num_slots + slot, jnp.arange(len(node), dtype=jnp.int32)
     visits, known = read((tree.visits, tree.num_children), node, slot)
     look_up = partial(_look_up, tree, seed.named("child").uniform(), node, slot, labels)
@@ -38,10 +36,11 @@ def select_child(
         twin, novel = first, on & (equal == 0) & (first == order)
         rank, _, first = crowd(edge, novel)
 
+    @staged
     def decide() -> tuple[Move, Array]:
         width = jnp.where(at_root, tree.root_children.shape[1], tree.siblings.shape[1])
-        limit = jnp.minimum(widening_limit(rules.observation_widening, visits + count - 1), width)
-        widens = stage(lambda: known + rank < limit)
+        limit = widening_limit(rules.search.observation_widening, visits + count - 1)
+        widens = _below(known + rank, jnp.minimum(limit, width))
         creates = novel & widens & ~tree.full
         new, found = read(creates, twin), (equal > 0) & widens
         assigned = on & ~new & ~found & (known > 0)
@@ -51,7 +50,7 @@ def select_child(
         merged = on & (found | (new & ~creates))
         return Move(on, node, slot, child, position, merged, assigned), assigned | (on & found)
 
-    return stage(decide)
+    return decide()
 
 
 def _look_up(
@@ -66,12 +65,11 @@ def _look_up(
         # The root's tables are wide, so they are built once an action and searched by each path.
         slots = jnp.arange(num_slots)
         children, present = child_table(tree, 0 * slots, slots, root)
-        theirs, weights = stage(read, (tree.contents.nodes.label, tree.weights), children)
+        theirs, weights = fetch((tree.contents.nodes.label, tree.weights), children)
         match = (read(theirs.T, slot) == labels[:, None]) & read(present.T, slot)
         index = jnp.argmax(match, 1)
         equal = jnp.where(read(theirs, index, slot) == labels, read(children, index, slot), 0)
-        sums = cumulative(jnp.where(present, weights, 0))
-        index = bisect(lambda i: read(sums, i, slot), len(sums), uniform * read(sums[-1], slot))
+        index = pick(jnp.where(present, weights, 0), uniform, slot)
         return read(children, index, slot), equal
     children, present = child_table(tree, node, slot, root)
     theirs, weights = read((tree.contents.nodes.label, tree.weights), children)

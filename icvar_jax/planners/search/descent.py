@@ -1,19 +1,20 @@
 """Walk K paths down the tree together, reading it only."""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 
-from icvar_jax.backend.arrays import least, select
-from icvar_jax.backend.xla import stage
+from icvar_jax.backend.arrays import least, put_row, read, select
+from icvar_jax.backend.xla import staged
+from icvar_jax.core.types import Array
 from icvar_jax.models.noise import Seed
 from icvar_jax.planners.search.children import select_child
 from icvar_jax.planners.search.crowd import Crowd, crowd
-from icvar_jax.planners.search.rules import Move, Rules, Step, widening_limit
-from icvar_jax.planners.search.tree import Tree, read
+from icvar_jax.planners.search.rules import Cargo, Rules, Trail, widening_limit
+from icvar_jax.planners.search.tree import Tree
 
 
 class Walk(NamedTuple):
@@ -22,48 +23,51 @@ class Walk(NamedTuple):
     depth: Array  # [] steps taken by the deepest path
     active: Array  # [K] still inside the tree
     node: Array  # [K] where a path is, or where it left the tree
-    cargo: Any  # what it carries there
+    cargo: Cargo  # what it carries there
     company: Crowd  # the active paths at its node
 
 
-def descend(rules: Rules, tree: Tree, seeds: Seed, active: Array) -> tuple[Walk, tuple[Move, Step]]:
+def descend(rules: Rules, tree: Tree, seeds: Seed, active: Array) -> tuple[Walk, Trail]:
     """Follow each path to a new child or the horizon. Also returns the trail `[H, K]`."""
 
     @partial(jax.jit, inline=True)
-    def visit(walk: Walk) -> tuple[Walk, tuple[Move, Step]]:
-        seed = stage(Seed.fork, seeds.at(walk.depth))
-        slot, on = stage(partial(_select_action, rules), tree, seed, walk)
-        action = rules.action(walk.node, slot)
+    def visit(walk: Walk) -> tuple[Walk, Trail]:
+        seed = seeds.child(walk.depth)
+        slot, on = _select_action(rules, tree, seed, walk)
+        choice, action = (on, walk.node, slot), rules.action(walk.node, slot)
         draft, labels = rules.expansion.probe(seed, walk.cargo, action)
-        move, onward = select_child(rules, tree, seed, walk.depth == 0, walk.node, slot, on, labels)
+        move, onward = select_child(rules, tree, seed, walk.depth == 0, choice, labels)
         company = crowd(move.child, onward)
         cargo, step = rules.expansion.enter(tree, seed, draft, move, company.rank, action)
         node, cargo = select(onward, (move.child, cargo), (walk.node, walk.cargo))
-        return Walk(walk.depth + 1, onward, node, cargo, company), (move, step)
+        return Walk(walk.depth + 1, onward, node, cargo, company), Trail(move, step)
 
-    def body(carry: tuple[Walk, Any]) -> tuple[Walk, Any]:
+    def body(carry: tuple[Walk, Trail]) -> tuple[Walk, Trail]:
         walk, trail = carry
         after, row = visit(walk)
         return after, jax.tree.map(lambda rows, x: put_row(rows, x, walk.depth), trail, row)
 
-    def goes_on(carry: tuple[Walk, Any]) -> Array:
-        return carry[0].active.any() & (carry[0].depth < rules.horizon)
+    def goes_on(carry: tuple[Walk, Trail]) -> Array:
+        return carry[0].active.any() & (carry[0].depth < rules.search.horizon)
 
     root = jnp.zeros(seeds.shape, jnp.int32)
     cargo = rules.expansion.start(seeds.named("start").fork())
     walk = Walk(jnp.int32(0), active, root, cargo, crowd(root, active))
     row = visit.eval_shape(walk)[1]
-    trail = jax.tree.map(lambda x: jnp.zeros((rules.horizon, *x.shape), x.dtype), row)
+    trail = jax.tree.map(lambda x: jnp.zeros((rules.search.horizon, *x.shape), x.dtype), row)
     return lax.while_loop(goes_on, body, (walk, trail))
 
 
-def put_row(rows: Array, row: Array, index: Array, axis: int = 0) -> Array:
-    return lax.dynamic_update_index_in_dim(rows, row, index, axis, allow_negative_indices=False)
+@staged
+def _statistics(tree: Tree, node: Array) -> list[Array]:
+    """The visits and Q-values `[A, K]` at K nodes."""
+    return [x.T for x in read((tree.visits, tree.q_values), node)]
 
 
+@staged
 def _select_action(rules: Rules, tree: Tree, seed: Seed, walk: Walk) -> tuple[Array, Array]:
     """Each path's action slot, and whether it has one: a leaf of a full tree has none."""
-    visits, q_values = stage(lambda: [x.T for x in read((tree.visits, tree.q_values), walk.node)])
+    visits, q_values = _statistics(tree, walk.node)
     tried, width = visits > 0, rules.num_slots  # [A, K]
     num_visits, num_tried = visits.sum(0, dtype=jnp.int32), tried.sum(0, dtype=jnp.int32)
     rank, count = walk.company.rank, walk.company.size
@@ -80,7 +84,7 @@ def _select_action(rules: Rules, tree: Tree, seed: Seed, walk: Walk) -> tuple[Ar
     # spreads the paths out. A path that has none before it follows the sequential rule exactly.
     others = 2 * jnp.maximum(rank - opened, 0) / jnp.maximum(num_tried + opened, 1)
     seen = jnp.maximum(visits, 1) + others * seed.named("spread").spread(width).uniform()
-    bonus = rules.bonus(jnp.maximum(num_visits + rank, 1), rules.horizon - walk.depth)
+    bonus = rules.bonus(jnp.maximum(num_visits + rank, 1), rules.search.horizon - walk.depth)
     value = jnp.where(tried, q_values, read(tree.values, walk.node))
     score = jnp.where(queue < opened, jnp.fmin(value - bonus / jnp.sqrt(seen), 1e37), jnp.inf)
     score = jnp.where(rank < opened, jnp.where(queue == rank, 0, 1), score)

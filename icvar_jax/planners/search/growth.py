@@ -1,17 +1,18 @@
 """Play out the paths that left the tree, and store the nodes that they create."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 
-from icvar_jax.backend.arrays import least, take_along
-from icvar_jax.backend.xla import stage
+from icvar_jax.backend.arrays import get_row, least, put_row, take_along
+from icvar_jax.backend.xla import staged
+from icvar_jax.core.types import Action, Array
 from icvar_jax.models.noise import Seed
-from icvar_jax.planners.search.descent import Walk, put_row
-from icvar_jax.planners.search.rules import Move, Rules
+from icvar_jax.planners.search.descent import Walk
+from icvar_jax.planners.search.rules import Cargo, Move, Rules, Step
 from icvar_jax.planners.search.tree import Tree, append
+
+_PlayOut = tuple[Cargo, Action, Cargo, Array, Array]  # Where paths are, and their rows so far.
 
 
 def grow(rules: Rules, tree: Tree, seeds: Seed, walk: Walk, moves: Move) -> Tree:
@@ -19,24 +20,21 @@ def grow(rules: Rules, tree: Tree, seeds: Seed, walk: Walk, moves: Move) -> Tree
     expansion, num_rows, num_paths = rules.expansion, rules.num_rows, len(walk.node)
     creates = moves.on & (moves.position >= 0)
     depth = least(~creates)
-    steps = jnp.where(creates.any(0), rules.horizon - depth, 0)
+    steps = jnp.where(creates.any(0), rules.search.horizon - depth, 0)
     row = jnp.arange(num_rows, dtype=jnp.int32)[:, None]
     nodes = tree.size + row * num_paths + jnp.arange(num_paths, dtype=jnp.int32)
     left = jnp.maximum(steps - row - 1, 0)
     # Row 0 has the seed that the descent used at that depth, so it is the step that was drafted.
-    row_seeds = stage(Seed.fork, seeds.at(depth + row))
+    row_seeds = seeds.child(depth + row)
     count = jnp.minimum(steps.max(), num_rows)
 
     cargo = expansion.leave(tree, walk.node, walk.cargo)
     action = rules.action(walk.node, take_along(moves.slot, depth))
     cargos, costs, keys = _play_out(rules, row_seeds, nodes, left, cargo, action, count)
     slots = least(keys)
-    actions = jax.tree.map(
-        lambda first, rest: jnp.concatenate([first[None], rest[:-1]]),
-        action,
-        rules.action(nodes, slots),
-    )
-    step = stage(expansion.settle, row_seeds, cargos, costs, actions)
+    later = rules.action(nodes, slots)
+    actions = jax.tree.map(lambda x, rest: jnp.concatenate([x[None], rest[:-1]]), action, later)
+    step = staged(expansion.settle)(row_seeds, cargos, costs, actions)
     if rules.rollout is None and rules.leaf is None:
         values = _returns(step.cost, left, rules.model.discount)
     else:
@@ -45,8 +43,8 @@ def grow(rules: Rules, tree: Tree, seeds: Seed, walk: Walk, moves: Move) -> Tree
 
     # Each node but a path's last has tried one action, whose only child is in the next row.
     goes_on = (left > 0) & (row + 1 < num_rows)
-    tried = stage(lambda: jnp.where(goes_on, slots, -1))[..., None] == jnp.arange(rules.num_slots)
-    following = stage(lambda: [jnp.roll(x, -1, 0) for x in (step.cost, step.weight)])
+    slot, next_cost, next_weight = _onward(goes_on, slots, step)
+    tried = slot[..., None] == jnp.arange(rules.num_slots)
     fields = {
         "values": values,
         "weights": row < steps,
@@ -55,8 +53,8 @@ def grow(rules: Rules, tree: Tree, seeds: Seed, walk: Walk, moves: Move) -> Tree
         "visits": tried,
         "num_children": tried,
         "first_child": jnp.where(tried, nodes[..., None] + num_paths, 0),
-        "costs": jnp.where(tried, following[0][..., None], 0),
-        "cost_weights": jnp.where(tried, following[1][..., None], 0),
+        "costs": jnp.where(tried, next_cost[..., None], 0),
+        "cost_weights": jnp.where(tried, next_weight[..., None], 0),
     }
     return tree._replace(
         size=tree.size + count * num_paths,
@@ -65,24 +63,27 @@ def grow(rules: Rules, tree: Tree, seeds: Seed, walk: Walk, moves: Move) -> Tree
     )
 
 
+@staged
+def _onward(goes_on: Array, slots: Array, step: Step) -> tuple[Array, Array, Array]:
+    """The slot `[n, K]` that each node tried, or -1, and the cost and weight that it drew."""
+    return jnp.where(goes_on, slots, -1), jnp.roll(step.cost, -1, 0), jnp.roll(step.weight, -1, 0)
+
+
 def _play_out(
-    rules: Rules, seeds: Seed, nodes: Array, left: Array, cargo: Any, action: Any, count: Array
-) -> tuple[Any, Array, Array]:
+    rules: Rules, seeds: Seed, nodes: Array, left: Array, cargo: Cargo, action: Action, count: Array
+) -> tuple[Cargo, Array, Array]:
     """Cargo and costs `[n, K]`, and ordering keys `[A, n, K]`, with `count` rows filled in."""
     axis, adaptive = rules.expansion.axis, rules.order is not None
     if adaptive:
         keys, planned = jnp.zeros((rules.num_slots, *nodes.shape)), None
     else:
         # An order that does not depend on the cargo is drawn for all rows at once.
-        keys = stage(rules.ordering, seeds, None, nodes, left)
+        keys = staged(rules.ordering)(seeds, None, nodes, left)
         planned = rules.action(nodes, least(keys))
 
-    def body(i: Array, carry: Any) -> Any:
+    def body(i: Array, carry: _PlayOut) -> _PlayOut:
         cargo, action, cargos, costs, keys = carry
-        seed, node, steps_left, following = jax.tree.map(
-            lambda x: lax.dynamic_index_in_dim(x, i, keepdims=False, allow_negative_indices=False),
-            (seeds, nodes, left, planned),
-        )
+        seed, node, steps_left, following = get_row((seeds, nodes, left, planned), i)
         cargo, cost = rules.expansion.extend(seed, cargo, action)
         if adaptive:
             row = rules.ordering(seed, cargo, node, steps_left)
@@ -90,9 +91,8 @@ def _play_out(
         cargos = jax.tree.map(lambda rows, x: put_row(rows, x, i, axis), cargos, cargo)
         return cargo, following, cargos, put_row(costs, cost, i), keys
 
-    cargos = jax.tree.map(
-        lambda x: jnp.zeros((*x.shape[:axis], len(nodes), *x.shape[axis:]), x.dtype), cargo
-    )
+    rows = jax.tree.map(lambda x: jnp.expand_dims(jnp.zeros_like(x), axis), cargo)
+    cargos = jax.tree.map(lambda x: jnp.repeat(x, len(nodes), axis), rows)
     start = cargo, action, cargos, jnp.zeros(nodes.shape), keys
     return lax.fori_loop(jnp.int32(0), count, body, start)[2:]
 
@@ -107,14 +107,14 @@ def _returns(costs: Array, left: Array, discount: Array) -> Array:
     return lax.scan(earlier, jnp.zeros(costs.shape[1]), (costs, left), reverse=True)[1]
 
 
-def _first_values(rules: Rules, seeds: Seed, cargo: Any, depth: Array, left: Array) -> Array:
+def _first_values(rules: Rules, seeds: Seed, cargo: Cargo, depth: Array, left: Array) -> Array:
     """`[K]` values of nodes with `left` steps to go, from a leaf value or a rollout."""
     if rules.leaf is not None:
         return jnp.where(left > 0, rules.leaf(cargo, left), 0)
 
-    def body(i: Array, carry: tuple[Any, Array]) -> tuple[Any, Array]:
+    def body(i: Array, carry: tuple[Cargo, Array]) -> tuple[Cargo, Array]:
         assert rules.rollout is not None
-        seed = stage(Seed.fork, seeds.at(depth + 1 + i))
+        seed = seeds.child(depth + 1 + i)
         action, flaw = rules.rollout(seed.named("rollout"), carry[0], depth + 1 + i)
         cargo, cost = rules.expansion.extend(seed, carry[0], action)
         return cargo, carry[1] + jnp.where(i < left, rules.model.discount**i * (cost + flaw), 0)

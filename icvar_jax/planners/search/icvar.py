@@ -2,24 +2,29 @@
 
 import dataclasses
 from functools import partial
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
-from jax import Array
 
 from icvar_jax.beliefs.base import Belief
-from icvar_jax.core.checks import check_alpha, check_choice, check_range, check_size
+from icvar_jax.core.checks import check_alpha, check_choice, check_range
+from icvar_jax.core.types import Array, Numeric, Settings
 from icvar_jax.models.model import Model, cost_span
 from icvar_jax.models.noise import Seed
-from icvar_jax.planners.leaf import as_leaf_value, check_leaf_value, leaf_values
-from icvar_jax.planners.search.base import Search
+from icvar_jax.planners.base import check_policy
+from icvar_jax.planners.leaf import LeafValue, as_leaf_value, leaf_values, traits
 from icvar_jax.planners.search.beliefs import BeliefExpansion
-from icvar_jax.planners.search.states import StateExpansion, blind_costs
+from icvar_jax.planners.search.driver import rules_of
+from icvar_jax.planners.search.rules import Rules
+from icvar_jax.planners.search.settings import Search
+from icvar_jax.planners.search.states import StateExpansion, StateSearch, blind_costs
 from icvar_jax.risk.bounds import log_geometric_sum
+
+_PAPER_RULES: Settings = {"alpha": 0.1, "action_order": "random"}
 
 
 class _RiskAverseSearch(Search):
-    """A search with CVaR backups, and the exploration bonus that comes from Theorem 1."""
+    """A search with CVaR backups."""
 
     _: dataclasses.KW_ONLY
     alpha: float
@@ -31,15 +36,6 @@ class _RiskAverseSearch(Search):
         super().__post_init__()
         check_range("delta", self.delta, 0, 1, "(]")
         check_choice("action_order", self.action_order, ("cheapest", "random"))
-
-    def _backup(self, model: Model) -> dict[str, Any]:
-        scale = self.exploration * cost_span(model)
-
-        def bonus(visits: Array, steps_left: Array) -> Array:
-            events = log_geometric_sum(jnp.log(visits), steps_left, jnp) - jnp.log(self.delta)
-            return scale * jnp.sqrt(jnp.maximum(events, 0) / self.alpha)
-
-        return {"bonus": bonus, "alpha": self.alpha}
 
 
 class PFTDPW(_RiskAverseSearch):
@@ -61,10 +57,10 @@ class PFTDPW(_RiskAverseSearch):
     _: dataclasses.KW_ONLY
     exploration: float = 1.0
     cost_alpha: float = 1.0
-    leaf_value: Any = None
+    leaf_value: LeafValue | None = None
     play_out: bool | None = None
 
-    _paper_rules: ClassVar[dict[str, Any]] = {"alpha": 0.1, "action_order": "random"}
+    _paper_rules: ClassVar[Settings] = _PAPER_RULES
 
     def __post_init__(self) -> None:
         check_alpha(self.cost_alpha, "cost_alpha")
@@ -73,22 +69,8 @@ class PFTDPW(_RiskAverseSearch):
         if self.play_out is False and self.leaf_value is None:
             raise ValueError("play_out=False needs a leaf_value to give new nodes their values.")
 
-    def _check(self, model: Model) -> None:
-        check_leaf_value(self.leaf_value, model, self.alpha, self.cost_alpha, self.horizon)
 
-    def _variant(self, seed: Seed, model: Model, belief: Belief) -> dict[str, Any]:
-        expansion, play_out = BeliefExpansion(model, belief, self.cost_alpha), self.play_out
-        if play_out is None:
-            play_out = self.leaf_value is None or getattr(self.leaf_value, "_is_bound", False)
-        cheapest = self.action_order == "cheapest"
-        return self._backup(model) | {
-            "expansion": expansion,
-            "order": partial(expansion.cheapest, self.leaf_value) if cheapest else None,
-            "leaf": None if play_out else partial(leaf_values, self.leaf_value),
-        }
-
-
-class POMCPOW(_RiskAverseSearch):
+class POMCPOW(StateSearch, _RiskAverseSearch):
     """ICVaR-POMCPOW: tree search that simulates one state at a time, with CVaR backups.
 
     Attributes:
@@ -103,18 +85,37 @@ class POMCPOW(_RiskAverseSearch):
     """
 
     _: dataclasses.KW_ONLY
-    reservoir_size: int = 16
     density_weighted_costs: bool = False
 
-    _paper_rules: ClassVar[dict[str, Any]] = PFTDPW._paper_rules | {"density_weighted_costs": True}
+    _paper_rules: ClassVar[Settings] = _PAPER_RULES | {"density_weighted_costs": True}
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        check_size("reservoir_size", self.reservoir_size)
 
-    def _variant(self, seed: Seed, model: Model, belief: Belief) -> dict[str, Any]:
-        cheapest = self.action_order == "cheapest"
-        keys = blind_costs(seed, model, belief, self.horizon, self.alpha) if cheapest else None
-        costs = "density" if self.density_weighted_costs else "generated"
-        expansion = StateExpansion(model, belief, self.reservoir_size, costs)
-        return self._backup(model) | {"expansion": expansion, "keys": keys}
+@check_policy.register
+def _check(search: PFTDPW, model: Model) -> None:
+    traits(search.leaf_value).check(model, search.alpha, search.cost_alpha, search.horizon)
+
+
+@rules_of.register
+def pft_dpw(search: PFTDPW, seed: Seed, model: Model, belief: Belief) -> Rules:
+    expansion, leaf = BeliefExpansion(model, belief, search.cost_alpha), search.leaf_value
+    play_out = leaf is None or traits(leaf).is_bound if search.play_out is None else search.play_out
+    order = partial(expansion.cheapest, leaf) if search.action_order == "cheapest" else None
+    first = None if play_out else partial(leaf_values, leaf)
+    explore = partial(bonus, search, search.exploration * cost_span(model))
+    return Rules(search, model, seed, expansion, explore, search.alpha, order=order, leaf=first)
+
+
+@rules_of.register
+def pomcpow(search: POMCPOW, seed: Seed, model: Model, belief: Belief) -> Rules:
+    costs, keys = "density" if search.density_weighted_costs else "generated", None
+    if search.action_order == "cheapest":
+        keys = blind_costs(seed.named("setup"), model, belief, search.horizon, search.alpha)
+    expansion = StateExpansion(model, belief, search.reservoir_size, costs)
+    explore = partial(bonus, search, search.exploration * cost_span(model))
+    return Rules(search, model, seed, expansion, explore, search.alpha, keys)
+
+
+def bonus(search: _RiskAverseSearch, scale: Numeric, visits: Array, steps_left: Array) -> Array:
+    """The exploration bonus that comes from Theorem 1, for an action that has had one visit."""
+    events = log_geometric_sum(jnp.log(visits), steps_left, jnp) - jnp.log(search.delta)
+    return scale * jnp.sqrt(jnp.maximum(events, 0) / search.alpha)

@@ -1,18 +1,25 @@
 """What a variant of the search supplies."""
 
+import dataclasses
+import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import jax.numpy as jnp
-from jax import Array
 
-from icvar_jax.backend.arrays import pad_axes, take
-from icvar_jax.backend.xla import stage
+from icvar_jax.backend.arrays import length, pad_axes, read, take
+from icvar_jax.backend.xla import staged
 from icvar_jax.beliefs.base import Belief
+from icvar_jax.core.types import Action, Array, Numeric
 from icvar_jax.models.dynamics import random_action
 from icvar_jax.models.model import Model, finite_actions
 from icvar_jax.models.noise import Seed
-from icvar_jax.planners.search.tree import Tree, read
+from icvar_jax.planners.search.settings import Search, Widening, most_children
+from icvar_jax.planners.search.tree import Contents, Tree
+
+_MAX_SAMPLED_ACTIONS = 64
+Cargo: TypeAlias = Any  # What K paths carry: beliefs in PFT-DPW, and states in POMCPOW.
+Draft: TypeAlias = Any  # What an expansion keeps between `probe` and `enter`.
 
 
 class Move(NamedTuple):
@@ -32,96 +39,113 @@ class Step(NamedTuple):
 
     cost: Array  # [K]
     weight: Array  # [K] of the cost in its action's mean; 0 if the step drew no new cost
-    content: Any = None  # [K, ...] what the child has to store
+    content: Contents = None  # [K, ...] what the child has to store
+
+
+class Trail(NamedTuple):
+    """What K paths did at each depth, as arrays `[H, K]`."""
+
+    moves: Move
+    steps: Step
 
 
 class Expansion(Protocol):
-    """How paths move. Their cargo is a batch of beliefs in PFT-DPW, and of states in POMCPOW."""
+    """How paths move, and what nodes hold."""
 
     @property
     def axis(self) -> int:
         """Where the batch axes start in the leaves of the cargo."""
 
-    def plant(self, num_nodes: int, num_rows: int) -> Any:
+    def plant(self, num_nodes: int, num_rows: int) -> Contents:
         """The contents of a tree that has only its root, with rows for nodes entered again."""
 
-    def store(self, contents: Any, start: Array, content: Any) -> Any:
+    def store(self, contents: Contents, start: Array, content: Contents) -> Contents:
         """The contents, with what `settle` returned appended from node `start` on."""
 
-    def start(self, seed: Seed) -> Any:
+    def start(self, seed: Seed) -> Cargo:
         """The cargo `[K]` at the root."""
 
-    def probe(self, seed: Seed, cargo: Any, action: Any) -> tuple[Any, Array | None]:
+    def probe(self, seed: Seed, cargo: Cargo, action: Action) -> tuple[Draft, Array | None]:
         """In the tree: a draft of the step, and a label `[K]` that equal children share, if any."""
 
     def enter(
-        self, tree: Tree, seed: Seed, draft: Any, move: Move, rank: Array, action: Any
-    ) -> tuple[Any, Step]:
+        self, tree: Tree, seed: Seed, draft: Draft, move: Move, rank: Array, action: Action
+    ) -> tuple[Cargo, Step]:
         """In the tree: the cargo at the chosen child, which `rank` paths entered before."""
 
-    def record(self, tree: Tree, child: Array, content: Any) -> Any:
+    def record(self, tree: Tree, child: Array, content: Contents) -> Contents:
         """The tree's contents, after storing what `enter` returned."""
 
-    def leave(self, tree: Tree, node: Array, cargo: Any) -> Any:
+    def leave(self, tree: Tree, node: Array, cargo: Cargo) -> Cargo:
         """The cargo with which paths leave the tree from `node`."""
 
-    def extend(self, seed: Seed, cargo: Any, action: Any) -> tuple[Any, Array]:
+    def extend(self, seed: Seed, cargo: Cargo, action: Action) -> tuple[Cargo, Array]:
         """Outside the tree: the next cargo, and the step's cost."""
 
-    def settle(self, seed: Seed, cargo: Any, cost: Array, action: Any) -> Step:
+    def settle(self, seed: Seed, cargo: Cargo, cost: Array, action: Action) -> Step:
         """Make the contents of new nodes `[n, K]` from what `extend` returned."""
 
-    def belief(self, cargo: Any) -> Belief:
+    def belief(self, cargo: Cargo) -> Belief:
         """The cargo as a batch `[K]` of beliefs, for a policy."""
 
     def sample_sizes(self, tree: Tree, children: Array, weights: Array) -> Array | None:
         """The mean effective sample size `[A]` of nodes `[A, n]`, if they hold particles."""
 
 
-class Rules(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Rules:
     """One search, put together. Built inside `jit`, so it may hold traced values."""
 
+    search: Search
     model: Model
     seed: Seed
-    horizon: int
-    num_slots: int
-    action_widening: tuple[float, float]
-    observation_widening: tuple[float, float]
     expansion: Expansion
     # (node visits [K], steps left) -> [K], the bonus of an action that has had one visit.
     bonus: Callable[[Array, Array], Array]
     # The CVaR level of the backup, or None for the running mean of returns.
-    alpha: Any
+    alpha: Numeric = None
     # Untried actions go in the order of these keys [A], or of those [A, K] that `order` gives for
     # (seed, cargo, actions, steps left), or else at random.
     keys: Array | None = None
-    order: Callable[[Seed, Any, Any, Array], Array] | None = None
+    order: Callable[[Seed, Cargo, Action, Array], Array] | None = None
     # A new node's first value comes from a rollout, whose actions this gives for (seed, cargo,
     # step); or from `leaf(cargo, steps left)`; or else from a path that goes on adding nodes.
-    rollout: Callable[[Seed, Any, Array], tuple[Any, Array]] | None = None
-    leaf: Callable[[Any, Array], Array] | None = None
+    rollout: Callable[[Seed, Cargo, Array], tuple[Action, Numeric]] | None = None
+    leaf: Callable[[Cargo, Array], Array] | None = None
+
+    @functools.cached_property
+    def action_widening(self) -> Widening:
+        listed = finite_actions(self.model)
+        return self.search.action_widening or (8 if listed is None else length(listed), 0)
+
+    @functools.cached_property
+    def num_slots(self) -> int:
+        """The most actions at a node."""
+        if (listed := finite_actions(self.model)) is not None:
+            return length(listed)
+        return most_children(self.search, self.action_widening, _MAX_SAMPLED_ACTIONS)
 
     @property
     def num_rows(self) -> int:
         """The most nodes that one path adds."""
-        return self.horizon if self.rollout is None and self.leaf is None else 1
+        return self.search.horizon if self.rollout is None and self.leaf is None else 1
 
-    def action(self, node: Array, slot: Array) -> Any:
+    def action(self, node: Array, slot: Array) -> Action:
         """Sampled actions are not stored: a node's number and a slot determine each."""
         listed = finite_actions(self.model)
         if listed is not None:
             return read(listed, slot)
         seed = self.seed.named("actions").at(node).fork().at(slot)
-        return stage(random_action, self.model, seed)
+        return staged(random_action)(self.model, seed)
 
-    def actions(self, node: Array) -> Any:
+    def actions(self, node: Array) -> Action:
         """All actions `[A, *batch, ...]` of nodes `[*batch]`; listed ones broadcast."""
         listed = finite_actions(self.model)
         if listed is not None:
             return take(listed, (slice(None), *[None] * node.ndim))
         return self.action(node, pad_axes(jnp.arange(self.num_slots), node.ndim + 1))
 
-    def ordering(self, seed: Seed, cargo: Any, node: Array, steps_left: Array) -> Array:
+    def ordering(self, seed: Seed, cargo: Cargo, node: Array, steps_left: Array) -> Array:
         """Finite keys `[A, *batch]`. A NaN goes first, so that it is tried and reaches the root."""
         seed = seed.named("order")
         if self.order is not None:
@@ -134,7 +158,7 @@ class Rules(NamedTuple):
         return jnp.broadcast_to(keys, (self.num_slots, *node.shape))
 
 
-def widening_limit(widening: tuple[float, float], visits: Array) -> Array:
+def widening_limit(widening: Widening, visits: Array) -> Array:
     """How many children there may be after a visit that `visits` others preceded."""
     k, exponent = widening
     # Not `**`, which XLA does not vectorise. The margin keeps 5 * 4**0.5 from rounding down to 9.

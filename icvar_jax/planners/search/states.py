@@ -1,26 +1,45 @@
 """POMCPOW's expansion: paths carry one state, and nodes collect the states that reach them."""
 
-from typing import Any, NamedTuple
+import dataclasses
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 
-from icvar_jax.backend.arrays import length, pick, select, take, take_along
-from icvar_jax.backend.xla import stage
+from icvar_jax.backend.arrays import fetch, length, pick, read, select, take, take_along
+from icvar_jax.backend.xla import staged
 from icvar_jax.beliefs.base import Belief
 from icvar_jax.beliefs.batch import batch
 from icvar_jax.beliefs.builtin import refuse_own_successors
-from icvar_jax.beliefs.collapse import mean_size
 from icvar_jax.beliefs.particle import ParticleBelief
+from icvar_jax.core.checks import check_size
+from icvar_jax.core.frozen import unchecked
+from icvar_jax.core.types import Action, Array, Numeric, PyTree, State
+from icvar_jax.models.collapse import effective_size, mean_size
 from icvar_jax.models.dynamics import Percept, advance, log_likelihood, perceive, random_action
 from icvar_jax.models.model import Model, finite_actions
 from icvar_jax.models.noise import Seed
-from icvar_jax.planners.search.rules import Move, Step
-from icvar_jax.planners.search.tree import Tree, append, claim_rows, read, write
+from icvar_jax.planners.search.rules import Cargo, Draft, Move, Step
+from icvar_jax.planners.search.settings import Search
+from icvar_jax.planners.search.tree import Tree, append, claim_rows, write
 from icvar_jax.risk.cvar import tail_mean
 
 _WALKS = 64
+_advance, _perceive, _log_likelihood = staged(advance), staged(perceive), staged(log_likelihood)
+_pick, _stack = staged(pick), staged(jnp.concatenate)
+_Kept: TypeAlias = tuple[State, Array | None]  # with its cost, where costs are resampled too
+
+
+class StateSearch(Search):
+    """The setting that both POMCPOWs add."""
+
+    _: dataclasses.KW_ONLY
+    reservoir_size: int = 16
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_size("reservoir_size", self.reservoir_size)
 
 
 class _Node(NamedTuple):
@@ -36,13 +55,13 @@ class _Node(NamedTuple):
     arrivals: Array
     row: Array  # 0 until it has one
     log_weight: Array
-    kept: Any  # (state, cost); the cost only where it is resampled
+    kept: _Kept
 
 
-class Contents(NamedTuple):
+class Reservoirs(NamedTuple):
     nodes: _Node  # [N]
     log_weights: Array  # [M, R]
-    kept: Any  # [M, R, ...]
+    kept: _Kept  # [M, R, ...]
     num_rows: Array  # [] in use
 
 
@@ -52,7 +71,7 @@ class _Arrival(NamedTuple):
     bucket: Array
     log_weight: Array  # the bucket's new total
     replaces: Array
-    kept: Any
+    kept: _Kept
 
 
 class StateExpansion(NamedTuple):
@@ -67,36 +86,36 @@ class StateExpansion(NamedTuple):
     def axis(self) -> int:
         return 0
 
-    def plant(self, num_nodes: int, num_rows: int) -> Contents:
+    def plant(self, num_nodes: int, num_rows: int) -> Reservoirs:
         def example() -> _Node:
             seed = Seed(*jnp.zeros((2, 1), jnp.uint32))
             action = random_action(self.model, seed)
             return self.settle(seed, *self.extend(seed, self.start(seed), action), action).content
 
-        def zeros(like: Any, *shape: int) -> Any:
+        def zeros(like: PyTree, *shape: int) -> PyTree:
             return jax.tree.map(lambda x: jnp.zeros((*shape, *x.shape[1:]), x.dtype), like)
 
         node = jax.eval_shape(example)
         log_weights, kept = zeros((node.log_weight, node.kept), num_rows + 1, self.reservoir_size)
-        return Contents(zeros(node, num_nodes), log_weights - jnp.inf, kept, jnp.int32(1))
+        return Reservoirs(zeros(node, num_nodes), log_weights - jnp.inf, kept, jnp.int32(1))
 
-    def store(self, contents: Contents, start: Array, content: _Node) -> Contents:
+    def store(self, contents: Reservoirs, start: Array, content: _Node) -> Reservoirs:
         return contents._replace(nodes=append(contents.nodes, start, content))
 
-    def start(self, seed: Seed) -> Any:
+    def start(self, seed: Seed) -> State:
         refuse_own_successors(self.root, "POMCPOW")
         return batch(self.root).index(None).states(seed)
 
-    def probe(self, seed: Seed, cargo: Any, action: Any) -> tuple[Any, Array]:
+    def probe(self, seed: Seed, cargo: Cargo, action: Action) -> tuple[Draft, Array]:
         state, cost = self.extend(seed, cargo, action)
         percept, label = self._observe(seed, state, action)
         return (state, cost, percept), label
 
     def enter(
-        self, tree: Tree, seed: Seed, draft: Any, move: Move, rank: Array, action: Any
-    ) -> tuple[Any, Step]:
+        self, tree: Tree, seed: Seed, draft: Draft, move: Move, rank: Array, action: Action
+    ) -> tuple[State, Step]:
         state, cost, own = draft
-        child: _Node = stage(read, tree.contents.nodes._replace(label=None), move.child)
+        child: _Node = fetch(tree.contents.nodes._replace(label=None), move.child)
         percept = select(move.assigned, child.percept, own)
         log_weight, cost = self._weigh(percept, state, cost, action)
         size, pair = self.reservoir_size, self._pair(state, cost)
@@ -104,10 +123,9 @@ class StateExpansion(NamedTuple):
         # A path that generated its child's observation already holds a draw from the posterior,
         # and weighting it would count the observation twice. Only assigned paths are resampled.
         others = read(tree.contents.log_weights, child.row).T[1:]
-        options = stage(jnp.concatenate, [child.log_weight[None], others, log_weight[None]])
-        weights = stage(lambda peak: jnp.exp(options - peak), options.max(0))
-        chosen = stage(pick, weights, seed.named("resample").uniform())
-        theirs = stage(read, tree.contents.kept, child.row, jnp.minimum(chosen, size - 1))
+        options = _stack([child.log_weight[None], others, log_weight[None]])
+        chosen = _pick(_weights(options, options.max(0)), seed.named("resample").uniform())
+        theirs = fetch(tree.contents.kept, child.row, jnp.minimum(chosen, size - 1))
         theirs = select(chosen == 0, child.kept, theirs)
         state, resampled = select(move.assigned & (chosen < size), theirs, pair)
 
@@ -119,7 +137,7 @@ class StateExpansion(NamedTuple):
         cost = cost if resampled is None else resampled + 0 * cost
         return state, Step(cost, self._cost_weight(log_weight), arrival)
 
-    def record(self, tree: Tree, child: Array, content: _Arrival) -> Contents:
+    def record(self, tree: Tree, child: Array, content: _Arrival) -> Reservoirs:
         old, nodes = tree.contents, tree.contents.nodes
         claimed, used = claim_rows(old.num_rows, content.claims)
         # Should the rows run out, a node goes on with its first bucket alone.
@@ -136,42 +154,44 @@ class StateExpansion(NamedTuple):
         )
         log_weights = write(old.log_weights, other, place, content.log_weight)
         kept = write(old.kept, other & content.replaces, place, content.kept)
-        return Contents(nodes, log_weights, kept, jnp.minimum(used, limit))
+        return Reservoirs(nodes, log_weights, kept, jnp.minimum(used, limit))
 
-    def leave(self, tree: Tree, node: Array, cargo: Any) -> Any:
+    def leave(self, tree: Tree, node: Array, cargo: Cargo) -> State:
         return cargo
 
-    def extend(self, seed: Seed, cargo: Any, action: Any) -> tuple[Any, Array]:
-        return stage(advance, self.model, seed.named("step"), cargo, action)
+    def extend(self, seed: Seed, cargo: Cargo, action: Action) -> tuple[State, Array]:
+        return _advance(self.model, seed.named("step"), cargo, action)
 
-    def settle(self, seed: Seed, cargo: Any, cost: Array, action: Any) -> Step:
+    def settle(self, seed: Seed, cargo: Cargo, cost: Array, action: Action) -> Step:
         percept, label = self._observe(seed, cargo, action)
         log_weight, cost = self._weigh(percept, cargo, cost, action)
         one = jnp.ones(cost.shape, jnp.int32)
         node = _Node(percept, label, one, 0 * one, log_weight, self._pair(cargo, cost))
         return Step(cost, self._cost_weight(log_weight), node)
 
-    def belief(self, cargo: Any) -> Belief:
+    def belief(self, cargo: Cargo) -> Belief:
         log_weights = jnp.zeros((1, length(cargo)))
-        return ParticleBelief._unchecked(states=take(cargo, None), log_weights=log_weights)
+        return unchecked(ParticleBelief, states=take(cargo, None), log_weights=log_weights)
 
     def sample_sizes(self, tree: Tree, children: Array, weights: Array) -> Array:
         nodes = read(tree.contents.nodes, children)
         buckets = read(tree.contents.log_weights, nodes.row).at[..., 0].set(nodes.log_weight)
         # Each path that generated the node again brought a draw of its own from the posterior.
-        sizes = 1 / jnp.sum(jax.nn.softmax(buckets) ** 2, -1) + weights - 1
+        sizes = effective_size(buckets) + weights - 1
         return mean_size(jnp.where(weights > 0, sizes, 0), nodes.percept.ended, weights)
 
-    def _observe(self, seed: Seed, state: Any, action: Any) -> tuple[Percept, Array]:
-        percept = stage(perceive, self.model, seed.named("percept"), state, action)
-        return percept, stage(_label, percept)
+    def _observe(self, seed: Seed, state: State, action: Action) -> tuple[Percept, Array]:
+        percept = _perceive(self.model, seed.named("percept"), state, action)
+        return percept, _label(percept)
 
-    def _weigh(self, percept: Percept, state: Any, cost: Array, action: Any) -> tuple[Array, Array]:
+    def _weigh(
+        self, percept: Percept, state: State, cost: Array, action: Action
+    ) -> tuple[Array, Array]:
         """The state's log weight, and the cost, which becomes NaN if the weight is."""
-        log_weight = stage(log_likelihood, self.model, percept, state, action)
+        log_weight = _log_likelihood(self.model, percept, state, action)
         return log_weight, jnp.where(jnp.isnan(log_weight), jnp.nan, cost)
 
-    def _pair(self, state: Any, cost: Array) -> tuple[Any, Array | None]:
+    def _pair(self, state: State, cost: Array) -> _Kept:
         return state, None if self.costs == "generated" else cost
 
     def _cost_weight(self, log_density: Array) -> Array:
@@ -180,7 +200,9 @@ class StateExpansion(NamedTuple):
         return jnp.exp(jnp.clip(jnp.nan_to_num(log_density), -60, 60))
 
 
-def blind_costs(seed: Seed, model: Model, belief: Belief, horizon: int, alpha: Any) -> Array | None:
+def blind_costs(
+    seed: Seed, model: Model, belief: Belief, horizon: int, alpha: Numeric
+) -> Array | None:
     """The CVaR `[A]` of each listed action's cost, along random walks from `belief`.
 
     A new node holds one state. Ordering its actions by that state's costs would let the search
@@ -192,7 +214,7 @@ def blind_costs(seed: Seed, model: Model, belief: Belief, horizon: int, alpha: A
         return None
     seeds = seed.spread(_WALKS).fork()
 
-    def walk(states: Any, step: Array) -> tuple[Any, Array]:
+    def walk(states: State, step: Array) -> tuple[State, Array]:
         seed = take(seeds.at(step).fork(), None)
         moved, costs = advance(model, seed, take(states, None), take(actions, (slice(None), None)))
         chosen = (seed.named("action").uniform()[0] * len(costs)).astype(jnp.int32)
@@ -203,6 +225,12 @@ def blind_costs(seed: Seed, model: Model, belief: Belief, horizon: int, alpha: A
     return tail_mean(jnp.swapaxes(costs, 1, 2).reshape(-1, costs.shape[1]), alpha)
 
 
+@staged
+def _weights(log_weights: Array, peak: Array) -> Array:
+    return jnp.exp(log_weights - peak)
+
+
+@staged
 def _label(percept: Percept) -> Array:
     """A 32-bit hash `[*batch]`, one-to-one for an observation that is a single 32-bit number."""
     shape = percept.ended.shape

@@ -1,13 +1,16 @@
 """The search tree as arrays."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
-from icvar_jax.backend.arrays import pad_axes
+from icvar_jax.backend.arrays import pad_axes, read
+from icvar_jax.core.types import Action, Array, Numeric, PyTree
+
+Contents: TypeAlias = Any  # PFT-DPW's beliefs, or POMCPOW's observations and states
 
 
 class Tree(NamedTuple):
@@ -18,7 +21,7 @@ class Tree(NamedTuple):
 
     size: Array  # []
     full: Array  # [] whether growth has stopped for lack of room
-    contents: Any  # PFT-DPW's beliefs, or POMCPOW's observations and states
+    contents: Contents
     values: Array  # [N] the least Q-value of a tried action, or the first estimate if there is none
     weights: Array  # [N] how often the node was generated, the paper's M(hao)
     step_costs: Array  # [N] the cost of the step that created the node
@@ -34,7 +37,7 @@ class Tree(NamedTuple):
     num_sibling_rows: Array  # []
     root_children: Array  # [A, W0] the root's children, which are many more
     root_levels: Array  # [A] their last value at risk, where the next search for it starts
-    actions: Any = None  # [N, A, ...] sampled actions, in a returned tree only
+    actions: Action = None  # [N, A, ...] sampled actions, in a returned tree only
 
     def children(self, node: int, slot: int) -> np.ndarray:
         """The nodes that an action slot has led to. For inspection, outside `jit`."""
@@ -44,23 +47,17 @@ class Tree(NamedTuple):
 
 
 def empty_tree(
-    num_nodes: int, num_rows: int, num_slots: int, widths: tuple[int, int], contents: Any
+    num_nodes: int, num_rows: int, num_slots: int, widths: tuple[int, int], contents: Contents
 ) -> Tree:
     """A tree of one root. `widths` is `(W0, W)`."""
     edges = num_nodes, num_slots
     return Tree(
+        **{name: jnp.zeros(num_nodes) for name in ("values", "weights", "step_costs")},
+        **{name: jnp.zeros(edges) for name in ("q_values", "costs", "cost_weights")},
+        **{name: jnp.zeros(edges, jnp.int32) for name in ("visits", "num_children", "first_child")},
         size=jnp.int32(1),
         full=jnp.array(False),
         contents=contents,
-        values=jnp.zeros(num_nodes),
-        weights=jnp.zeros(num_nodes),
-        step_costs=jnp.zeros(num_nodes),
-        visits=jnp.zeros(edges, jnp.int32),
-        q_values=jnp.zeros(edges),
-        costs=jnp.zeros(edges),
-        cost_weights=jnp.zeros(edges),
-        num_children=jnp.zeros(edges, jnp.int32),
-        first_child=jnp.zeros(edges, jnp.int32),
         sibling_rows=jnp.zeros(num_nodes, jnp.int32),
         siblings=jnp.zeros((num_rows, widths[1]), jnp.int32),
         num_sibling_rows=jnp.int32(0),
@@ -80,15 +77,12 @@ def child_table(tree: Tree, node: Array, slot: Array, root: bool) -> tuple[Array
     return table, pad_axes(jnp.arange(len(table)), 2) < read(tree.num_children, node, slot)
 
 
-def read(arrays: Any, *index: Any) -> Any:
-    """Index every leaf, without the code that negative indices need."""
-    return jax.tree.map(lambda x: x.at[index].get(mode="clip", wrap_negative_indices=False), arrays)
-
-
-def write(arrays: Any, where: Array, index: tuple[Any, ...], values: Any, op: str = "set") -> Any:
+def write(
+    arrays: PyTree, where: Array, index: tuple[Array, ...], values: object, op: str = "set"
+) -> PyTree:
     """Set, or with `op="add"` add to, every leaf at `index`, for the entries marked by `where`."""
 
-    def one(x: Array, value: Any) -> Array:
+    def one(x: Array, value: Numeric) -> Array:
         value = jnp.asarray(value, x.dtype)
         if where.shape == (1,):  # A scatter would keep the loop from being a single kernel.
             start = [i.astype(jnp.int32)[0] for i in index] + [jnp.int32(0)] * (x.ndim - len(index))
@@ -102,7 +96,7 @@ def write(arrays: Any, where: Array, index: tuple[Any, ...], values: Any, op: st
     return jax.tree.map(one, arrays, values)
 
 
-def append(arrays: Any, start: Array, rows: Any, axis: int = 0) -> Any:
+def append(arrays: PyTree, start: Array, rows: PyTree, axis: int = 0) -> PyTree:
     """Write rows `[n, K]` of nodes, which `axis` and the next one hold, from node `start` on."""
 
     def one(x: Array, block: Array) -> Array:

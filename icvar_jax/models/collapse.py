@@ -3,31 +3,17 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.typing import ArrayLike
 
-from icvar_jax.beliefs.base import Belief
-from icvar_jax.beliefs.batch import batch
-from icvar_jax.beliefs.particle import ParticleBelief
-from icvar_jax.models.dynamics import has_ended
-from icvar_jax.models.model import Model
+from icvar_jax.core.types import Array, Numeric
 
 MAX_SURVEYED = 32  # successors of each action
 _COLLAPSED = 3.0
 
 
-def sample_sizes(model: Model, successors: Belief, weights: Array) -> Array | None:
-    """The mean effective sample size `[A]` of successors `[A, n]`, or None if not particles."""
-    if not isinstance(successors, ParticleBelief):
-        return None
-
-    def one(belief: ParticleBelief) -> tuple[Array, Array]:
-        size = jnp.where(belief.log_weights.max() < 0, 1, belief.effective_sample_size)
-        ended = jax.vmap(has_ended, (None, 0))(model, belief.states)
-        return size, (ended | (belief.log_weights == -jnp.inf)).all()
-
-    sizes, ended = batch(successors).each(one, 2)
-    return mean_size(sizes, ended, weights)
+def effective_size(log_weights: Array) -> Array:
+    """How many of the particles `[..., P]` count. If none does, one state stands in for them."""
+    size = 1 / jnp.sum(jax.nn.softmax(log_weights) ** 2, axis=-1)
+    return jnp.where(log_weights.max(-1) == -jnp.inf, 1, size)
 
 
 def mean_size(sizes: Array, ended: Array, weights: Array) -> Array:
@@ -37,7 +23,7 @@ def mean_size(sizes: Array, ended: Array, weights: Array) -> Array:
     return jnp.where(weights.sum(1) > 0, (weights * sizes).sum(1) / weights.sum(1), jnp.inf)
 
 
-def collapse_advice(sizes: ArrayLike | None) -> str:
+def collapse_advice(sizes: Numeric | None) -> str:
     """What to say if any of these effective sample sizes is too low, or else nothing."""
     if sizes is None or not (least := np.min(sizes)) < _COLLAPSED:
         return ""

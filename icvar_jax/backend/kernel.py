@@ -1,0 +1,62 @@
+"""A whole loop as one compiled function, on the one jaxlib that needs to be told.
+
+It makes a one-path search 4 to 6 times faster. XLA aborts the process if it is given a kernel that
+it cannot build, so the hint is used only on the tested version and for known operations.
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import jaxlib
+from jax.dtypes import extended
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend import core
+
+from icvar_jax.backend.xla import is_tuned
+from icvar_jax.core.types import Array, PyTree
+
+# Operations that XLA can compile into the body of a single kernel.
+_SIMPLE = frozenset(
+    """
+    abs add and argmax argmin atan2 bitcast_convert_type broadcast_in_dim ceil clamp concatenate
+    cond convert_element_type copy cos cumsum custom_jvp_call div dynamic_slice
+    dynamic_update_slice eq erf erf_inv exp expm1 floor gather ge gt integer_pow iota is_finite jit
+    le log log1p logistic lt max min mul ne neg not or pad pow random_bits random_fold_in
+    random_split random_unwrap random_wrap reduce reduce_and reduce_max reduce_min reduce_or
+    reduce_sum rem reshape rev round rsqrt scan select_n shift_left shift_right_arithmetic
+    shift_right_logical sign sin slice split sqrt square squeeze stack stop_gradient sub tanh
+    transpose unstack while xla_metadata_value xor
+    """.split()  # noqa: SIM905
+)
+
+
+def single_kernel(fn: Callable[[PyTree], PyTree], carry: PyTree) -> PyTree:
+    """`fn(carry)`, without one dispatch for each operation. jaxlib 0.12 does this unasked."""
+    if not (is_tuned.get() and jaxlib.__version__ == "0.10.2"):
+        return fn(carry)
+    closed, shapes = jax.make_jaxpr(fn, return_shape=True)(carry)
+    inputs = [*closed.consts, *jax.tree.leaves(carry)]
+
+    def run(inputs: list[Array]) -> PyTree:
+        consts, leaves = inputs[: len(closed.consts)], inputs[len(closed.consts) :]
+        outputs = core.jaxpr_as_fun(core.ClosedJaxpr(closed.jaxpr, consts))(*leaves)
+        return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+
+    odd = (not jnp.size(x) or jnp.issubdtype(jnp.result_type(x), extended) for x in inputs)
+    if any(odd) or not _is_simple(closed.jaxpr):
+        return run(inputs)
+
+    # XLA aborts on such a kernel if an input turns out unused. So a spare output reads them all,
+    # and a barrier keeps XLA from replacing the constant ones by their values.
+    def kernel(inputs: list[Array]) -> tuple[PyTree, Array]:
+        return run(inputs), jnp.stack([jnp.ravel(x)[0].astype(float) for x in inputs])
+
+    outputs = jax.jit(kernel)(jax.lax.optimization_barrier(inputs))
+    marked = set_xla_metadata(outputs, inlineable="false", xla_cpu_small_call="true")
+    return jax.lax.optimization_barrier(marked)[0]
+
+
+def _is_simple(jaxpr: core.Jaxpr) -> bool:
+    inner = (part for eqn in jaxpr.eqns for part in core.jaxprs_in_params(eqn.params))
+    return all(eqn.primitive.name in _SIMPLE for eqn in jaxpr.eqns) and all(map(_is_simple, inner))

@@ -1,0 +1,117 @@
+"""The settings of a sampled tree, and the memory and devices that they call for."""
+
+import dataclasses
+import math
+import warnings
+
+import jax
+
+from icvar_jax.backend.arrays import num_bytes
+from icvar_jax.backend.memory import check_memory, chunk_bytes
+from icvar_jax.beliefs.base import Belief
+from icvar_jax.beliefs.batch import native
+from icvar_jax.core.checks import check_alpha, check_choice, check_sizes, is_traced
+from icvar_jax.core.frozen import STATIC, Frozen, with_fields
+from icvar_jax.core.types import ArrayTree, Device, PyTree
+from icvar_jax.models.model import Model
+from icvar_jax.planners.base import check_policy
+from icvar_jax.planners.leaf import LeafValue, as_leaf_value, traits
+
+SAMPLING = ("independent", "shared")
+_MIN_TO_SPREAD = 1000  # Leaves of one action sequence from which more devices are worth it.
+_MAX_DEPTH = 50  # Each level is compiled separately.
+_WORKSPACE = 3  # Working memory of an expansion, in units of the beliefs it creates.
+
+
+class TreeSettings(Frozen):
+    """What sparse sampling and policy evaluation share. `SparseSampling` documents the fields."""
+
+    _: dataclasses.KW_ONLY
+    alpha: float
+    horizon: int = 3
+    num_branches: int = 16
+    cost_alpha: float = 1.0
+    sampling: str = "independent"
+    leaf_value: LeafValue | None = None
+    depth: int | None = None
+    memory_budget: int | None = None
+    max_beliefs: int = 10**9
+    _devices: tuple[Device, ...] = dataclasses.field(default=(), init=False, metadata=STATIC)
+
+    def __post_init__(self) -> None:
+        check_alpha(self.alpha)
+        check_alpha(self.cost_alpha, "cost_alpha")
+        super().__post_init__()
+        check_sizes(vars(self), "horizon num_branches max_beliefs", optional="memory_budget depth")
+        check_choice("sampling", self.sampling, SAMPLING)
+        self._set(leaf_value=as_leaf_value(self.leaf_value))
+        beyond = self.horizon - depth_of(self)
+        if beyond < 0 or (beyond > 0 and self.leaf_value is None):
+            raise ValueError("depth must be at most the horizon, and below it needs a leaf_value.")
+        share = self.alpha * self.num_branches
+        if branchings(self) and not is_traced(share) and self.alpha < 1 and share <= 1:
+            warnings.warn(
+                f"alpha={self.alpha:g} is at most 1/num_branches, so each CVaR is the worst of "
+                f"{self.num_branches} branches and a lower alpha changes nothing. "
+                f"Use num_branches > {1 / self.alpha:.0f} to resolve the tail.",
+                stacklevel=3,
+            )
+
+
+@check_policy.register
+def _check(settings: TreeSettings, model: Model) -> None:
+    steps_left = settings.horizon - depth_of(settings)
+    traits(settings.leaf_value).check(model, settings.alpha, settings.cost_alpha, steps_left)
+
+
+def depth_of(settings: TreeSettings) -> int:
+    return settings.depth or settings.horizon
+
+
+def branchings(settings: TreeSettings) -> int:
+    """Levels that draw successors. With no leaf value, the last one needs costs only."""
+    return depth_of(settings) - (settings.leaf_value is None)
+
+
+def devices_of(settings: TreeSettings) -> tuple[Device, ...]:
+    """The devices that share the root's successors; none if one does all the work."""
+    return settings._devices
+
+
+def on_all_devices(settings: PyTree, *inputs: ArrayTree) -> PyTree:
+    """`settings` with every local device, if the tree is large and the caller chose none."""
+    assert isinstance(settings, TreeSettings)
+    devices, leaves = jax.local_devices(), jax.tree.leaves((settings, inputs))
+    small = branchings(settings) * math.log(settings.num_branches) < math.log(_MIN_TO_SPREAD)
+    if len(devices) == 1 or small or is_traced(leaves):
+        return settings
+    placed = (x for x in leaves if isinstance(x, jax.Array) and x.committed)
+    pinned = (x.devices() != set(devices) for x in placed)
+    return settings if any(pinned) else with_fields(settings, _devices=tuple(devices))
+
+
+def plan_memory(
+    settings: TreeSettings, model: Model, belief: Belief, num_actions: int, extra: int = 0
+) -> tuple[int, list[int]]:
+    """The tree's working bytes, with `extra` a node, and each level's nodes to a tile."""
+    width, levels = num_actions * settings.num_branches, branchings(settings)
+    instead = "Lower the horizon or num_branches, or use PFTDPW or POMCPOW to plan deep."
+    digits = levels * math.log10(width)
+    if digits > 30 or width**levels > settings.max_beliefs:
+        raise ValueError(
+            f"This tree has ({num_actions} actions x {settings.num_branches} branches)^{levels} = "
+            f"{10 ** (digits % 1):.1f}e{int(digits)} leaf beliefs, over the limit of "
+            f"{settings.max_beliefs:,}. {instead} Or raise max_beliefs."
+        )
+    if depth_of(settings) > _MAX_DEPTH:
+        raise ValueError(f"A sampled tree has at most {_MAX_DEPTH} levels. {instead}")
+    one, scratch = _WORKSPACE * num_bytes(belief), num_actions * native(belief).scratch_bytes(model)
+    last = num_actions * one + scratch
+    if settings.leaf_value is not None:
+        last = one + traits(settings.leaf_value).working_bytes(belief)
+    nodes = [width * one + scratch + extra] * levels + [last + extra]  # A node is never divided.
+    budget = chunk_bytes(settings.memory_budget)
+    size = sum(min(node * width**k, max(node, budget)) for k, node in enumerate(nodes))
+    fix = "Use fewer branches or particles, or a lower memory_budget."
+    check_memory(size, f"A tree with {width:,} successors of each belief", fix)
+    return size, [max(1, budget // node) for node in nodes]
