@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from icvar_jax.backend.arrays import bisect, floats, pick
+from icvar_jax.backend.arrays import bisect, floats, pick, read
 from icvar_jax.core.checks import check_choice
 from icvar_jax.core.frozen import STATIC, arguments, fields_of, overrides
 from icvar_jax.core.types import Array, Numeric, PRNGKey, Settings
@@ -143,13 +143,15 @@ class TabularPOMDP(Model):
         return noise.uniform()
 
     def step(self, noise: Array, state: Array, action: Array) -> tuple[Array, Array]:
-        table = jax.tree.map(jnp.asarray, self._outcomes)
-        first, last = table.starts[action, state], table.starts[action, state + 1] - 1
-        width, sums = self._width, table.sums
-        entry = first + bisect(lambda i: sums[action, jnp.minimum(first + i, last)], width, noise)
+        table, width = jax.tree.map(jnp.asarray, self._outcomes), self._width
+        first = read(table.starts, action, state)
+        last = read(table.starts, action, state + 1) - 1 if width > 2 else first
+        k = bisect(lambda i: read(table.sums, action, jnp.minimum(first + i, last)), width, noise)
+        moved, cost = read((table.targets, table.costs), action, first + k)
         # An action or state outside the tables costs NaN, where indexing would clamp it.
-        mean = table.mean_costs.at[action, state].get(mode="fill", wrap_negative_indices=False)
-        return table.targets[action, entry], table.costs[action, entry] + 0 * mean
+        num_actions, num_states = table.mean_costs.shape
+        inside = (action >= 0) & (action < num_actions) & (state >= 0) & (state < num_states)
+        return moved, jnp.where(inside, cost, jnp.nan)
 
     def observation_noise(self, noise: Noise) -> Array:
         return noise.uniform()
