@@ -3,7 +3,7 @@ VENV ?= .venv
 
 # The newest JAX needs a newer Python than the oldest does.
 NEW_PYTHON ?= $(or $(lastword $(wildcard $(shell pyenv root 2>/dev/null)/versions/3.1[3-9]*/bin/python)),3.13)
-UV = $(VENV)/bin/uv --quiet
+UV = UV_COMPILE_BYTECODE=1 $(VENV)/bin/uv --quiet
 
 .PHONY: demo test lint smoke smoke-oldest smoke-newest
 
@@ -31,11 +31,14 @@ smoke-oldest smoke-newest: $(VENV)/.installed-dev
 	$(VENV)/$@/bin/python -c "import jax, numpy; print('JAX', jax.__version__, 'NumPy', numpy.__version__)"
 	$(VENV)/$@/bin/pytest -m smoke -n auto --maxprocesses 4
 
-$(VENV)/.installed: pyproject.toml
+$(VENV)/bin/uv:
 	$(PYTHON) -m venv $(VENV)
-	$(VENV)/bin/pip install --quiet -e .
+	$(VENV)/bin/pip install --quiet uv
+
+$(VENV)/.installed: pyproject.toml | $(VENV)/bin/uv
+	$(UV) pip install --python $(VENV) -e .
 	touch $@
 
 $(VENV)/.installed-dev: $(VENV)/.installed
-	$(VENV)/bin/pip install --quiet -e ".[dev]"
+	$(UV) pip install --python $(VENV) -e ".[dev]"
 	touch $@

@@ -1,13 +1,14 @@
 """Models and helpers that several test files use."""
 
-import contextlib
 import json
 import os
 import shlex
 import subprocess
 import sys
 from pathlib import Path
+from unittest import mock
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,6 +17,7 @@ from click.testing import CliRunner
 
 import icvar_jax as icvar
 from icvar_jax.cli import main
+from icvar_jax.models.noise import Seed
 
 ROOT = Path(__file__).parent.parent
 KEY = jax.random.key(0)
@@ -104,20 +106,10 @@ class Walk(icvar.Model):
         return jnp.abs(state["x"]) > self.edge
 
 
-@contextlib.contextmanager
-def compilations():
-    """A list that gains an entry for each program that XLA compiles."""
-    events = []
-
-    def listen(name, seconds, **_):
-        if name.endswith("backend_compile_duration"):
-            events.append(name)
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    try:
-        yield events
-    finally:
-        jax.monitoring.unregister_event_duration_listener(listen)
+def no_tracing():
+    """A context in which chex fails any plan, batch or search that JAX traces afresh."""
+    chex.clear_trace_counter()
+    return mock.patch.object(Seed, "from_key", chex.assert_max_traces(Seed.from_key, n=0))
 
 
 # A test run that was started in the background would pass on "ignore SIGINT".

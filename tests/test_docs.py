@@ -57,6 +57,7 @@ def test_the_api_page_names_everything():
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda p: p.stem)
+@pytest.mark.optimised
 def test_notebooks_run(path, tmp_path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND")
     client = nbclient.NotebookClient(

@@ -2,6 +2,7 @@
 
 import inspect
 
+import chex
 import click
 import numpy as np
 import pytest
@@ -95,4 +96,4 @@ def test_version_1_trajectories_match_what_is_written_now(tmp_path):
     assert CliRunner().invoke(main, line.split()).exit_code == 0
     with np.load(FIXTURES / "trajectories_v1.npz") as old, np.load(tmp_path / "new.npz") as new:
         assert old["format_version"] == 1 and old["costs"].tolist() == [[1, 1], [1, 1]]
-        assert all(new[name].shape == old[name].shape for name in old)
+        chex.assert_trees_all_equal_shapes({name: new[name] for name in old}, dict(old))

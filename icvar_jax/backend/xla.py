@@ -49,14 +49,19 @@ def tuned_jit(fn: Callable[..., Result], **settings: Any) -> Callable[..., Resul
         return marked
 
     plain = jax.jit(traced(False), **settings)
-    tuned = functools.cache(lambda: jax.jit(traced(True), compiler_options=_options(), **settings))
+
+    @functools.cache
+    def tuned(quick: bool) -> Callable[..., Result]:
+        options = _options() | ({"xla_backend_optimization_level": 0} if quick else {})
+        return jax.jit(traced(True), compiler_options=options, **settings)
 
     @functools.wraps(fn)
     def call(*args: object) -> Result:
         # Under a caller's `jit`, even an operation on constants gives a tracer.
         nested = jax.default_backend() != "cpu" or is_traced(args, jnp.negative(_zero()))
+        quick = jax.config.read("jax_disable_most_optimizations")
         with dispatching():
-            return plain(*args) if nested else tuned()(*args)
+            return plain(*args) if nested else tuned(quick)(*args)
 
     return call
 

@@ -1,5 +1,5 @@
+import chex
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -92,7 +92,8 @@ def test_update_recovers_from_total_depletion():
     assert depleted and after.probs.tolist() == [1, 0]
     for belief in ParticleBelief.from_states([1] * 10), CategoricalBelief([0, 1]):
         after, depleted = belief.update(KEY, PERFECT, 0, 7)  # No state gives this observation.
-        assert depleted and not any(jnp.isnan(x).any() for x in jax.tree.leaves(after))
+        assert depleted
+        chex.assert_tree_all_finite(after)
     with pytest.raises(ValueError, match="observation holds NaN"):
         belief.update(KEY, PERFECT, 0, np.nan)
 

@@ -1,5 +1,6 @@
 import warnings
 
+import chex
 import jax
 import numpy as np
 import pytest
@@ -16,7 +17,7 @@ def test_beliefs_survive_a_file(tmp_path):
     stack = icvar.beliefs_from_arrays(icvar.initial_beliefs(KEY, model, 3, 4).states, weights)
     icvar.save_beliefs(path, stack)
     loaded = icvar.load_beliefs(path, model)
-    np.testing.assert_array_equal(loaded.states, stack.states)
+    chex.assert_trees_all_equal(loaded.states, stack.states)
     np.testing.assert_allclose(loaded.weights, weights, 1e-5)
 
 

@@ -1,9 +1,10 @@
+import chex
 import jax
 import numpy as np
 import pytest
 
 import icvar_jax as icvar
-from tests.support import KEY, Walk, compilations
+from tests.support import KEY, Walk, no_tracing
 
 PLANNER = icvar.SparseSampling(alpha=0.5, horizon=2, num_branches=5)
 
@@ -21,10 +22,10 @@ def test_each_belief_gets_its_own_plan_whatever_the_chunks():
     for given, chunk_size in (beliefs, None), (stack, 4):
         found = icvar.plan_batch(KEY, Walk(), given, PLANNER, chunk_size=chunk_size)
         np.testing.assert_allclose(found.q_values, expected, 1e-5)
-    with compilations() as compiled:
+    with no_tracing():
         fewer = icvar.plan_batch(KEY, Walk(), beliefs[:7], PLANNER)
-    assert not compiled
     np.testing.assert_allclose(fewer.q_values, expected[:7], 1e-5)
+    chex.assert_trees_all_close(fewer, jax.tree.map(lambda x: x[:7], found), rtol=1e-4)
     values = icvar.evaluate_batch(KEY, Walk(), stack, right, alpha=0.5, horizon=2)
     assert values[9] == pytest.approx(
         icvar.evaluate_policy(keys[9], Walk(), beliefs[9], right, alpha=0.5, horizon=2)

@@ -10,7 +10,7 @@ import pytest
 
 import icvar_jax as icvar
 from icvar_envs import Tiger
-from tests.support import ICVAR, compilations
+from tests.support import ICVAR, no_tracing
 
 PLANNER = icvar.SparseSampling(alpha=0.5, horizon=2, num_branches=4)
 GRID = {"alpha": [0.5, 1], "model.accuracy": [0.7, 0.9], "seed": range(2)}
@@ -39,9 +39,9 @@ def untimed(rows):
 @pytest.mark.smoke
 def test_rows_are_plans_and_only_sizes_compile():
     icvar.sweep(Tiger, PLANNER, {"seed": [5]})
-    with compilations() as compiled:
+    with no_tracing():
         frame = icvar.sweep(Tiger, PLANNER, GRID).to_dataframe()
-    assert not compiled and len(frame) == 8 and (frame.compile_seconds == 0).all()
+    assert len(frame) == 8 and (frame.compile_seconds == 0).all()
     model, key = Tiger(accuracy=0.9), jax.random.split(jax.random.key(1))[1]
     expected = PLANNER.plan(key, model, icvar.CategoricalBelief.initial(model))
     row = frame.iloc[3]

@@ -3,7 +3,7 @@ import pytest
 
 import icvar_jax as icvar
 from icvar_envs import LaserTag, LightDark, Tiger
-from tests.support import Branches, Walk
+from tests.support import KEY, Branches, Walk
 
 
 @pytest.mark.parametrize("model", [LaserTag(), LightDark(hazard="dangerous-states"), Tiger()])
@@ -56,3 +56,38 @@ def test_models_are_immutable_and_checked():
         Walk().replace(sdt=1)
     with pytest.raises(ValueError, match="discount must be in"):
         Walk(discount=1.5)
+
+
+class Pairs(Walk):
+    def step(self, noise, state, action):
+        return state, jnp.zeros(2)
+
+
+class Renames(Walk):
+    def step(self, noise, state, action):
+        return {"y": state["x"]}, 0.0
+
+
+class Unsummed(Walk):
+    def observation_log_prob(self, observation, state, action):
+        return jnp.zeros(2)
+
+
+class Stacks(Walk):
+    def step_noise(self, noise):
+        return jnp.stack([noise.uniform(), noise.uniform()])
+
+
+@pytest.mark.parametrize(
+    ("kind", "message"),
+    [
+        (Pairs, "as its cost, must return one number"),
+        (Renames, "the fields of the belief's"),
+        (Unsummed, "Sum it over"),
+        (Stacks, "step_noise must return its draws whole"),
+    ],
+)
+def test_what_a_function_returns_is_checked_when_planning(kind, message):
+    belief = icvar.ParticleBelief.from_states({"x": [0.0, 0.5, 1.0]})
+    with pytest.raises(ValueError, match=message):
+        icvar.SparseSampling(alpha=1).plan(KEY, kind(), belief)

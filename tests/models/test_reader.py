@@ -2,6 +2,7 @@ import gzip
 import itertools
 import tracemalloc
 
+import chex
 import jax
 import numpy as np
 import pytest
@@ -145,8 +146,7 @@ def test_random_models_read_back(read):
         text, expected = random_file(np.random.default_rng(seed))
         model = read(text)
         found = model.transitions, model.observations, model.costs, model.initial
-        for ours, theirs in zip(found, expected, strict=True):
-            np.testing.assert_allclose(ours, theirs, atol=1e-12, err_msg=text)
+        chex.assert_trees_all_close(found, expected, rtol=1e-7, atol=1e-12, custom_message=text)
 
 
 @pytest.mark.parametrize(
@@ -270,6 +270,7 @@ def test_a_cut_gzip_file_is_named(read):
         ("shopping_2.pomdp", (6, 16, 4)),
     ],
 )
+@pytest.mark.optimised
 def test_sparse_sampling_runs_on_public_files(name, shape):
     model = public_model(name)
     assert model.observations.shape == shape

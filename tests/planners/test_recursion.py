@@ -11,9 +11,9 @@ from icvar_jax import CategoricalBelief, ParticleBelief, SparseSampling
 from tests.support import (
     KEY,
     Walk,
-    compilations,
     exact,
     keys,
+    no_tracing,
     random_tabular,
     slow_cvar,
     standard_error,
@@ -86,6 +86,7 @@ def test_policy_evaluation_agrees_with_a_plain_recursion():
 
 
 @pytest.mark.parametrize("sampling", ["independent", "shared"])
+@pytest.mark.optimised
 def test_tiger_with_many_particles_approaches_the_exact_values(sampling):
     belief = ParticleBelief.from_states([0, 1] * 250)
     for alpha, listen in (1, -2.3098), (0.5, -0.542838), (0.1, 2.8525):
@@ -103,6 +104,7 @@ def likeliest(key, belief, step):
 
 @pytest.mark.parametrize("seed", [0, 1, 2])
 @pytest.mark.parametrize("alpha", [1, 0.5, 0.1])
+@pytest.mark.optimised
 def test_estimates_converge_to_exact(seed, alpha):
     model = random_tabular(seed)
     belief = CategoricalBelief.initial(model)
@@ -151,13 +153,14 @@ def test_the_memory_budget_does_not_change_the_result(sampling):
 def test_new_numbers_compile_nothing(model, changes):
     planner, (key, other) = SparseSampling(alpha=0.5, horizon=2, num_branches=4), keys(2)
     belief = ParticleBelief.initial(key, model, 5)
-    with compilations() as first:
-        before = planner.plan(key, model, belief)
-    with compilations() as again:
+    with no_tracing(), pytest.raises(AssertionError, match="traced"):
+        planner.plan(key, model, belief)
+    before = planner.plan(key, model, belief)
+    with no_tracing():
         after = planner.replace(alpha=1, cost_alpha=0.5).plan(
             other, model.replace(**changes), belief
         )
-    assert first and not again and float(before.value) != float(after.value)
+    assert float(before.value) != float(after.value)
 
 
 def test_plan_composes_with_jit_vmap_and_legacy_keys():

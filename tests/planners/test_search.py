@@ -8,7 +8,7 @@ from icvar_envs import LaserTag, LightDark, Tiger
 from icvar_jax import CategoricalBelief, baselines
 from icvar_jax.planners.search.crowd import crowd
 from icvar_jax.risk.bounds import log_geometric_sum
-from tests.support import KEY, Walk, compilations, exact, keys, public_model, slow_cvar, two_routes
+from tests.support import KEY, Walk, exact, keys, no_tracing, public_model, slow_cvar, two_routes
 
 TABLE = [
     ("tiger", None, 3, 0.5, -0.54),
@@ -29,6 +29,7 @@ def runs(planner, model, belief):
 
 @pytest.mark.parametrize("heuristic", [False, True])
 @pytest.mark.parametrize(("name", "probs", "horizon", "alpha", "value"), TABLE)
+@pytest.mark.optimised
 def test_pft_finds_the_exact_value_and_action(name, probs, horizon, alpha, value, heuristic):
     model, belief = problem(name, probs)
     truth = exact(model, belief, alpha=alpha, horizon=horizon)
@@ -40,6 +41,7 @@ def test_pft_finds_the_exact_value_and_action(name, probs, horizon, alpha, value
     assert (found.index == truth.index).sum() >= 9
 
 
+@pytest.mark.optimised
 def test_the_heuristic_finds_a_reward_several_steps_away():
     model, belief = problem("shuttle_95.POMDP", None)
     leaf = icvar.FullyObservedValue(model, 5)
@@ -51,6 +53,7 @@ def test_the_heuristic_finds_a_reward_several_steps_away():
     assert (found.index == truth.index).all()
 
 
+@pytest.mark.optimised
 def test_pomcpow_finds_every_q_value():
     for alpha in 1, 0.5, 0.1:
         for p in 0.5, 0.97:
@@ -62,6 +65,7 @@ def test_pomcpow_finds_every_q_value():
             np.testing.assert_allclose(found.q_values.mean(0), truth.q_values, atol=3)
 
 
+@pytest.mark.optimised
 def test_pomcpow_does_not_act_on_the_hidden_state():
     # A search that ordered actions by a node's one state would report -8 or less here.
     model, belief = problem("tiger", [0.97, 0.03])
@@ -96,6 +100,7 @@ class Guess(icvar.Model):
         return -0.5 * (observation - 2.0 * state[0]) ** 2
 
 
+@pytest.mark.optimised
 def test_pomcpow_reservoirs_hold_the_posterior_of_continuous_observations():
     model, belief = (
         Guess(),
@@ -127,6 +132,7 @@ def test_baselines_average_rollouts_of_the_given_policy(kind):
 
 
 @pytest.mark.parametrize("kind", [icvar.PFTDPW, icvar.POMCPOW])
+@pytest.mark.optimised
 def test_routes_switch_where_the_exact_solution_does(kind):
     model = two_routes()
     belief = CategoricalBelief.initial(model)
@@ -212,9 +218,8 @@ def test_tree_invariants(kind, model, settings):
         for fault in "cost_fault", "state_fault", "density_fault":
             with pytest.raises(FloatingPointError, match="NaN"):
                 planner.plan(KEY, model.replace(**{fault: np.inf}), belief)
-    with compilations() as compiled:
+    with no_tracing():
         planner.replace(exploration=2).plan(KEY, model.replace(discount=0.7), belief)
-    assert not compiled
 
 
 @pytest.mark.parametrize("kind", [icvar.PFTDPW, icvar.POMCPOW, baselines.PFTDPW, baselines.POMCPOW])
@@ -228,6 +233,7 @@ def test_one_simulation_of_one_action_at_horizon_one(kind):
     assert decision.value == 3 and decision.visits.tolist() == [1]
 
 
+@pytest.mark.optimised
 def test_a_million_visits_in_a_full_tree():
     model, belief = problem("tiger", None)
     planner = icvar.POMCPOW(alpha=0.1, horizon=10, num_simulations=10**6, max_nodes=20_000)

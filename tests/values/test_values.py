@@ -40,6 +40,7 @@ def fitted():
     return icvar.fit_value(KEY, Tiger(), alpha=0.7, horizon=8, num_branches=128, num_beliefs=1000)
 
 
+@pytest.mark.optimised
 def test_a_fitted_value_extends_a_shallow_tree(fitted):
     beliefs = [CategoricalBelief([p, 1 - p]) for p in np.linspace(0.003, 0.997, 15)]
     truth = np.array([exact(Tiger(), b, alpha=0.7, horizon=10).value for b in beliefs])
