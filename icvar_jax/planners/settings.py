@@ -81,9 +81,9 @@ def devices_of(settings: TreeSettings) -> tuple[Device, ...]:
 def on_all_devices(settings: PyTree, *inputs: ArrayTree) -> PyTree:
     """`settings` with every local device, if the tree is large and the caller chose none."""
     assert isinstance(settings, TreeSettings)
-    devices, leaves = jax.local_devices(), jax.tree.leaves((settings, inputs))
+    devices = jax.local_devices()
     small = branchings(settings) * math.log(settings.num_branches) < math.log(_MIN_TO_SPREAD)
-    if len(devices) == 1 or small or is_traced(leaves):
+    if len(devices) == 1 or small or is_traced(leaves := jax.tree.leaves((settings, inputs))):
         return settings
     placed = (x for x in leaves if isinstance(x, jax.Array) and x.committed)
     pinned = (x.devices() != set(devices) for x in placed)
