@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from icvar_jax.backend.xla import staged
-from icvar_jax.core.types import Array, ArrayTree, Numeric, PyTree, Result
+from icvar_jax.core.types import Array, ArrayTree, HostOrDevice, Numeric, PyTree, Result
 
 # XLA's own reductions over a leading axis are up to 50 times slower on a CPU than one fused
 # kernel that adds the rows. Unrolling only pays on large arrays, and costs compile time.
@@ -90,7 +90,7 @@ def least(x: Array) -> Array:
     return jnp.argmin(x, 0).astype(jnp.int32)
 
 
-def pad_axes(x: Array, ndim: int) -> Array:
+def pad_axes(x: HostOrDevice, ndim: int) -> Array:
     """`x` with trailing axes of size 1, up to `ndim` axes."""
     return x.reshape(x.shape + (1,) * (ndim - x.ndim))
 

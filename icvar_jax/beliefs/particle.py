@@ -10,6 +10,7 @@ from jax import lax
 
 from icvar_jax.backend import arrays
 from icvar_jax.backend.arrays import floats, fold, pick, select, take, take_along
+from icvar_jax.backend.memory import check_memory
 from icvar_jax.backend.xla import staged
 from icvar_jax.beliefs.base import Belief, BeliefUpdate
 from icvar_jax.beliefs.batch import batch, native
@@ -24,7 +25,8 @@ from icvar_jax.models import dynamics
 from icvar_jax.models.collapse import effective_size, mean_size
 from icvar_jax.models.dynamics import Percept, advance, log_likelihood, perceive
 from icvar_jax.models.model import Model
-from icvar_jax.models.noise import Seed, Sharing
+from icvar_jax.models.noise import ParticleNoise, Seed, Sharing
+from icvar_jax.models.tabular.tables import has_exact_belief
 from icvar_jax.risk.cvar import step_cost
 
 # The log weight of particles that are all copies of one state. It acts as 0, but can be told apart.
@@ -64,8 +66,14 @@ class ParticleBelief(BuiltinBelief):
 
     @classmethod
     def initial(cls, key: PRNGKey, model: Model, num_particles: int) -> Self:
-        """Equally weighted draws from the model's initial distribution."""
+        """Equally weighted draws from the model's initial distribution.
+
+        A tabular model's are stratified, so that each state gets close to its share.
+        """
         check_size("num_particles", num_particles)
+        if has_exact_belief(model):
+            check_memory(32 * num_particles, f"{num_particles:,} particles", "Use fewer particles.")
+            return cls.from_states(_stratified_states(key, model.initial, num_particles))
         return cls.from_states(dynamics.initial_states(key, model, num_particles))
 
     @classmethod
@@ -180,21 +188,18 @@ class ParticleBatch(BuiltinBatch):
         peak = log_weights.max()
         return BeliefUpdate(lax.cond(peak == -jnp.inf, recover, thin), ~jnp.isfinite(peak))
 
-    def _seeds(self, seed: Seed) -> Seed:
-        return seed.named("move").spread(len(self.beliefs.log_weights))
-
     def _move(self, seed: Seed, model: Model, action: Action) -> tuple[State, Array]:
         """Step every particle: states `[P, *batch, ...]` and costs `[P, *batch]`."""
-        noise, states = self._noise(seed, model), self.beliefs.states
+        noise, states = staged(self._noise)(seed, model), self.beliefs.states
         return _apply_step(model, len(seed.shape) + 1, noise, states, take(action, None))
 
-    @staged
     def _noise(self, seed: Seed, model: Model) -> Draws:
-        return dynamics.step_noise(model, self._seeds(seed))
+        return dynamics.particle_noise(model, seed.named("move"), len(self.beliefs.log_weights))
 
     @staged
     def _costs_alone(self, seed: Seed, model: Model, action: Action) -> Array:
-        return advance(model, self._seeds(seed), self.beliefs.states, take(action, None))[1]
+        noise, states = self._noise(seed, model), self.beliefs.states
+        return dynamics.apply_step(model, len(seed.shape) + 1, noise, states, take(action, None))[1]
 
     @staged
     def _reweigh(self, model: Model, percept: Percept, states: State, action: Action) -> Array:
@@ -216,6 +221,12 @@ class ParticleBatch(BuiltinBatch):
 
 _rows, _apply_step = staged(take_along), staged(dynamics.apply_step)
 native.register(ParticleBelief, ParticleBatch)
+
+
+@partial(jax.jit, static_argnums=2)
+@standard_promotion()
+def _stratified_states(key: PRNGKey, probs: Array, count: int) -> Array:
+    return pick(probs[:, None], ParticleNoise(Seed.from_key(key), count).uniform())
 
 
 def sample_sizes(model: Model, successors: Belief, weights: Array) -> Array | None:

@@ -14,6 +14,7 @@ from icvar_jax.beliefs.particle import ParticleBelief
 from icvar_jax.core.checks import check_size
 from icvar_jax.core.frozen import adds_fields
 from icvar_jax.core.types import Numeric, PRNGKey, State
+from icvar_jax.models.dynamics import initial_states
 from icvar_jax.models.model import Model
 from icvar_jax.models.tabular.tables import has_exact_belief
 
@@ -34,7 +35,7 @@ def initial_beliefs(
     """A stack of independent particle approximations of the model's initial distribution."""
     check_size("num_beliefs", num_beliefs)
     check_size("num_particles", num_particles)
-    states = ParticleBelief.initial(key, model, num_beliefs * num_particles).states
+    states = initial_states(key, model, num_beliefs * num_particles)
     shape = num_beliefs, num_particles
     return beliefs_from_arrays(jax.tree.map(lambda x: x.reshape(*shape, *x.shape[1:]), states))
 

@@ -15,7 +15,7 @@ from icvar_jax.backend.memory import check_memory
 from icvar_jax.core.guard import one_number
 from icvar_jax.core.types import Action, Array, Draws, Observation, PRNGKey, State
 from icvar_jax.models.model import Model, call_model, finite_actions
-from icvar_jax.models.noise import Noise, Seed, Sharing
+from icvar_jax.models.noise import Noise, ParticleNoise, Seed, Sharing
 
 
 class Percept(NamedTuple):
@@ -41,13 +41,14 @@ def initial_states(key: PRNGKey, model: Model, count: int) -> State:
     return jax.tree.map(lambda x: x.astype(x.dtype), states)  # Loops cannot carry a weak type.
 
 
-def step_noise(model: Model, seed: Seed) -> Draws:
-    return _draw(model, "step_noise", seed)
+def particle_noise(model: Model, seed: Seed, count: int) -> Draws:
+    """Noise `[count, *batch, ...]` for one step of each belief's particles."""
+    return _checked(model, "step_noise", ParticleNoise(seed, count), (count, *seed.shape))
 
 
 def advance(model: Model, seed: Seed, state: State, action: Action) -> tuple[State, Array]:
     """Draw `(next_state, cost)`."""
-    return apply_step(model, len(seed.shape), step_noise(model, seed), state, action)
+    return apply_step(model, len(seed.shape), _draw(model, "step_noise", seed), state, action)
 
 
 def apply_step(
@@ -111,13 +112,17 @@ def example_action(model: Model) -> Action:
 
 
 def _draw(model: Model, name: str, seed: Seed, siblings: Sharing = None) -> Draws:
-    """A model's noise. If it wants none it gets a stand-in, which carries the batch axes."""
-    noise = call_model(model, name, Noise(seed, siblings))
     batch = jnp.broadcast_shapes(seed.shape, () if siblings is None else siblings.branch.shape)
+    return _checked(model, name, Noise(seed, siblings), batch)
+
+
+def _checked(model: Model, name: str, source: Noise, batch: tuple[int, ...]) -> Draws:
+    """A model's noise. If it wants none it gets a stand-in, which carries the batch axes."""
+    noise = call_model(model, name, source)
     fix = f"{name} must return its draws whole, in a tuple, with the axes that run over particles."
     arrays = jax.tree.map(jnp.asarray, noise)
     chex.assert_tree_shape_prefix(arrays, batch, custom_message=fix, exception_type=ValueError)
-    return noise if jax.tree.leaves(noise) else seed.a
+    return noise if jax.tree.leaves(noise) else jnp.zeros(batch, jnp.uint32)
 
 
 def _like(state: State, moved: State, source: str = "step") -> State:

@@ -25,6 +25,10 @@ def _mix(a: Array, b: Array) -> Array:
     return x ^ (x >> 15)
 
 
+def _unit(bits: Array) -> Array:
+    return (floats((bits >> 9).astype(jnp.int32)) + 0.5) * 2.0**-23
+
+
 class Seed(NamedTuple):
     """A batch of 64-bit seeds.
 
@@ -58,6 +62,13 @@ class Seed(NamedTuple):
         """`count` siblings of each seed, on a new first axis: `[count, *batch]`."""
         return self.at(pad_axes(jnp.arange(count), self.a.ndim + 1))
 
+    def parts(self, shape: tuple[int, ...]) -> "Seed":
+        """A seed for each element of one draw, on new last axes: `[*batch, *shape]`."""
+        if not shape:
+            return self
+        seed = Seed(*(pad_axes(x, x.ndim + len(shape)) for x in self.fork()))
+        return seed.at(np.arange(math.prod(shape)).reshape(shape))
+
     def named(self, name: str) -> "Seed":
         """The seeds of one purpose. This only adds a constant."""
         a, b = np.frombuffer(hashlib.blake2s(name.encode(), digest_size=8).digest(), "<u4")
@@ -77,8 +88,7 @@ class Seed(NamedTuple):
 
         `shift` rotates it by that many 2**32nds of the interval.
         """
-        bits = _mix(self.a, self.b) + jnp.asarray(shift, jnp.uint32)
-        return (floats((bits >> 9).astype(jnp.int32)) + 0.5) * 2.0**-23
+        return _unit(_mix(self.a, self.b) + jnp.asarray(shift, jnp.uint32))
 
     def key(self) -> Array:
         """Ordinary JAX keys. Threefry, since it is the one that all of `jax.random` supports."""
@@ -124,9 +134,7 @@ class Noise:
         self._strides_used += size
         if branch is not None and len(strides) < size:
             seed, branch = seed.at(branch).fork(), None
-        if shape:
-            seed = Seed(*(pad_axes(x, x.ndim + len(shape)) for x in seed.fork()))
-            seed = seed.at(np.arange(size).reshape(shape))
+        seed = seed.parts(shape)
         # Each sibling's draw is still uniform, but together they cover the interval evenly.
         shift = 0 if branch is None else pad_axes(branch, len(seed.shape)) * strides.reshape(shape)
         return seed.uniform(shift)
@@ -143,6 +151,44 @@ class Noise:
     def _next(self) -> Seed:
         self._count += 1
         return self._seed.named(f"draw {self._count}")
+
+
+class ParticleNoise(Noise):
+    """Noise `[P, *batch]` for the P particles of each belief, from the beliefs' seeds `[*batch]`.
+
+    It is a Latin hypercube. Each particle's draws are uniform and independent, but in any one
+    draw the particles cover the interval evenly, so their mean is far less noisy.
+    """
+
+    def __init__(self, seed: Seed, num_particles: int) -> None:
+        super().__init__(seed.spread(1))
+        self._index = np.arange(num_particles, dtype=_U)
+        self._spare: list[Array] = []  # Words for three draws are made at once, in one kernel.
+        # Places are shuffled within blocks whose sizes are the powers of two that add up to P.
+        self._bits = np.log2(self._index ^ num_particles).astype(_U)
+
+    @standard_promotion()
+    def uniform(self, shape: tuple[int, ...] = ()) -> Array:
+        if shape:
+            order, start = _words(self._next().parts(shape), 2)
+        else:
+            self._spare = self._spare or _words(self._next(), 6)
+            order, start, *self._spare = self._spare
+        index, bits = (pad_axes(x, order.ndim) for x in (self._index, self._bits))
+        mask = (_U(1) << bits) - _U(1)
+        place = ((index ^ (order >> 16)) * (order | 1)) & mask
+        place = (place ^ (place >> (bits + 1) // 2)) * (order >> 8 | 1) & mask | (index & ~mask)
+        return _unit(start + place * _STRIDES[0].astype(_U))
+
+    @standard_promotion()
+    def key(self) -> Array:
+        seed = self._next()
+        return seed.at(pad_axes(self._index, len(seed.shape))).key()
+
+
+def _words(seed: Seed, count: int) -> list[Array]:
+    """`count` random words `[*batch]`, which are stored so that no particle hashes them again."""
+    return list(staged(lambda: _mix(*seed.spread(count)))())
 
 
 # Least-squares fits. `erf_inv` is several times slower, and splits into three kernels.

@@ -72,6 +72,13 @@ def test_a_weight_of_zero_is_never_drawn(count):
     assert not draw(belief, keys(5_000_000 // count)).any()
 
 
+def test_a_tabular_models_initial_particles_are_stratified():
+    model = random_tabular(0)
+    for key in keys(20):
+        counts = np.bincount(ParticleBelief.initial(key, model, 200).states, minlength=3)
+        assert (abs(counts - 200 * model.initial) < 4).all()  # Independent draws stray by 7.
+
+
 def test_many_tiny_weights_keep_their_share():
     belief = ParticleBelief.from_states(np.arange(10**6) > 0, np.r_[1, np.full(10**6 - 1, 2e-8)])
     assert belief.resample(KEY, 10_000).states.sum() == pytest.approx(10_000 * 0.02 / 1.02, abs=2)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from icvar_jax.models.noise import Noise, Seed, Siblings, normal_quantile
+from icvar_jax.models.noise import Noise, ParticleNoise, Seed, Siblings, normal_quantile
 from tests.support import KEY
 
 N = 2**18
@@ -68,3 +68,19 @@ def test_siblings_are_each_uniform_and_together_stratified():
     assert (np.sort((draws[0] * 16).astype(int)) == np.arange(16)).mean() > 0.999
     spreads = [float(u.mean(1).std() * (12 * 16) ** 0.5) for u in draws]  # 1 if independent
     assert max(spreads[:3]) < 0.5 and spreads[3:] == pytest.approx([1, 1], abs=0.03)
+
+
+@pytest.mark.parametrize("count", [1, 7, 20, 64, 1000])
+def test_particles_are_each_uniform_and_together_a_latin_hypercube(count):
+    noise, runs = ParticleNoise(ROOT.spread(8192).fork(), count), 8192
+    draws = np.array([noise.uniform(), *np.moveaxis(noise.uniform((2,)), -1, 0)], float)
+    for particle in 0, count - 1:
+        own = draws[:, particle]
+        assert all(stats.kstest(u, "uniform").pvalue > 1e-4 for u in own)
+        assert all(independent(a, b) for i, a in enumerate(own) for b in own[:i])
+    # Multiples of the golden ratio leave no gap as wide as two even shares.
+    assert np.diff(np.sort(draws, 1), axis=1).max(initial=0) < 2 / count
+    # A Latin hypercube cannot help with what depends on two draws together. A cheap shuffle may
+    # add half to that variance; one that left the particles in step would multiply it by P.
+    signs = np.sign(draws - 0.5)
+    assert count * (signs[0] * signs[1]).mean(0).var() < 1.5 * (1 + 4 * (2 / runs) ** 0.5)
