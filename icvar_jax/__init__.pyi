@@ -33,6 +33,8 @@ from .risk.bounds import ErrorBound as ErrorBound
 from .risk.bounds import branches_needed as branches_needed
 from .risk.bounds import error_bound as error_bound
 from .risk.cvar import cvar as cvar
+from .risk.measures import Entropic as Entropic
+from .risk.measures import JointCVaR as JointCVaR
 from .values.fitted import FittedValue as FittedValue
 from .values.fitting import fit_value as fit_value
 from .values.fully_observed import FullyObservedValue as FullyObservedValue

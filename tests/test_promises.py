@@ -1,6 +1,7 @@
 """What released programs and stored files rely on."""
 
 import inspect
+import re
 
 import chex
 import click
@@ -56,7 +57,9 @@ def public_api():
 
 def test_public_names_signatures_and_flags():
     pinned, current = set((FIXTURES / "api.txt").read_text().splitlines()), set(public_api())
-    assert not pinned - current, "these were promised"
+    # An argument that was required may since have gained a default.
+    kept = current | {re.sub(r"=None\)", ")", line) for line in current}
+    assert not pinned - kept, "these were promised"
     assert not current - pinned, "add these to api.txt if they are meant to be promised"
 
 
@@ -87,6 +90,13 @@ def test_version_1_values():
     particles = icvar.FittedValue.load(FIXTURES / "particle_value_v1.npz", Walk())
     value = particles(icvar.ParticleBelief.from_states({"x": [-0.5]}), 1)
     assert value == pytest.approx(0.4, abs=0.15) and value == pytest.approx(0.40871, abs=1e-4)
+
+
+def test_version_2_values():
+    # Fitted for one step, in which listening costs 1.
+    value = icvar.FittedValue.load(FIXTURES / "risk_value_v2.npz", Tiger())
+    assert repr(value.risk) == "Entropic(aversion=0.05)" and value.alpha is None
+    assert value(icvar.CategoricalBelief([0.5, 0.5]), 1) == pytest.approx(1, abs=0.3)
 
 
 def test_version_1_trajectories_match_what_is_written_now(tmp_path):

@@ -3,6 +3,7 @@
 import functools
 import itertools
 import math
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -30,6 +31,8 @@ def fold(op: Any, *arrays: Array, of: Callable[..., Array] = lambda x: x) -> Arr
 
     The elementwise function `of` is fused into the reduction; its result is never stored.
     """
+    if all(isinstance(x, np.ndarray) for x in arrays):  # The exact solver stays in float64.
+        return getattr(np, op.__name__).reduce(of(*arrays))
     count = len(arrays[0])
 
     @staged
@@ -48,6 +51,11 @@ def fold(op: Any, *arrays: Array, of: Callable[..., Array] = lambda x: x) -> Arr
 def total(x: Array) -> Array:
     """Sum `[n, ...]` over its first axis."""
     return fold(jnp.add, x)
+
+
+def weighted_mean(values: Array, weights: Array) -> Array:
+    """The mean of `[n, ...]` over its first axis."""
+    return fold(jnp.add, weights, values, of=operator.mul) / total(weights)
 
 
 def pick(weights: Array, uniform: Array, column: Array | None = None) -> Array:

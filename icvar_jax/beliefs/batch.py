@@ -11,9 +11,10 @@ from icvar_jax.backend.arrays import floats, over
 from icvar_jax.beliefs.base import Belief
 from icvar_jax.core.frozen import adds_fields, overrides
 from icvar_jax.core.guard import call
-from icvar_jax.core.types import Action, Array, Numeric, Result, State
+from icvar_jax.core.types import Action, Array, Result, State
 from icvar_jax.models.model import Model
 from icvar_jax.models.noise import Seed, Sharing
+from icvar_jax.risk.objectives import Iterated, Objective
 
 
 class Batch:
@@ -39,12 +40,20 @@ class Batch:
         return 0
 
     def successors(
-        self, seed: Seed, model: Model, action: Action, cost_alpha: Numeric, siblings: Sharing
+        self, seed: Seed, model: Model, action: Action, objective: Objective, siblings: Sharing
     ) -> tuple[Belief, Array]:
         """`sample_successor`, with seeds and costs `[*batch]` and actions `[*batch, ...]`.
 
-        `siblings` may share their transitions and stratify their observations.
+        The costs are those that `objective` backs up. `siblings` may share their transitions and
+        stratify their observations.
         """
+
+        if not isinstance(objective, Iterated):
+            raise ValueError(
+                f"risk= needs each cost with its observation, which {type(self.beliefs).__name__}."
+                "sample_successor does not give. Use alpha=, or a plain particle or exact belief."
+            )
+        cost_alpha = objective.cost_alpha
 
         def one(belief: Belief, seed: Seed, action: Action) -> tuple[Belief, Array]:
             draw, arguments = belief.sample_successor, (seed.key(), model, action, cost_alpha)
@@ -54,9 +63,9 @@ class Batch:
         seed = seed if siblings is None else seed.at(siblings.branch).fork()
         return self.each(one, len(seed.shape), seed, action)
 
-    def costs(self, seed: Seed, model: Model, action: Action, cost_alpha: Numeric) -> Array:
-        """The costs `[*batch]` alone. XLA drops the work that only the successors need."""
-        return self.successors(seed, model, action, cost_alpha, None)[1]
+    def costs(self, seed: Seed, model: Model, action: Action, objective: Objective) -> Array:
+        """`objective.step_cost` `[*batch]` alone. XLA drops what only the successors need."""
+        return self.successors(seed, model, action, objective, None)[1]
 
     def states(self, seed: Seed) -> State:
         """`sample_state`: `[*batch, ...]`."""

@@ -18,6 +18,7 @@ from icvar_jax.models.dynamics import Percept, advance, log_likelihood, recover
 from icvar_jax.models.model import Model, action_names, finite_actions
 from icvar_jax.models.noise import Seed, Sharing
 from icvar_jax.models.tabular.model import TabularPOMDP
+from icvar_jax.risk.objectives import Iterated
 
 
 class BuiltinBelief(Belief):
@@ -119,7 +120,8 @@ def _sample_successor(
     belief: BuiltinBelief, key: PRNGKey, model: Model, action: Action, cost_alpha: Array
 ) -> tuple[Any, Array]:
     native(belief).check(model)
-    return native(belief).successors(Seed.from_key(key), model, action, cost_alpha, None)
+    objective = Iterated(1.0, cost_alpha)
+    return native(belief).successors(Seed.from_key(key), model, action, objective, None)
 
 
 @jax.jit

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from icvar_jax.backend.arrays import floats, fold, over, pick, total
+from icvar_jax.backend.arrays import floats, fold, over, pick, read, take_along, total
 from icvar_jax.backend.xla import staged
 from icvar_jax.beliefs.base import Belief, BeliefUpdate
 from icvar_jax.beliefs.batch import native
@@ -15,15 +15,15 @@ from icvar_jax.beliefs.builtin import BuiltinBatch, BuiltinBelief
 from icvar_jax.beliefs.particle import ParticleBelief
 from icvar_jax.core.checks import check_weights, is_traced
 from icvar_jax.core.frozen import with_fields
-from icvar_jax.core.types import Action, Array, HostOrDevice, Numeric, PRNGKey
+from icvar_jax.core.types import Action, Array, HostOrDevice, PRNGKey
 from icvar_jax.io.display import Table
 from icvar_jax.models.dynamics import Percept, perceive
 from icvar_jax.models.model import Model
 from icvar_jax.models.noise import Seed, Sharing
 from icvar_jax.models.tabular.model import outcomes_of
-from icvar_jax.models.tabular.outcomes import predict
+from icvar_jax.models.tabular.outcomes import Outcomes, predict
 from icvar_jax.models.tabular.tables import require_tables, require_tabular, tables_of
-from icvar_jax.risk.cvar import tail_mean
+from icvar_jax.risk.objectives import Objective
 
 
 class CategoricalBelief(BuiltinBelief):
@@ -74,28 +74,33 @@ class CategoricalBatch(BuiltinBatch):
         return 4 * 3 * outcomes_of(model).probs.shape[1]
 
     def successors(
-        self, seed: Seed, model: Model, action: Action, cost_alpha: Numeric, siblings: Sharing
+        self, seed: Seed, model: Model, action: Action, objective: Objective, siblings: Sharing
     ) -> tuple[CategoricalBelief, Array]:
-        predicted = self._predict(model, action)
-        source = self._source(predicted, seed, siblings)
-        percept = staged(perceive)(model, seed.named("percept"), source, action, siblings)
-        joint = predicted * _likelihoods(model, action, percept)
-        after = with_fields(self.beliefs, probs=joint / total(joint))
-        return after, self.costs(seed, model, action, cost_alpha)
+        predicted = self._predict(tables_of(model).outcomes, action)
+        if objective.tilts:
+            percept = self._tilted_percept(seed, model, action, objective, siblings)
+        else:
+            source = self._source(predicted, seed, siblings)
+            percept = _perceive(model, seed.named("percept"), source, action, siblings)
+        likelihoods = _likelihoods(model, action, percept)
+        chance = total(joint := predicted * likelihoods)
+        after = with_fields(self.beliefs, probs=joint / chance)
+        cost = self.costs(seed, model, action, objective)
+        if objective.conditions_cost:
+            cost = self._cost_with(model, action, percept, likelihoods) / chance + 0 * cost
+        return after, cost
 
-    def costs(self, seed: Seed, model: Model, action: Action, cost_alpha: Numeric) -> Array:
-        table, probs = tables_of(model).outcomes, self.beliefs.probs
+    def costs(self, seed: Seed, model: Model, action: Action, objective: Objective) -> Array:
+        table = tables_of(model).outcomes
 
         def mean() -> Array:
             costs = table.mean_costs.T.at[:, action].get(mode="fill", wrap_negative_indices=False)
-            return fold(jnp.add, probs, costs, of=jnp.multiply)
+            return fold(jnp.add, self.beliefs.probs, costs, of=jnp.multiply)
 
-        def tail() -> Array:
-            sources, _, chances, costs = (x.T[:, action] for x in table[:4])
-            weights = jnp.take_along_axis(probs, sources, 0) * chances
-            return tail_mean(costs, cost_alpha, weights) + 0 * mean()
+        def measured() -> Array:
+            return objective.cost_measure(*self._outcomes(table, action)) + 0 * mean()
 
-        return lax.cond(cost_alpha == 1, mean, tail)
+        return lax.cond(objective.averages_cost, mean, measured)
 
     def states(self, seed: Seed) -> Array:
         return pick(floats(self.beliefs.probs), seed.uniform())
@@ -110,19 +115,52 @@ class CategoricalBatch(BuiltinBatch):
             found = jnp.zeros_like(predicted).at[states].add(jnp.exp(scores))
             return jnp.where(found.sum() == 0, predicted, found)
 
-        predicted = self._predict(model, action)
+        predicted = self._predict(tables_of(model).outcomes, action)
         joint = predicted * _likelihoods(model, action, percept)
         depleted = ~(joint.sum() > 0)
         joint = lax.cond(joint.sum() == 0, recover, lambda: joint)
         return BeliefUpdate(with_fields(self.beliefs, probs=joint / joint.sum()), depleted)
 
+    def _outcomes(self, table: Outcomes, action: Array) -> tuple[Array, Array]:
+        """The costs and the probabilities `[E, *batch]` of an action's outcomes."""
+        sources, _, chances, costs = (x.T[:, action] for x in table[:4])
+        return costs, jnp.take_along_axis(self.beliefs.probs, sources, 0) * chances
+
     @staged
-    def _predict(self, model: Model, action: Array) -> Array:
-        """The distribution `[S, *batch]` of the next state."""
-        step, probs = partial(predict, tables_of(model).outcomes), self.beliefs.probs
-        return jnp.moveaxis(over(action.ndim, step, jnp.moveaxis(probs, 0, -1), action), -1, 0)
+    def _predict(self, table: Outcomes, action: Array, size: int | None = None) -> Array:
+        """The distribution `[S, *batch]` of the next state, or of `size` other targets."""
+        step, probs = partial(predict, table, size=size), jnp.moveaxis(self.beliefs.probs, 0, -1)
+        return jnp.moveaxis(over(action.ndim, step, probs, action), -1, 0)
+
+    def _tilted_percept(
+        self, seed: Seed, model: Model, action: Action, objective: Objective, siblings: Sharing
+    ) -> Percept:
+        table = tables_of(model).outcomes
+        weights = staged(objective.tilted)(*self._outcomes(table, action))
+        target, seen = read(
+            (table.targets, table.seen), action, self._source(weights, seed, siblings)
+        )
+        percept = _perceive(model, seed.named("percept"), target, action, siblings)
+        if seen is None:
+            return percept
+        return percept._replace(observation=jnp.where(seen < 0, percept.observation, seen))
+
+    def _cost_with(
+        self, model: Model, action: Action, percept: Percept, likelihoods: Array
+    ) -> Array:
+        """The sum `[*batch]` of cost times probability, over the outcomes that give `percept`."""
+        table = tables_of(model).outcomes
+        priced, tied = table.probs * table.costs, False if table.seen is None else table.seen >= 0
+        by_state = self._predict(table._replace(probs=jnp.where(tied, 0, priced)), action)
+        cost = total(by_state * likelihoods)
+        if table.seen is None:
+            return cost
+        table = table._replace(probs=jnp.where(tied, priced, 0), targets=jnp.maximum(table.seen, 0))
+        by_observation = self._predict(table, action, model.observations.shape[2])
+        return cost + jnp.where(percept.ended, 0, take_along(by_observation, percept.observation))
 
 
+_perceive = staged(perceive)
 native.register(CategoricalBelief, CategoricalBatch)
 
 

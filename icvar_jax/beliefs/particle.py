@@ -26,8 +26,9 @@ from icvar_jax.models.collapse import effective_size, mean_size
 from icvar_jax.models.dynamics import Percept, advance, log_likelihood, perceive
 from icvar_jax.models.model import Model
 from icvar_jax.models.noise import ParticleNoise, Seed, Sharing
+from icvar_jax.models.tabular.model import TabularPOMDP, outcomes_of
 from icvar_jax.models.tabular.tables import has_exact_belief
-from icvar_jax.risk.cvar import step_cost
+from icvar_jax.risk.objectives import Objective
 
 # The log weight of particles that are all copies of one state. It acts as 0, but can be told apart.
 _CLONED = -1e-30
@@ -134,24 +135,38 @@ class ParticleBatch(BuiltinBatch):
             )
 
     def successors(
-        self, seed: Seed, model: Model, action: Action, cost_alpha: Numeric, siblings: Sharing
+        self, seed: Seed, model: Model, action: Action, objective: Objective, siblings: Sharing
     ) -> tuple[ParticleBelief, Array]:
         weights = jnp.exp(self.beliefs.log_weights)
         states, costs = self._move(siblings.scenario if siblings else seed, model, action)
-        index = self._source(weights, seed, siblings)
-        source = _rows(self.beliefs.states if siblings is None else states, index)
-        if siblings is None:
-            source, _ = advance(model, seed.named("truth"), source, action)
+        if (
+            objective.joint
+            and isinstance(model, TabularPOMDP)
+            and outcomes_of(model).seen is not None
+        ):
+            raise ValueError(
+                "This model's costs depend on the observation, and a particle draws the two apart. "
+                "With risk=, use its CategoricalBelief."
+            )
+        index = self._source(objective.tilted(costs, weights), seed, siblings)
+        # GenPF steps the source afresh. One that has moved with the others keeps its cost, and is
+        # sure to explain its own observation.
+        afresh = siblings is None and not objective.tilts
+        source = _rows(self.beliefs.states if afresh else states, index)
+        if afresh:
+            source, own_cost = advance(model, seed.named("truth"), source, action)
         percept = perceive(model, seed.named("percept"), source, action, siblings)
         log_weights = self._reweigh(model, _batch_last(percept), states, action)
         peak = fold(jnp.maximum, log_weights)
-        # Under a shared scenario the source is a particle, so it explains its observation.
-        after = self._normalised(states, log_weights, peak, None if siblings else source)
-        return after, step_cost(costs, weights, cost_alpha)
+        after = self._normalised(states, log_weights, peak, source if afresh else None)
+        if not objective.conditions_cost:
+            return after, objective.step_cost(costs, weights)
+        cost = objective.step_cost(costs, jnp.exp(after.log_weights))
+        return after, jnp.where(peak == -jnp.inf, own_cost + 0 * cost, cost) if afresh else cost
 
-    def costs(self, seed: Seed, model: Model, action: Action, cost_alpha: Numeric) -> Array:
+    def costs(self, seed: Seed, model: Model, action: Action, objective: Objective) -> Array:
         costs = self._costs_alone(seed, model, action)
-        return step_cost(costs, jnp.exp(self.beliefs.log_weights), cost_alpha)
+        return objective.step_cost(costs, jnp.exp(self.beliefs.log_weights))
 
     def states(self, seed: Seed) -> State:
         index = pick(jnp.exp(self.beliefs.log_weights), seed.uniform())

@@ -16,7 +16,7 @@ _CLUSTER = ("distributed", "coordinator", "num_processes", "process_id")
 
 @click.command()
 @options.planner_options(options.Values)
-@options.assignments("--vary", "vary", "Sweep a parameter of the model.", "NAME=V1,V2,...")
+@options.assignments("--vary", "vary", "Sweep a model parameter, or risk.NAME.", "NAME=V1,V2,...")
 @click.option("--seeds", type=click.IntRange(1), default=1, help="Runs of each point.")
 @options.seed
 @options.output
@@ -36,7 +36,12 @@ def sweep(model: str, as_json: bool, **flags: Any) -> None:
     build = partial(loading.model_factory(model), **flags["parameters"])
     lists = loading.given_settings(flags | {"option": {}})
     fixed = {name: values[0] for name, values in lists.items()} | flags["option"]
-    varied = {f"model.{name}": options.literals(values) for name, values in flags["vary"].items()}
+    varied = {
+        name if name.startswith("risk.") else f"model.{name}": options.literals(values)
+        for name, values in flags["vary"].items()
+    }
+    if len(lists.get("risk", ())) == 1:  # As a column it would contradict any varied risk.NAME.
+        del lists["risk"]
     grid = lists | ({} if flags["particles"] is None else {"num_particles": flags["particles"]})
     grid |= varied | {"seed": range(flags["seed"], flags["seed"] + flags["seeds"])}
     planner = loading.make_planner(flags["planner"], build(), fixed)

@@ -84,7 +84,11 @@ def make_planner(name: str | None, model: icvar.Model, settings: Settings) -> ic
     known = inspect.signature(kind).parameters
     for setting in settings:
         check_choice(f"{name} setting", setting, known)
-    return kind(**({"alpha": DEFAULT_ALPHA} if "alpha" in known else {}) | settings)
+    return kind(**with_objective(settings) if "alpha" in known else settings)
+
+
+def with_objective(settings: Settings) -> Settings:
+    return settings if "risk" in settings else {"alpha": DEFAULT_ALPHA} | settings
 
 
 def make_policy(name: str, model: icvar.Model, settings: Settings) -> Policy:

@@ -7,6 +7,8 @@ from typing import Any
 
 import click
 
+import icvar_jax as icvar
+
 Flags = dict[str, Any]
 Command = Callable[..., None]
 Decorator = Callable[[Command], Command]
@@ -14,7 +16,7 @@ Decorator = Callable[[Command], Command]
 PLANNERS = ("sparse", "pft-dpw", "pomcpow", "exact", "baseline-pft-dpw", "baseline-pomcpow")
 # Flags, and the planner's arguments that they set.
 SETTINGS = {"alpha": "alpha", "horizon": "horizon", "branches": "num_branches"}
-SETTINGS |= {"simulations": "num_simulations", "cost_alpha": "cost_alpha"}
+SETTINGS |= {"simulations": "num_simulations", "cost_alpha": "cost_alpha", "risk": "risk"}
 
 
 def literal(text: str) -> Any:
@@ -54,6 +56,19 @@ class Values(click.ParamType):  # type: ignore[type-arg]
         return [self.kind.convert(part, param, ctx) for part in str(value).split(",")]
 
 
+def _risks(_: object, __: object, given: str | tuple[str, ...] | None) -> object:
+    """The risk that a flag names, or a list of them if it may be repeated."""
+    if not given or isinstance(given, tuple):
+        return [_risks(_, __, text) for text in given or ()] or None
+    name, _, numbers = given.partition(":")
+    try:
+        kind = {"entropic": "Entropic", "joint-cvar": "JointCVaR"}[name.strip().lower()]
+        return getattr(icvar, kind)(*map(float, numbers.split(",")))
+    except (KeyError, TypeError, ValueError) as error:
+        cause = f"{error} " if " must be " in str(error) else ""
+        raise click.BadParameter(f"{cause}Write entropic:0.04, or joint-cvar:0.1,0.3.") from None
+
+
 def group(*decorators: Decorator) -> Decorator:
     def apply(command: Command) -> Command:
         for decorator in reversed(decorators):
@@ -69,10 +84,15 @@ def planner_options(
     """The model, the planner and the belief's size. `kind` turns a flag's type into a list's."""
     default = "[default: sparse, or pft-dpw for continuous actions]"
     choice = click.option("--planner", type=click.Choice(PLANNERS), help=default)
+    risk = "In place of alpha: entropic:AVERSION or joint-cvar:ALPHA[,WEIGHT]."
+    risk += " Repeat it for several." if kind is Values else ""
     return group(
         click.argument("model"),
         *([choice] if choose else []),
         click.option("--alpha", type=kind(float), help="Risk level in (0, 1].  [default: 0.1]"),
+        click.option(
+            "--risk", multiple=kind is Values, callback=_risks, metavar="NAME:X", help=risk
+        ),
         click.option("--horizon", type=kind(int), help="Costs summed.  [default: 3; search 10]"),
         click.option("--branches", type=kind(int), help="Successors, N_b.  [default: 16]"),
         click.option("--simulations", type=kind(int), help="A search's budget.  [default: 2000]"),

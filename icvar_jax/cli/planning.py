@@ -102,7 +102,7 @@ def plan(model: str, as_json: bool, **flags: Any) -> None:
 def evaluate(model: str, as_json: bool, **flags: Any) -> None:
     """Estimate a policy's ICVaR cost from the model's initial belief.
 
-    A planner as the policy uses --alpha, --cost-alpha and --simulations too, where it has them.
+    A planner as the policy uses --alpha, --risk, --cost-alpha and --simulations too, if it can.
 
     \b
     Example:
@@ -113,10 +113,11 @@ def evaluate(model: str, as_json: bool, **flags: Any) -> None:
     from icvar_jax.experiments.estimate import mean_of
 
     world, name = loading.model_factory(model)(**flags["parameters"]), flags["policy"]
-    settings = {"alpha": loading.DEFAULT_ALPHA} | loading.given_settings(flags)
+    settings = loading.with_objective(loading.given_settings(flags))
     own = {name: settings.pop(name) for name in ["num_simulations"] if name in settings}
     if name in options.PLANNERS and not name.startswith("baseline"):
-        shared = ("alpha",) if name == "pomcpow" else ("alpha", "cost_alpha")
+        shared = ["alpha"] if name == "pomcpow" else ["alpha", "cost_alpha"]
+        shared += [] if "alpha" in flags["policy_option"] else ["risk"]
         own |= {setting: settings[setting] for setting in shared if setting in settings}
     policy = loading.make_policy(name, world, own | flags["policy_option"])
     if flags["first_action"] is not None:

@@ -19,6 +19,7 @@ from icvar_jax.planners.decision import Decision
 from icvar_jax.planners.evaluation import policy_value
 from icvar_jax.planners.policy import Policy, as_policy
 from icvar_jax.planners.settings import TreeSettings, plan_memory
+from icvar_jax.risk.measures import Risk
 
 
 def plan_batch(
@@ -59,7 +60,8 @@ def evaluate_batch(
     beliefs: Belief | Sequence[Belief],
     policy: Policy,
     *,
-    alpha: float,
+    alpha: float | None = None,
+    risk: Risk | None = None,
     horizon: int = 3,
     num_branches: int = 16,
     first_action: Action = None,
@@ -69,7 +71,8 @@ def evaluate_batch(
 ) -> np.ndarray:
     """`evaluate_policy` from each of N beliefs: `[N]`. It runs as `plan_batch` does."""
     base.check_key_and_model(key, model)
-    tree = TreeSettings(alpha=alpha, horizon=horizon, num_branches=num_branches, **settings)
+    settings |= {"horizon": horizon, "num_branches": num_branches}
+    tree = TreeSettings(alpha=alpha, risk=risk, **settings)
     check_policy(tree, model)
     check_policy(policy, model)
     first = take(stack := as_stack(beliefs), 0)

@@ -44,7 +44,8 @@ def sweep(
     Args:
         model: a model, or a function of keyword parameters that makes one.
         grid: lists of values by name: any field of the planner, "num_particles", "seed", or
-            "model.NAME" for a parameter of the model. The last name varies fastest.
+            "model.NAME" or "risk.NAME" for a parameter of the model or of the planner's risk. The
+            last name varies fastest.
         belief: where to plan from. By default the initial belief, drawn afresh for each seed:
             exact for a tabular model without "num_particles", and otherwise 20 particles.
         policy: evaluate this policy instead, with the settings of a `SparseSampling` planner.
@@ -57,8 +58,11 @@ def sweep(
     axes = {name: _axis(name, values) for name, values in grid.items()}
     settings = arguments(planner)
     for name in axes:
-        if not name.startswith("model."):
-            check_choice("sweep setting", name, [*settings, "num_particles", "seed", "model.NAME"])
+        if name.startswith("risk.") and settings.get("risk") is None:
+            raise ValueError(f"To sweep {name}, give the planner a risk, such as Entropic(0.05).")
+        if not name.startswith(("model.", "risk.")):
+            known = [*settings, "num_particles", "seed", "model.NAME", "risk.NAME"]
+            check_choice("sweep setting", name, known)
     if belief is not None and "num_particles" in axes:
         raise ValueError("Give either a belief or num_particles, not both.")
     if policy is not None and not isinstance(planner, SparseSampling):
@@ -75,7 +79,10 @@ def sweep(
 
     def prepare(places: Settings) -> tuple[Settings, Planner, Model, PRNGKey, Belief]:
         point = {name: axes[name][i] for name, i in places.items()}
-        solver = planner.replace(**{name: v for name, v in point.items() if name in settings})
+        changes = {name: v for name, v in point.items() if name in settings}
+        if levels := {name[5:]: v for name, v in point.items() if name.startswith("risk.")}:
+            changes["risk"] = (settings | changes)["risk"].replace(**levels)
+        solver = planner.replace(**changes)
         world = model_at(*(where := tuple(places[name] for name in model_axes)))
         seed, particles = point.get("seed", 0), point.get("num_particles")
         belief_key, key = jax.random.split(jax.random.key(seed))

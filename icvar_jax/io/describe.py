@@ -26,6 +26,8 @@ def _as_dict(value: Any) -> Any:
 
 def plain(value: object) -> Json:
     """`value` in JSON's types. Infinity and NaN, which JSON lacks, become None."""
+    if isinstance(value, Frozen):
+        return repr(value)
     value = _as_dict(value)
     if isinstance(value, jax.Array | np.ndarray | np.generic):
         value = np.asarray(value).tolist()

@@ -12,32 +12,30 @@ import numpy as np
 from icvar_jax.backend.memory import check_memory
 from icvar_jax.core.types import FilePath
 
-_VERSION = 1
 
-
-def write_npz(path: FilePath, arrays: Mapping[str, object]) -> None:
+def write_npz(path: FilePath, arrays: Mapping[str, object], version: int = 1) -> None:
     """Replace `path` in one step, so that a failure leaves the old file whole."""
     path = Path(path)
     with tempfile.TemporaryDirectory(dir=path.parent) as folder:
         draft = Path(folder, "draft.npz")
         # Not `savez`, which before NumPy 2.2 has no way to refuse a pickle.
         with zipfile.ZipFile(draft, "w") as archive:
-            for name, array in {"format_version": _VERSION, **arrays}.items():
+            for name, array in {"format_version": version, **arrays}.items():
                 with archive.open(f"{name}.npy", "w", force_zip64=True) as file:
                     np.lib.format.write_array(file, np.asarray(array), allow_pickle=False)
         draft.replace(path)
 
 
 def read_npz(
-    path: FilePath, choose: Callable[[list[str]], list[str]] = list
+    path: FilePath, choose: Callable[[list[str]], list[str]] = list, newest: int = 1
 ) -> dict[str, np.ndarray]:
     """The arrays that `choose` picks by name. A file with no version counts as version 1."""
     try:
         with zipfile.ZipFile(path) as archive:
             members = {name.removesuffix(".npy"): name for name in archive.namelist()}
             stamp = members.pop("format_version", None)
-            version = _VERSION if stamp is None else _read(archive, stamp, 0).tolist()
-            if version != _VERSION:
+            version = 1 if stamp is None else _read(archive, stamp, 0).tolist()
+            if version not in range(1, newest + 1):
                 raise ValueError(f"It has format version {version}. Upgrade icvar-jax to read it.")
             arrays: dict[str, np.ndarray] = {}
             for name in choose(list(members)):

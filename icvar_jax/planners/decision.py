@@ -26,7 +26,8 @@ class Decision(Frozen):
         q_values: `[A]`; infinite for an action that a search never tried.
         actions: `[A, ...]`, in the model's order.
         successor_values: `[A, n]` values of the beliefs that each action led to.
-        successor_weights: `[A, n]` their probabilities; 0 marks padding.
+        successor_weights: `[A, n]` their probabilities; 0 marks padding. Sampled under
+            `Entropic`, successors are drawn more often where the step costs more.
         visits: `[A]` simulations through each action. Searches only.
         tree_full: whether node storage ran out. Searches only.
         tree: the search tree, if `return_tree` was set.

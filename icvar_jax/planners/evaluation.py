@@ -18,6 +18,7 @@ from icvar_jax.planners.levels import Level
 from icvar_jax.planners.policy import Policy, act, as_action, as_policy
 from icvar_jax.planners.recursion import Recursion, values
 from icvar_jax.planners.settings import TreeSettings, on_all_devices, plan_memory
+from icvar_jax.risk.measures import Risk
 
 Evaluation = tuple[TreeSettings, Model, Policy, Action]  # The last is any first action.
 
@@ -28,7 +29,8 @@ def evaluate_policy(
     belief: Belief,
     policy: Policy,
     *,
-    alpha: float,
+    alpha: float | None = None,
+    risk: Risk | None = None,
     horizon: int = 3,
     num_branches: int = 16,
     first_action: Action = None,
@@ -39,13 +41,15 @@ def evaluate_policy(
     Args:
         policy: `policy(key, belief, step) -> action`, with `step` counting from 0, or a planner.
             Each new function object compiles; a `jax.tree_util.Partial` can carry parameters.
+        alpha, risk: the objective; give one, as for `SparseSampling`.
         first_action: if given, take it first, so that the result is Q rather than V.
         settings: `cost_alpha` and the other arguments of `SparseSampling`.
 
     Returns a scalar. Raises if it is not finite, except under `jit` or `vmap`.
     """
     base.check_arguments(key, model, belief)
-    tree = TreeSettings(alpha=alpha, horizon=horizon, num_branches=num_branches, **settings)
+    settings |= {"horizon": horizon, "num_branches": num_branches}
+    tree = TreeSettings(alpha=alpha, risk=risk, **settings)
     check_policy(tree, model)
     check_policy(policy, model)
     inputs = model, as_policy(policy), first_action

@@ -14,18 +14,19 @@ from icvar_jax.backend.memory import check_memory
 from icvar_jax.beliefs.base import Belief
 from icvar_jax.beliefs.builtin import refuse_own_successors
 from icvar_jax.beliefs.categorical import CategoricalBelief, state_probabilities
-from icvar_jax.core.checks import check_alpha, check_sizes, is_traced
+from icvar_jax.core.checks import check_sizes, is_traced
 from icvar_jax.core.frozen import overrides
 from icvar_jax.core.promotion import standard_promotion
 from icvar_jax.core.types import Array, HostOrDevice, PRNGKey
 from icvar_jax.models.model import Model
 from icvar_jax.models.noise import Seed
-from icvar_jax.models.tabular.outcomes import Outcomes
 from icvar_jax.models.tabular.tables import Tables, require_tables, require_tabular, tables_of
 from icvar_jax.planners.base import Planner, launch, solve, working_bytes
 from icvar_jax.planners.decision import Decision, decide
+from icvar_jax.planners.exact_costs import exact_costs
 from icvar_jax.planners.policy import Policy, act, as_policy
-from icvar_jax.risk.cvar import host_tail_mean
+from icvar_jax.risk.measures import Risk
+from icvar_jax.risk.objectives import check_objective, objective_of
 
 _POLICY_CHUNK = 256  # A fixed size, so that the policy compiles once.
 
@@ -43,19 +44,19 @@ class Exact(Planner):
     back to the host, with its inputs at JAX's precision.
 
     Attributes:
-        alpha, horizon, cost_alpha: as for `SparseSampling`.
+        alpha, risk, horizon, cost_alpha: as for `SparseSampling`.
         max_beliefs: refuse a tree that would hold more beliefs than this.
     """
 
     _: dataclasses.KW_ONLY
-    alpha: float
+    alpha: float | None = None
+    risk: Risk | None = None
     horizon: int = 3
     cost_alpha: float = 1.0
     max_beliefs: int = 2_000_000
 
     def __post_init__(self) -> None:
-        check_alpha(self.alpha)
-        check_alpha(self.cost_alpha, "cost_alpha")
+        check_objective(self.alpha, self.risk, self.cost_alpha)
         super().__post_init__()
         check_sizes(vars(self), "horizon max_beliefs")
 
@@ -119,13 +120,15 @@ def _solve(
     num_actions, num_states, num_observations = tables.percepts.shape
     matrix = partial(scipy.sparse.csr_array, shape=(num_states, num_states))
     transitions = [matrix((p, (s, t))) for s, t, p in zip(*tables.outcomes[:3], strict=True)]
+    objective = objective_of(planner)
+    price = exact_costs(objective, tables)
     beliefs, levels, stored = np.asarray(root, float)[None], [], 0
     for step in range(planner.horizon):
         stored += len(beliefs)
         tried = np.ones((num_actions, len(beliefs)), bool)
         if choose is not None:
             tried = np.arange(num_actions)[:, None] == choose(beliefs, step)
-        costs = np.where(tried, _costs(planner, tables.outcomes, beliefs), np.inf)
+        costs, odds = price(beliefs)
         if step == planner.horizon - 1:
             break
         _check_size(planner, step, stored, stored * num_actions * (num_observations + num_states))
@@ -137,27 +140,22 @@ def _solve(
         joint = predicted[action, parent] * tables.percepts[action, :, seen]
         children = np.zeros(chances.shape, int)
         beliefs, children[action, parent, seen] = _merge(joint / joint.sum(-1, keepdims=True))
-        levels.append((costs, chances, children))
-    q_values = costs
+        levels.append((tried, costs, chances, children))
+
+    def back_up(
+        tried: np.ndarray, costs: np.ndarray, later: HostOrDevice, odds: np.ndarray
+    ) -> HostOrDevice:
+        # An action that was not tried has no successors, and so gives NaN until it is masked.
+        with np.errstate(invalid="ignore", divide="ignore"):
+            return np.where(tried, objective.backup(costs, later, discount, odds), np.inf)
+
+    q_values = back_up(tried, costs, np.zeros(odds.shape), odds)
     later = np.zeros((num_actions, 1, num_observations))
     chances = np.broadcast_to(np.arange(num_observations) == 0, later.shape).astype(float)
-    for costs, chances, children in reversed(levels):
+    for tried, costs, chances, children in reversed(levels):
         later = q_values.min(0)[children]
-        q_values = costs + discount * host_tail_mean(later, planner.alpha, chances)
+        q_values = back_up(tried, costs, *(np.moveaxis(x, -1, 0) for x in (later, chances)))
     return q_values[:, 0], later[:, 0], chances[:, 0]
-
-
-def _costs(planner: Exact, outcomes: Outcomes, beliefs: np.ndarray) -> np.ndarray:
-    """c(b, a) `[A, N]` for beliefs `[N, S]`."""
-    if planner.cost_alpha == 1:
-        return outcomes.mean_costs @ beliefs.T
-    rows = []
-    for states, _, probs, costs in zip(*outcomes[:4], strict=True):
-        distinct, which = np.unique(costs, return_inverse=True)
-        _check_size(planner, 0, 0, len(beliefs) * len(distinct))
-        chances = scipy.sparse.csr_array((probs, (states, which)))
-        rows.append(host_tail_mean(distinct[None], planner.cost_alpha, beliefs @ chances))
-    return np.array(rows)
 
 
 def _check_size(planner: Exact, step: int, count: int, numbers: int) -> None:

@@ -13,6 +13,7 @@ from icvar_jax.core.guard import call, one_number
 from icvar_jax.core.types import Array, Numeric
 from icvar_jax.models.model import Model
 from icvar_jax.planners.policy import as_pytree
+from icvar_jax.risk.objectives import Averse
 
 LeafValue: TypeAlias = Callable[[Belief, Array], Numeric]
 
@@ -20,8 +21,8 @@ LeafValue: TypeAlias = Callable[[Belief, Array], Numeric]
 class Traits(NamedTuple):
     """What a planner knows of a leaf value beyond how to call it. The defaults suit a function."""
 
-    # (model, alpha, cost_alpha, steps left): raise if the value was made for another problem.
-    check: Callable[[Model, Numeric, Numeric, int], None] = lambda *_: None
+    # (model, planner, steps left): raise if the value was made for another problem.
+    check: Callable[[Model, Averse, int], None] = lambda *_: None
     working_bytes: Callable[[Belief], int] = lambda belief: 8 * num_bytes(belief)
     action_values: Callable[[Belief, Array], Array] | None = None  # Q-values [A], if it has them
     is_bound: bool = False  # rather than an estimate

@@ -23,6 +23,7 @@ from icvar_jax.core.frozen import STATIC, Frozen
 from icvar_jax.core.types import Action, Array, Device, Numeric, Result
 from icvar_jax.models.model import Model
 from icvar_jax.models.noise import Seed, Siblings
+from icvar_jax.risk.objectives import Objective
 
 Shape: TypeAlias = tuple[int, int]
 
@@ -50,7 +51,7 @@ class Level(Frozen):
         """With new batch axes of size 1."""
         return self.map(lambda x, first: jnp.expand_dims(x, [first + axis for axis in axes]))
 
-    def full(self, value: int) -> Array:
+    def full(self, value: float) -> Array:
         """`value` for every node."""
         return jnp.full((1, 1), value)
 
@@ -96,7 +97,7 @@ class Successors(NamedTuple):
 
 
 def expand(
-    level: Level, model: Model, actions: Action, num_branches: int, cost_alpha: Numeric
+    level: Level, model: Model, actions: Action, num_branches: int, objective: Objective
 ) -> Successors:
     """Draw the successors of `actions` `[G, A, M, ...]`: GenPF, for a whole level."""
     (g, m), a, b = level.shape, length(take(actions, 0)), num_branches
@@ -106,7 +107,7 @@ def expand(
     if parents.scenarios is not None:
         scenarios, branch = parents.scenarios.child(0), jnp.arange(b, dtype=jnp.uint32)
         drawn, siblings = parents.seeds, Siblings(scenarios, branch.reshape(1, 1, 1, b))
-    beliefs, costs = batch(parents.beliefs).successors(drawn, model, actions, cost_alpha, siblings)
+    beliefs, costs = batch(parents.beliefs).successors(drawn, model, actions, objective, siblings)
 
     def merge(x: Array, axis: int) -> Array:
         # A pair of axes that wholly broadcasts stays 1.
@@ -120,11 +121,11 @@ def expand(
     return Successors(children, jnp.moveaxis(costs, 3, 0), (g, a, m, b))
 
 
-def step_costs(level: Level, model: Model, actions: Action, cost_alpha: Numeric) -> Array:
+def step_costs(level: Level, model: Model, actions: Action, objective: Objective) -> Array:
     """c(b, a) `[G, A, M]` alone, for `actions` `[G, A, M, ...]`."""
     (g, m), a, parents = level.shape, length(take(actions, 0)), level.widened(1)
     seeds = (parents.scenarios or parents.seeds).child(_streams(level, a))
-    costs = batch(parents.beliefs).costs(seeds, model, actions, cost_alpha)
+    costs = batch(parents.beliefs).costs(seeds, model, actions, objective)
     return jnp.broadcast_to(costs, (g, a, m))
 
 

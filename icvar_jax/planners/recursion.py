@@ -7,13 +7,12 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
-from icvar_jax.backend.arrays import total
 from icvar_jax.core.types import Action, Array, Numeric
 from icvar_jax.models.model import Model
 from icvar_jax.planners.leaf import leaf_values
 from icvar_jax.planners.levels import Level, Successors, best, expand, step_costs
 from icvar_jax.planners.settings import TreeSettings, branchings, depth_of, devices_of
-from icvar_jax.risk.cvar import tail_mean
+from icvar_jax.risk.objectives import objective_of
 
 
 class Recursion(NamedTuple):
@@ -33,17 +32,17 @@ class Backup(NamedTuple):
 
 
 def q_values(tree: Recursion, step: int, level: Level) -> Backup:
-    """Q(b, a) = c(b, a) + discount * CVaR_alpha[V(b')], from N_b sampled successors b'."""
-    settings, model = tree.settings, tree.model
+    """Q(b, a) from N_b sampled successors b'. The paper's is c(b, a) + discount * CVaR[V(b')]."""
+    settings, model, objective = tree.settings, tree.model, objective_of(tree.settings)
     actions, flaw = tree.choose(level, step)
     if step == branchings(settings):  # Nothing follows this step.
-        return Backup(step_costs(level, model, actions, settings.cost_alpha) + flaw)
+        return Backup(step_costs(level, model, actions, objective) + flaw)
 
-    successors = expand(level, model, actions, settings.num_branches, settings.cost_alpha)
+    successors = expand(level, model, actions, settings.num_branches, objective)
     devices = devices_of(settings) if step == 0 else ()
     later = successors.valued(partial(values, tree, step + 1), tree.tile_sizes[step + 1], devices)
-    cost = total(successors.costs) / len(successors.costs) + flaw
-    return Backup(cost + model.discount * tail_mean(later, settings.alpha), successors, later)
+    q = objective.backup(successors.costs, later, model.discount)
+    return Backup(q + flaw, successors, later)
 
 
 def values(tree: Recursion, step: int, level: Level) -> Array:
@@ -51,4 +50,6 @@ def values(tree: Recursion, step: int, level: Level) -> Array:
     settings = tree.settings
     if step < depth_of(settings):
         return best(q_values(tree, step, level).q_values)
+    if settings.leaf_value is None:
+        return level.full(0.0)
     return leaf_values(settings.leaf_value, level.beliefs, level.full(settings.horizon - step))

@@ -10,12 +10,14 @@ from icvar_jax.backend.arrays import num_bytes
 from icvar_jax.backend.memory import check_memory, chunk_bytes
 from icvar_jax.beliefs.base import Belief
 from icvar_jax.beliefs.batch import native
-from icvar_jax.core.checks import check_alpha, check_choice, check_sizes, is_traced
+from icvar_jax.core.checks import check_choice, check_sizes, is_traced
 from icvar_jax.core.frozen import STATIC, Frozen, with_fields
 from icvar_jax.core.types import ArrayTree, Device, PyTree
 from icvar_jax.models.model import Model
 from icvar_jax.planners.base import check_policy
 from icvar_jax.planners.leaf import LeafValue, as_leaf_value, traits
+from icvar_jax.risk.measures import JointCVaR, Risk
+from icvar_jax.risk.objectives import check_objective, objective_of
 
 SAMPLING = ("independent", "shared")
 _MIN_TO_SPREAD = 1000  # Leaves of one action sequence from which more devices are worth it.
@@ -27,7 +29,8 @@ class TreeSettings(Frozen):
     """What sparse sampling and policy evaluation share. `SparseSampling` documents the fields."""
 
     _: dataclasses.KW_ONLY
-    alpha: float
+    alpha: float | None = None
+    risk: Risk | None = None
     horizon: int = 3
     num_branches: int = 16
     cost_alpha: float = 1.0
@@ -39,8 +42,7 @@ class TreeSettings(Frozen):
     _devices: tuple[Device, ...] = dataclasses.field(default=(), init=False, metadata=STATIC)
 
     def __post_init__(self) -> None:
-        check_alpha(self.alpha)
-        check_alpha(self.cost_alpha, "cost_alpha")
+        check_objective(self.alpha, self.risk, self.cost_alpha)
         super().__post_init__()
         check_sizes(vars(self), "horizon num_branches max_beliefs", optional="memory_budget depth")
         check_choice("sampling", self.sampling, SAMPLING)
@@ -48,12 +50,14 @@ class TreeSettings(Frozen):
         beyond = self.horizon - depth_of(self)
         if beyond < 0 or (beyond > 0 and self.leaf_value is None):
             raise ValueError("depth must be at most the horizon, and below it needs a leaf_value.")
-        share = self.alpha * self.num_branches
-        if branchings(self) and not is_traced(share) and self.alpha < 1 and share <= 1:
+        alpha = self.risk.alpha if isinstance(self.risk, JointCVaR) else self.alpha
+        if alpha is None or is_traced(alpha) or not branchings(self):
+            return
+        if alpha < 1 and alpha * self.num_branches <= 1:
             warnings.warn(
-                f"alpha={self.alpha:g} is at most 1/num_branches, so each CVaR is the worst of "
+                f"alpha={alpha:g} is at most 1/num_branches, so each CVaR is the worst of "
                 f"{self.num_branches} branches and a lower alpha changes nothing. "
-                f"Use num_branches > {1 / self.alpha:.0f} to resolve the tail.",
+                f"Use num_branches > {1 / alpha:.0f} to resolve the tail.",
                 stacklevel=3,
             )
 
@@ -61,7 +65,7 @@ class TreeSettings(Frozen):
 @check_policy.register
 def _check(settings: TreeSettings, model: Model) -> None:
     steps_left = settings.horizon - depth_of(settings)
-    traits(settings.leaf_value).check(model, settings.alpha, settings.cost_alpha, steps_left)
+    traits(settings.leaf_value).check(model, settings, steps_left)
 
 
 def depth_of(settings: TreeSettings) -> int:
@@ -69,8 +73,9 @@ def depth_of(settings: TreeSettings) -> int:
 
 
 def branchings(settings: TreeSettings) -> int:
-    """Levels that draw successors. With no leaf value, the last one needs costs only."""
-    return depth_of(settings) - (settings.leaf_value is None)
+    """Levels that draw successors. The last needs only costs, unless something depends on them."""
+    needed = settings.leaf_value is not None or objective_of(settings).conditions_cost
+    return depth_of(settings) - (not needed)
 
 
 def devices_of(settings: TreeSettings) -> tuple[Device, ...]:

@@ -1,1 +1,1 @@
-"""CVaR, and the paper's bounds on its estimates."""
+"""Risk measures, the objectives made of them, and the paper's bounds on its estimates."""

@@ -130,15 +130,6 @@ def _value_at_risk(values: Array, weights: Array, tail: Array, guess: Array | No
     return lax.while_loop(lambda carry: jnp.any(carry[1] < carry[2]), narrow, start)[2]
 
 
-def step_cost(costs: Array, weights: Array, cost_alpha: Numeric) -> Array:
-    """c(b, a) from `[n, ...]` costs and weights: their mean, or their CVaR if `cost_alpha` < 1."""
-
-    def mean() -> Array:
-        return fold(jnp.add, weights, costs, of=jnp.multiply) / total(weights)
-
-    return lax.cond(cost_alpha == 1, mean, lambda: tail_mean(costs, cost_alpha, weights))
-
-
 def host_tail_mean(values: np.ndarray, alpha: float, weights: np.ndarray) -> np.ndarray:
     """CVaR over the last axis in NumPy, for float64 answers whatever precision JAX is set to.
 

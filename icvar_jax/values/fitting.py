@@ -24,6 +24,8 @@ from icvar_jax.models.model import Model
 from icvar_jax.models.noise import Seed
 from icvar_jax.planners.base import check_finite, check_key_and_model, plan_once, working_bytes
 from icvar_jax.planners.sparse import SparseSampling
+from icvar_jax.risk.measures import Risk
+from icvar_jax.risk.objectives import Iterated
 from icvar_jax.values.fitted import FittedValue
 from icvar_jax.values.network import Network, network_values, new_network
 
@@ -35,7 +37,8 @@ def fit_value(
     key: PRNGKey,
     model: Model,
     *,
-    alpha: float,
+    alpha: float | None = None,
+    risk: Risk | None = None,
     horizon: int,
     cost_alpha: float = 1.0,
     num_branches: int = 64,
@@ -52,6 +55,7 @@ def fit_value(
     regresses it on the results. No gradient passes through the backup.
 
     Args:
+        alpha, risk, cost_alpha: the objective, as for `SparseSampling`.
         num_branches: successors of each action in a backup.
         beliefs: where to fit. By default `num_beliefs` of them: from random walks, with 20
             particles, and for a tabular model exact and half of them drawn at random. A tenth
@@ -60,7 +64,7 @@ def fit_value(
         width: of the network's hidden layers.
     """
     check_key_and_model(key, model)
-    backup = SparseSampling(alpha=alpha, horizon=1, num_branches=num_branches)
+    backup = SparseSampling(alpha=alpha, risk=risk, horizon=1, num_branches=num_branches)
     backup = backup.replace(cost_alpha=cost_alpha)
     check_sizes(locals(), "horizon num_beliefs width", optional="num_iterations")
     iterations = num_iterations or horizon + 5
@@ -80,7 +84,7 @@ def fit_value(
     if isinstance(stack, CategoricalBelief):  # With no particles to share, this only stratifies.
         backup = backup.replace(sampling="shared")
     network = new_network(network_key, model, stack, width, horizon)
-    value = FittedValue(model, horizon, alpha, cost_alpha, 0.0, network)
+    value = FittedValue(model, horizon, alpha, cost_alpha, 0.0, network, risk)
     size = horizon * working_bytes(backup.replace(leaf_value=value), model, take(stack, 0))
 
     def targets(i: int, beliefs: Belief) -> np.ndarray:
@@ -116,7 +120,7 @@ def _wander(key: PRNGKey, shared: tuple[Model, int], _: Array) -> Belief:
         if isinstance(belief, ParticleBelief):  # As a filter would, now and then.
             belief = select(seed.uniform() < 0.5, belief.resample(seed.key()), belief)
         action = random_action(model, seed.named("action"))
-        return batch(belief).successors(seed, model, action, 1.0, None)[0]
+        return batch(belief).successors(seed, model, action, Iterated(1.0), None)[0]
 
     steps = jax.random.randint(length_key, (), 0, horizon + 1)
     belief = lax.fori_loop(0, steps, step, initial_belief(start_key, model, None))

@@ -20,8 +20,8 @@ from icvar_jax.values.base import ModelValue, check_problem
 class FullyObservedValue(ModelValue):
     """The least expected cost if the state were revealed after the next action (QMDP).
 
-    It never exceeds the true value, at any `alpha` or `cost_alpha`: seeing the state can only
-    help, and a CVaR is never below the mean. The same recursion with CVaR over states would be no
+    It never exceeds the true value, under any objective: seeing the state can only help,
+    and no risk is below the mean. The same recursion with CVaR over states would be no
     bound, since it charges for bad states that no observation would ever single out.
 
     Attributes:
@@ -54,7 +54,7 @@ class FullyObservedValue(ModelValue):
 @traits.register
 def _traits(value: FullyObservedValue) -> Traits:
     return Traits(
-        check=lambda model, alpha, cost_alpha, steps: check_problem(value, model, steps),
+        check=lambda model, planner, steps: check_problem(value, model, steps),
         working_bytes=lambda belief: 8 * sum(value._q_values.shape[1:]),
         action_values=None if overrides(value, "__call__") else value._action_values,
         is_bound=True,

@@ -64,6 +64,23 @@ def test_repeats_and_batches(tmp_path):
     assert values["value"] == pytest.approx([45.95] * 3)
 
 
+def test_risks():
+    def opening(aversion):
+        return np.log((np.exp(100 * aversion) + np.exp(-10 * aversion)) / 2) / aversion
+
+    line = "tiger --planner exact --horizon 1 --risk"
+    assert result(f"plan {line} entropic:0.04")["q_values"][1] == pytest.approx(opening(0.04))
+    assert result(f"plan {line} joint-cvar:0.1,0.3")["q_values"][1] == pytest.approx(45)
+    rows = result(f"sweep {line} entropic:0.01 --risk joint-cvar:0.5")["rows"]
+    assert [row["q.open-left"] for row in rows] == pytest.approx([opening(0.01), 45])
+    rows = result(f"sweep {line} entropic:1 --vary risk.aversion=0.01,0.1")["rows"]
+    assert [row["q.open-left"] for row in rows] == pytest.approx([opening(0.01), opening(0.1)])
+    assert all("risk" not in row for row in rows)
+    found = result("evaluate tiger --horizon 1 --risk entropic:0.04 --policy open-left")
+    assert found["value"] == pytest.approx(opening(0.04))
+    assert result(f"episodes {line} entropic:0.04 --episodes 2 --steps 1")["returns"] == [1, 1]
+
+
 def test_continuous_actions_get_a_search():
     found = result("plan lightdark --horizon 1 --simulations 16")
     assert np.linalg.norm(found["action"]) == pytest.approx(1) and sum(found["visits"]) == 16
@@ -76,6 +93,10 @@ def test_continuous_actions_get_a_search():
         ("plan lasertag --set slip=1", "Unknown parameter 'slip'"),
         ("plan lasertag --set move_cost=x", "must be a number"),
         ("plan tiger --alpha nan", "alpha must be in (0, 1]"),
+        ("plan tiger --alpha 0.5 --risk entropic:0.1", "not both"),
+        ("plan tiger --risk entropic", "Write entropic:0.04"),
+        ("plan tiger --risk joint-cvar:2", "alpha must be in"),
+        ("plan tiger --risk entropic:1 --planner pomcpow", "Use PFTDPW"),
         ("plan tiger --particles 0", "at least 1"),
         ("plan tiger --belief 0,0", "all zero"),
         ("plan tiger --belief 1,2,3", "has 2 states"),

@@ -67,6 +67,7 @@ def test_saved_values_load_and_other_problems_are_refused(fitted, tmp_path):
     planner = icvar.SparseSampling(alpha=0.7, horizon=5, depth=1, leaf_value=fitted)
     for changes, model, cause in (
         ({"alpha": 0.5}, Tiger(), "alpha was 0.7"),
+        ({"alpha": None, "risk": icvar.Entropic(0.1)}, Tiger(), "risk was None"),
         ({"horizon": 20}, Tiger(), "covers 8 steps"),
         ({}, Tiger(tiger_cost=50), "model.costs"),
     ):
@@ -94,3 +95,20 @@ def test_particle_values_ignore_order_and_ended_states():
     # A step right lands about 0.5, and the mean absolute value of noise 0.5 is 0.4.
     assert value(beliefs[0], 1) == pytest.approx(0.41, abs=0.1) and value(beliefs[0], 0) == 0
     assert value(jax.tree.map(lambda leaf: leaf + 9, beliefs[0]), 1) == 0
+
+
+@pytest.mark.optimised
+@pytest.mark.parametrize("risk", [icvar.JointCVaR(0.5, 0.5), icvar.Entropic(0.02)], ids=repr)
+def test_a_value_fitted_for_a_risk(risk, tmp_path):
+    value = icvar.fit_value(KEY, Tiger(), risk=risk, horizon=3, num_branches=128, num_beliefs=1000)
+    beliefs = [CategoricalBelief([p, 1 - p]) for p in np.linspace(0.003, 0.997, 15)]
+    truth = np.array([exact(Tiger(), b, risk=risk, horizon=3).value for b in beliefs])
+    assert abs(np.array([value(b, 3) for b in beliefs]) - truth).mean() < 0.05 * np.ptp(truth)
+    value.save(tmp_path / "value.npz")
+    loaded = icvar.FittedValue.load(tmp_path / "value.npz", Tiger())
+    assert repr(loaded.risk) == repr(risk) and loaded(beliefs[0], 3) == value(beliefs[0], 3)
+    planner = icvar.SparseSampling(risk=risk, horizon=4, depth=1, leaf_value=loaded)
+    assert planner.plan(KEY, Tiger(), beliefs[7]).index == 0
+    for other in {"risk": icvar.Entropic(0.03)}, {"risk": None, "alpha": 0.5}:
+        with pytest.raises(ValueError, match="another problem: risk"):
+            planner.replace(**other).plan(KEY, Tiger(), beliefs[0])

@@ -104,7 +104,10 @@ class TabularPOMDP(Model):
         for name in changes:
             check_choice("parameter", name, ["transitions", "costs", *kept])
         reprice = "transitions" in changes and "costs" not in changes
-        kept |= {"transitions": unpack(self._outcomes), "costs": self.costs if reprice else LISTED}
+        entries = unpack(self._outcomes)
+        if changes.keys() & {"observations", "costs"}:  # No cost goes with an observation now.
+            entries = entries._replace(seen=None)
+        kept |= {"transitions": entries, "costs": self.costs if reprice else LISTED}
         changed = copy.copy(self)  # A subclass's constructor may take other arguments.
         TabularPOMDP.__init__(changed, **kept | changes)
         return changed

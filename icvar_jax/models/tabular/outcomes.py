@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
@@ -16,12 +17,13 @@ _ROUNDING = 5e-3
 
 
 class Entries(NamedTuple):
-    """N outcomes, in the order of their rows. A next state recurs if its cost is random."""
+    """N outcomes, in the order of their rows. A next state recurs if its cost varies."""
 
     rows: np.ndarray  # [N] action * S + state
     targets: np.ndarray  # [N] the next state
     probs: np.ndarray  # [N]
     costs: np.ndarray  # [N]
+    seen: np.ndarray | None = None  # [N] the observation that a cost goes with, or -1 for any
 
 
 class Outcomes(NamedTuple):
@@ -34,6 +36,7 @@ class Outcomes(NamedTuple):
     sums: HostOrDevice  # [A, E] partial sums of each state's probabilities, for sampling
     starts: HostOrDevice  # [A, S + 1] where each state's outcomes begin
     mean_costs: HostOrDevice  # [A, S]
+    seen: HostOrDevice  # [A, E], or None if no cost depends on the observation
 
 
 class RowError(ValueError):
@@ -90,7 +93,7 @@ def list_entries(transitions: Any) -> tuple[Entries, tuple[int, ...]]:
 def pack(entries: Entries, labels: Sequence[Sequence[str]]) -> Outcomes:
     """Check and normalise the entries of the actions and states that `labels` names."""
     num_actions, num_states = map(len, labels)
-    rows, targets, probs, costs = entries
+    rows, targets, probs, costs, seen = entries
 
     def by_row(values: np.ndarray) -> np.ndarray:
         return np.bincount(rows, values, num_actions * num_states).reshape(num_actions, num_states)
@@ -116,13 +119,14 @@ def pack(entries: Entries, labels: Sequence[Sequence[str]]) -> Outcomes:
         sums=sums[index],
         starts=(starts - first).astype(np.int32),
         mean_costs=by_row(probs * costs),
+        seen=None if seen is None else seen[index].astype(np.int32),
     )
 
 
 def unpack(outcomes: Outcomes) -> Entries:
     sources, targets, probs, costs = map(np.asarray, outcomes[:4])
     rows = np.arange(len(sources))[:, None] * outcomes.mean_costs.shape[1] + sources
-    return Entries(*(x[probs > 0] for x in (rows, targets, probs, costs)))
+    return jax.tree.map(lambda x: x[probs > 0], Entries(rows, targets, probs, costs, outcomes.seen))
 
 
 def dense(outcomes: Outcomes, costs: bool) -> np.ndarray:
@@ -138,7 +142,7 @@ def dense(outcomes: Outcomes, costs: bool) -> np.ndarray:
     return table.reshape(num_actions, num_states, num_states)
 
 
-def predict(outcomes: Outcomes, probs: Array, action: Array) -> Array:
-    """The distribution `[S]` of the next state, from that of this one."""
+def predict(outcomes: Outcomes, probs: Array, action: Array, size: int | None = None) -> Array:
+    """The distribution `[S]` of the next state, or `[size]` of other targets, from this one's."""
     sources, targets, chances = (jnp.asarray(x)[action] for x in outcomes[:3])
-    return jnp.zeros_like(probs).at[targets].add(probs[sources] * chances)
+    return jnp.zeros_like(probs, shape=size).at[targets].add(probs[sources] * chances)

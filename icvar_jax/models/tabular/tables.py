@@ -34,6 +34,8 @@ def tables_of(model: Model) -> Tables:
         costs=xp.where(stays, 0, outcomes.costs),
         mean_costs=xp.where(ended[None], 0, outcomes.mean_costs),
     )
+    if outcomes.seen is not None:  # The end of the episode hides the observation.
+        outcomes = outcomes._replace(seen=xp.where(ended[outcomes.targets], -1, outcomes.seen))
     return Tables(outcomes, xp.concatenate([xp.where(column, 0, seen), column.astype(float)], -1))
 
 

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
+from icvar_jax.backend.arrays import take
 from icvar_jax.backend.memory import check_memory
 from icvar_jax.models.tabular.outcomes import Entries, check_entries
 
@@ -91,23 +92,36 @@ def priced(entries: Entries, writes: list[Write], observations: np.ndarray) -> E
 
     common, common_order = np.zeros(len(entries.rows)), np.full(len(entries.rows), -1)
     apply(common, common_order, groups["all"], 0)
-    rest, parts, count = np.ones(len(common)), [], len(common)
-    for seen in range(num_observations):
-        if orders := groups["each"] + groups[seen]:
-            table = common.copy()
-            apply(table, common_order.copy(), orders, seen)
-            chance = observations[entries.rows // num_states, entries.targets, seen]
-            differs = np.flatnonzero((table != common) & (chance > 0))
-            count = _grown(count, len(differs))
-            parts.append((differs, table[differs], chance[differs]))
-            rest[differs] -= chance[differs]
-    if not parts:
+    if not groups.keys() - {"all"}:
         return entries._replace(costs=common)
-    left = np.flatnonzero(rest > 1e-12)
-    parts.append((left, common[left], rest[left]))
-    index, values, shares = map(np.concatenate, zip(*parts, strict=True))
-    # Observations with one value share an entry. Complex numbers sort as pairs.
-    pairs, which = np.unique(index + 1j * values, return_inverse=True)
-    index = pairs.real.astype(int)
-    probs = entries.probs[index] * np.bincount(which, shares)
-    return Entries(entries.rows[index], entries.targets[index], probs, pairs.imag)
+    low, high, changes = np.full(len(common), np.inf), np.full(len(common), -np.inf), []
+    actions, count = entries.rows // num_states, len(common)
+    for seen in range(num_observations):
+        table = common.copy()
+        apply(table, common_order.copy(), groups["each"] + groups[seen], seen)
+        possible = observations[actions, entries.targets, seen] > 0
+        np.minimum(low, table, out=low, where=possible)
+        np.maximum(high, table, out=high, where=possible)
+        differs = np.flatnonzero(possible & (table != common))
+        count = _grown(count, len(differs))
+        changes.append((differs, table[differs]))
+    varies = np.flatnonzero(low < high)
+    if not len(varies):
+        return entries._replace(costs=low)
+    _grown(0, len(varies) * num_observations)
+    chances = observations[actions[varies], entries.targets[varies]]  # [V, Z]
+    costs = np.repeat(common[varies, None], num_observations, 1)
+    for seen, (places, values) in enumerate(changes):
+        kept = low[places] < high[places]
+        costs[np.searchsorted(varies, places[kept]), seen] = values[kept]
+    which, observed = np.nonzero(chances)
+    whole = np.flatnonzero(low == high)
+    index = np.append(whole, varies[which])
+    split = Entries(
+        entries.rows[index],
+        entries.targets[index],
+        entries.probs[index] * np.append(np.ones(len(whole)), chances[which, observed]),
+        np.append(low[whole], costs[which, observed]),
+        np.append(np.full(len(whole), -1), observed),
+    )
+    return take(split, np.argsort(index, kind="stable"))

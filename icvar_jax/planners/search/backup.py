@@ -8,7 +8,8 @@ from icvar_jax.backend.xla import staged
 from icvar_jax.core.types import Array, Numeric
 from icvar_jax.planners.search.rules import Move, Rules, Trail
 from icvar_jax.planners.search.tree import Tree, child_table, claim_rows, write
-from icvar_jax.risk.cvar import tail_mean, tail_mean_near
+from icvar_jax.risk.cvar import tail_mean_near
+from icvar_jax.risk.objectives import Iterated
 
 
 def back_up(rules: Rules, tree: Tree, trail: Trail, num_levels: Array) -> Tree:
@@ -28,14 +29,15 @@ def back_up(rules: Rules, tree: Tree, trail: Trail, num_levels: Array) -> Tree:
             cost_weights=write(tree.cost_weights, move.on, edge, weight, "add"),
         )
         tree = tree._replace(costs=_average_in(tree.costs, move, cost, weight, tree.cost_weights))
-        if rules.alpha is None:
+        if rules.objective is None:
             future = jnp.where(went_on, later, fetch(tree.values, move.child))
             later = cost + rules.model.discount * future
             q_values = _average_in(tree.q_values, move, later, 1, tree.visits)
         else:
-            risk, levels = _risk(rules, tree, move, depth)
+            q, levels = _risk(rules, tree, move, depth)
             tree = tree._replace(root_levels=levels)
-            q = read(tree.costs, *edge) + rules.model.discount * risk
+            if not rules.objective.joint:
+                q = read(tree.costs, *edge) + rules.model.discount * q
             q_values = write(tree.q_values, move.on, edge, q)
         q_rows, visits = read((q_values, tree.visits), move.node)
         least = jnp.where(visits > 0, q_rows, jnp.inf).min(1)
@@ -77,29 +79,32 @@ def _average_in(means: Array, move: Move, samples: Array, weight: Numeric, total
     return write(means, move.on, edge, change(), "add")
 
 
-def _children(tree: Tree, node: Array, slot: Array, root: bool) -> tuple[Array, Array]:
-    """The values and weights `[W, K]` of the children of K action slots."""
-    children, present = child_table(tree, node, slot, root)
-    values, weights = read((tree.values, tree.weights), children)
-    return values, jnp.where(present, weights, 0)
-
-
 def _risk(rules: Rules, tree: Tree, move: Move, depth: Array) -> tuple[Array, Array]:
-    """The CVaR `[K]` of the children of each path's action, and the new `root_levels`."""
+    """The risk `[K]` of the children of each path's action, and the new `root_levels`."""
+    objective, every = rules.objective, jnp.arange(rules.num_slots)
+    assert objective is not None
+
+    def children(node: Array, slot: Array, root: bool) -> tuple[Array, Array]:
+        """Their values, with their costs if those are inside the measure, and weights `[W, K]`."""
+        nodes, present = child_table(tree, node, slot, root)
+        values, weights, costs = read((tree.values, tree.weights, tree.step_costs), nodes)
+        if objective.joint:
+            values = jnp.where(present, costs + rules.model.discount * values, 0)
+        return values, jnp.where(present, weights, 0)
 
     def below_root() -> tuple[Array, Array]:
-        values, weights = _children(tree, move.node, move.slot, root=False)
-        return tail_mean(values, rules.alpha, weights), tree.root_levels
+        return objective.measure(*children(move.node, move.slot, root=False)), tree.root_levels
 
-    return lax.cond(depth == 0, lambda: _root_risk(rules, tree, move), below_root)
+    def at_root() -> tuple[Array, Array]:
+        if len(move.slot) > 1:
+            risks = objective.measure(*children(0 * every, every, root=True))
+            return read(risks, move.slot), tree.root_levels
+        values, weights = children(move.node, move.slot, root=True)
+        if not isinstance(objective, Iterated):
+            return objective.measure(values, weights), tree.root_levels
+        # One path changes one child, which hardly moves the value at risk.
+        guess = read(tree.root_levels, move.slot)
+        risk, level = tail_mean_near(values, objective.alpha, weights, guess)
+        return risk, jnp.where(every == move.slot, level, tree.root_levels)
 
-
-def _root_risk(rules: Rules, tree: Tree, move: Move) -> tuple[Array, Array]:
-    every = jnp.arange(rules.num_slots)
-    if len(move.slot) > 1:
-        values, weights = _children(tree, 0 * every, every, root=True)
-        return read(tail_mean(values, rules.alpha, weights), move.slot), tree.root_levels
-    # One path changes one child, which hardly moves the value at risk.
-    values, weights = _children(tree, move.node, move.slot, root=True)
-    risk, level = tail_mean_near(values, rules.alpha, weights, read(tree.root_levels, move.slot))
-    return risk, jnp.where(every == move.slot, level, tree.root_levels)
+    return lax.cond(depth == 0, at_root, below_root)

@@ -17,6 +17,7 @@ from icvar_jax.planners.search.driver import rules_of
 from icvar_jax.planners.search.rules import Cargo, Expansion, Rules
 from icvar_jax.planners.search.settings import Search
 from icvar_jax.planners.search.states import StateExpansion, StateSearch
+from icvar_jax.risk.objectives import Iterated
 
 
 class _RiskNeutralSearch(Search):
@@ -58,7 +59,7 @@ def _check(search: _RiskNeutralSearch, model: Model) -> None:
 
 @rules_of.register
 def _rules(search: _RiskNeutralSearch, seed: Seed, model: Model, belief: Belief) -> Rules:
-    expansion: Expansion = BeliefExpansion(model, belief, 1.0)
+    expansion: Expansion = BeliefExpansion(model, belief, Iterated(1.0))
     if isinstance(search, POMCPOW):
         expansion = StateExpansion(model, belief, search.reservoir_size, "resampled")
     policy, scale = search.rollout_policy, search.exploration * cost_span(model)

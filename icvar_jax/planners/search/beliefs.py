@@ -11,12 +11,13 @@ from icvar_jax.backend.xla import staged
 from icvar_jax.beliefs.base import Belief
 from icvar_jax.beliefs.batch import batch
 from icvar_jax.beliefs.particle import sample_sizes
-from icvar_jax.core.types import Action, Array, Numeric
+from icvar_jax.core.types import Action, Array
 from icvar_jax.models.model import Model
 from icvar_jax.models.noise import Seed
 from icvar_jax.planners.leaf import LeafValue, leaf_values, traits
 from icvar_jax.planners.search.rules import Move, Step
 from icvar_jax.planners.search.tree import Tree, append
+from icvar_jax.risk.objectives import Objective
 
 
 class BeliefExpansion(NamedTuple):
@@ -24,7 +25,7 @@ class BeliefExpansion(NamedTuple):
 
     model: Model
     root: Belief
-    cost_alpha: Numeric
+    objective: Objective
 
     @property
     def axis(self) -> int:
@@ -48,7 +49,7 @@ class BeliefExpansion(NamedTuple):
     ) -> tuple[None, Step]:
         def redraw() -> Step:
             beliefs = self.leave(tree, move.node, None)
-            cost = batch(beliefs).costs(seed, self.model, action, self.cost_alpha)
+            cost = batch(beliefs).costs(seed, self.model, action, self.objective)
             return Step(cost, jnp.ones_like(cost))
 
         # A full tree draws no more children, so fresh costs are what it can still refine.
@@ -63,7 +64,7 @@ class BeliefExpansion(NamedTuple):
         return read(tree.contents, *[slice(None)] * self.axis, node)
 
     def extend(self, seed: Seed, cargo: Belief, action: Action) -> tuple[Belief, Array]:
-        beliefs, cost = batch(cargo).successors(seed, self.model, action, self.cost_alpha, None)
+        beliefs, cost = batch(cargo).successors(seed, self.model, action, self.objective, None)
         return jax.tree.map(lambda new, old: new.astype(old.dtype), beliefs, cargo), cost
 
     def settle(self, seed: Seed, cargo: Belief, cost: Array, action: Action) -> Step:
@@ -82,9 +83,9 @@ class BeliefExpansion(NamedTuple):
         # All actions meet the same noise, which is cheaper and makes them easier to tell apart.
         beliefs, seed = batch(cargo).index(None), take(seed.child(0), None)
         if leaf is None:
-            return beliefs.costs(seed, self.model, actions, self.cost_alpha)
+            return beliefs.costs(seed, self.model, actions, self.objective)
         if known := traits(leaf).action_values:  # Free of the noise of one successor.
             return batch(cargo).each(known, 1, steps_left).T
-        after, cost = beliefs.successors(seed, self.model, actions, self.cost_alpha, None)
+        after, cost = beliefs.successors(seed, self.model, actions, self.objective, None)
         later = leaf_values(leaf, after, jnp.maximum(steps_left - 1, 0)[None])
         return cost + self.model.discount * jnp.where(steps_left > 1, later, 0)

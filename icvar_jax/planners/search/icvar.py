@@ -7,7 +7,7 @@ from typing import ClassVar
 import jax.numpy as jnp
 
 from icvar_jax.beliefs.base import Belief
-from icvar_jax.core.checks import check_alpha, check_choice, check_range
+from icvar_jax.core.checks import check_choice, check_range
 from icvar_jax.core.types import Array, Numeric, Settings
 from icvar_jax.models.model import Model, cost_span
 from icvar_jax.models.noise import Seed
@@ -19,6 +19,8 @@ from icvar_jax.planners.search.rules import Rules
 from icvar_jax.planners.search.settings import Search
 from icvar_jax.planners.search.states import StateExpansion, StateSearch, blind_costs
 from icvar_jax.risk.bounds import log_geometric_sum
+from icvar_jax.risk.measures import Risk
+from icvar_jax.risk.objectives import Iterated, Objective, check_objective, objective_of
 
 _PAPER_RULES: Settings = {"alpha": 0.1, "action_order": "random"}
 
@@ -27,12 +29,13 @@ class _RiskAverseSearch(Search):
     """A search with CVaR backups."""
 
     _: dataclasses.KW_ONLY
-    alpha: float
+    alpha: float | None = None
+    risk: Risk | None = None
     delta: float = 0.05
     action_order: str = "cheapest"
 
     def __post_init__(self) -> None:
-        check_alpha(self.alpha)
+        check_objective(self.alpha, self.risk)
         super().__post_init__()
         check_range("delta", self.delta, 0, 1, "(]")
         check_choice("action_order", self.action_order, ("cheapest", "random"))
@@ -43,6 +46,7 @@ class PFTDPW(_RiskAverseSearch):
 
     Attributes:
         alpha: the share of worst successors that each CVaR averages, in (0, 1].
+        risk: a `JointCVaR` or an `Entropic`, in place of `alpha` and `cost_alpha`.
         cost_alpha: the risk level within one step's cost. The paper's is 1, the mean.
         delta: the confidence parameter of the exploration bonus.
         action_order: try a node's actions "cheapest" first, or in "random" order.
@@ -63,7 +67,7 @@ class PFTDPW(_RiskAverseSearch):
     _paper_rules: ClassVar[Settings] = _PAPER_RULES
 
     def __post_init__(self) -> None:
-        check_alpha(self.cost_alpha, "cost_alpha")
+        check_objective(self.alpha, self.risk, self.cost_alpha)
         super().__post_init__()
         self._set(leaf_value=as_leaf_value(self.leaf_value))
         if self.play_out is False and self.leaf_value is None:
@@ -74,7 +78,7 @@ class POMCPOW(StateSearch, _RiskAverseSearch):
     """ICVaR-POMCPOW: tree search that simulates one state at a time, with CVaR backups.
 
     Attributes:
-        alpha, delta: as for `PFTDPW`.
+        alpha, delta: as for `PFTDPW`. It refuses a `risk`.
         action_order: "cheapest" orders listed actions by the CVaR of their cost along random
             walks from the root belief, never by a node's own state. Sampled ones come at random.
         reservoir_size: the states kept at each node.
@@ -89,33 +93,45 @@ class POMCPOW(StateSearch, _RiskAverseSearch):
 
     _paper_rules: ClassVar[Settings] = _PAPER_RULES | {"density_weighted_costs": True}
 
+    def __post_init__(self) -> None:
+        if self.risk is not None:
+            raise ValueError(
+                "POMCPOW takes only alpha: a new node holds one state, which says little about the "
+                "cost given its observation. Use PFTDPW or SparseSampling with risk=."
+            )
+        super().__post_init__()
+
 
 @check_policy.register
 def _check(search: PFTDPW, model: Model) -> None:
-    traits(search.leaf_value).check(model, search.alpha, search.cost_alpha, search.horizon)
+    traits(search.leaf_value).check(model, search, search.horizon)
 
 
 @rules_of.register
 def pft_dpw(search: PFTDPW, seed: Seed, model: Model, belief: Belief) -> Rules:
-    expansion, leaf = BeliefExpansion(model, belief, search.cost_alpha), search.leaf_value
+    objective, leaf = objective_of(search), search.leaf_value
+    expansion = BeliefExpansion(model, belief, objective)
     play_out = leaf is None or traits(leaf).is_bound if search.play_out is None else search.play_out
     order = partial(expansion.cheapest, leaf) if search.action_order == "cheapest" else None
     first = None if play_out else partial(leaf_values, leaf)
-    explore = partial(bonus, search, search.exploration * cost_span(model))
-    return Rules(search, model, seed, expansion, explore, search.alpha, order=order, leaf=first)
+    explore = partial(bonus, search, objective, cost_span(model))
+    return Rules(search, model, seed, expansion, explore, objective, order=order, leaf=first)
 
 
 @rules_of.register
 def pomcpow(search: POMCPOW, seed: Seed, model: Model, belief: Belief) -> Rules:
     costs, keys = "density" if search.density_weighted_costs else "generated", None
+    objective = Iterated(search.alpha)
     if search.action_order == "cheapest":
-        keys = blind_costs(seed.named("setup"), model, belief, search.horizon, search.alpha)
+        keys = blind_costs(seed.named("setup"), model, belief, search.horizon, objective.alpha)
     expansion = StateExpansion(model, belief, search.reservoir_size, costs)
-    explore = partial(bonus, search, search.exploration * cost_span(model))
-    return Rules(search, model, seed, expansion, explore, search.alpha, keys)
+    explore = partial(bonus, search, objective, cost_span(model))
+    return Rules(search, model, seed, expansion, explore, objective, keys)
 
 
-def bonus(search: _RiskAverseSearch, scale: Numeric, visits: Array, steps_left: Array) -> Array:
+def bonus(
+    search: _RiskAverseSearch, objective: Objective, span: Numeric, visits: Array, steps_left: Array
+) -> Array:
     """The exploration bonus that comes from Theorem 1, for an action that has had one visit."""
     events = log_geometric_sum(jnp.log(visits), steps_left, jnp) - jnp.log(search.delta)
-    return scale * jnp.sqrt(jnp.maximum(events, 0) / search.alpha)
+    return search.exploration * span * jnp.sqrt(jnp.maximum(events, 0) / objective.tail_share)

@@ -16,6 +16,7 @@ from icvar_jax.models.model import Model, finite_actions
 from icvar_jax.models.noise import Seed
 from icvar_jax.planners.search.settings import Search, Widening, most_children
 from icvar_jax.planners.search.tree import Contents, Tree
+from icvar_jax.risk.objectives import Objective
 
 _MAX_SAMPLED_ACTIONS = 64
 Cargo: TypeAlias = Any  # What K paths carry: beliefs in PFT-DPW, and states in POMCPOW.
@@ -102,8 +103,8 @@ class Rules:
     expansion: Expansion
     # (node visits [K], steps left) -> [K], the bonus of an action that has had one visit.
     bonus: Callable[[Array, Array], Array]
-    # The CVaR level of the backup, or None for the running mean of returns.
-    alpha: Numeric = None
+    # What the backup computes, or None for the running mean of returns.
+    objective: Objective | None = None
     # Untried actions go in the order of these keys [A], or of those [A, K] that `order` gives for
     # (seed, cargo, actions, steps left), or else at random.
     keys: Array | None = None

@@ -83,8 +83,11 @@ class Search(Planner):
         The budget is the usual 2,000 simulations; pass `seconds=4` for the paper's.
         """
         check_choice("domain", domain, _TABLE_1)
-        settings = {"exploration": changes.get("horizon", 10), "num_paths": 1}
-        return cls(**{**settings, **_TABLE_1[domain], **cls._paper_rules, **changes})
+        settings: Settings = {"exploration": changes.get("horizon", 10), "num_paths": 1}
+        settings |= _TABLE_1[domain] | cls._paper_rules
+        if changes.get("risk") is not None:
+            settings.pop("alpha", None)
+        return cls(**settings | changes)
 
 
 def budget(search: Search) -> int:
