@@ -87,8 +87,10 @@ def on_all_devices(settings: PyTree, *inputs: ArrayTree) -> PyTree:
     """`settings` with every local device, if the tree is large and the caller chose none."""
     assert isinstance(settings, TreeSettings)
     devices = jax.local_devices()
+    if len(devices) == 1:
+        return settings
     small = branchings(settings) * math.log(settings.num_branches) < math.log(_MIN_TO_SPREAD)
-    if len(devices) == 1 or small or is_traced(leaves := jax.tree.leaves((settings, inputs))):
+    if small or is_traced(leaves := jax.tree.leaves((settings, inputs))):
         return settings
     placed = (x for x in leaves if isinstance(x, jax.Array) and x.committed)
     pinned = (x.devices() != set(devices) for x in placed)
