@@ -35,9 +35,8 @@ FAMILIES = {
 
 warnings.simplefilter("ignore")
 output, *names = sys.argv[1:]
-figure, axes = plt.subplots(
-    2, len(names), figsize=(3.6 * len(names), 6), layout="constrained", squeeze=False
-)
+figure = plt.figure(figsize=(3.6 * len(names), 6), layout="constrained")
+axes = figure.subplots(2, len(names), sharex=True, sharey="col", squeeze=False)
 header("model", "option", "ms", "error of Q")
 for name, column in zip(names, axes.T, strict=True):
     model = Tiger() if name == "tiger" else icvar.read_pomdp(name)
@@ -53,8 +52,9 @@ for name, column in zip(names, axes.T, strict=True):
                 time = statistics.median(seconds(planner.plan, k, model, belief) for k in keys[:9])
                 points.append((time * 1e3, np.sqrt(np.mean(errors**2))))
                 row(Path(name).stem, option, *(f"{x:.3g}" for x in points[-1]))
-            ax.loglog(*np.array(points).T, color=color, marker=marker, linestyle=line, label=option)
-        ax.set(title=f"{Path(name).stem}: {family}", xlabel="wall time (ms)")
+            ax.plot(*np.array(points).T, color=color, marker=marker, linestyle=line, label=option)
+        ax.set(title=f"{Path(name).stem}: {family}", xscale="log")
+    ax.set(xlabel="wall time (ms)", ylim=(0, 1.05 * ax.get_ylim()[1]))
 for ax in axes[:, 0]:
     ax.set_ylabel("RMS error of the Q-values")
     ax.legend(frameon=False)
