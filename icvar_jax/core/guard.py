@@ -68,7 +68,8 @@ def one_number(what: str, value: Numeric, fix: str = "") -> jax.Array:
 @functools.lru_cache(maxsize=256)
 def _watch(structure: chex.PyTreeDef) -> tuple[list[Generator], set[str]]:
     """All live generators, however a function may reach them, and the functions that passed."""
-    objects = gc.get_objects()
+    objects = gc.get_objects()  # It omits what `gc.freeze` froze, such as the global generators.
+    objects += np.random.rand.__self__, random.random.__self__  # type: ignore[attr-defined]
     kinds = {kind for kind in set(map(type, objects)) if issubclass(kind, Generator)}
     kinds.discard(random.SystemRandom)  # It has no state, and asks the system for every draw.
     return [item for item in objects if type(item) in kinds], set()

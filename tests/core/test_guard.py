@@ -1,3 +1,4 @@
+import gc
 import random
 import threading
 
@@ -52,7 +53,15 @@ DRAWS = [
 @pytest.mark.parametrize("draw", DRAWS, ids=range(len(DRAWS)))
 @pytest.mark.smoke
 def test_a_draw_on_the_host_is_refused(draw):
+    gc.unfreeze()
     with pytest.raises(ValueError, match=r"step draws from np\.random or random.*jax\.random"):
+        PLANNER.plan(KEY, drawing("step", draw), BELIEF)
+
+
+@pytest.mark.parametrize("draw", [np.random.normal, random.random], ids=["numpy", "random"])
+def test_the_global_generators_are_watched_in_a_frozen_heap(draw):
+    gc.freeze()
+    with pytest.raises(ValueError, match=r"step draws from np\.random or random"):
         PLANNER.plan(KEY, drawing("step", draw), BELIEF)
 
 
