@@ -2,6 +2,7 @@ import gc
 import os
 import shutil
 import tempfile
+from importlib.metadata import version
 
 import pytest
 
@@ -16,6 +17,16 @@ def pytest_configure(config):
         os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.1"
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
     gc.set_threshold(100_000)  # Tracing makes so many objects that collections would take a tenth.
+    # These compile a quarter faster. XLA aborts on a flag that it lacks, hence the version.
+    if config.option.markexpr != "smoke" and version("jaxlib").startswith("0.10."):
+        quicker = "--xla_cpu_parallel_codegen_split_count=1 --xla_cpu_use_fusion_emitters=false"
+        os.environ.setdefault("XLA_FLAGS", quicker)
+
+
+def pytest_runtest_setup():
+    """Each new kind of model has the heap searched for generators. Keep old objects out of that."""
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.fixture(autouse=True)
