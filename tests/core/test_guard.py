@@ -53,7 +53,7 @@ DRAWS = [
 @pytest.mark.parametrize("draw", DRAWS, ids=range(len(DRAWS)))
 @pytest.mark.smoke
 def test_a_draw_on_the_host_is_refused(draw):
-    gc.unfreeze()
+    gc.unfreeze()  # The test set-up froze GENERATOR out of sight.
     with pytest.raises(ValueError, match=r"step draws from np\.random or random.*jax\.random"):
         PLANNER.plan(KEY, drawing("step", draw), BELIEF)
 
