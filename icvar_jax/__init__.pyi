@@ -35,6 +35,6 @@ from .risk.bounds import error_bound as error_bound
 from .risk.cvar import cvar as cvar
 from .risk.measures import Entropic as Entropic
 from .risk.measures import JointCVaR as JointCVaR
-from .values.fitted import FittedValue as FittedValue
 from .values.fitting import fit_value as fit_value
+from .values.fitted import FittedValue as FittedValue
 from .values.fully_observed import FullyObservedValue as FullyObservedValue

@@ -18,7 +18,7 @@ from icvar_jax.models.dynamics import Percept, advance, log_likelihood, recover
 from icvar_jax.models.model import Model, action_names, finite_actions
 from icvar_jax.models.noise import Seed, Sharing
 from icvar_jax.models.tabular.model import TabularPOMDP
-from icvar_jax.risk.objectives import Iterated
+from icvar_jax.risk.objectives import Iterated, Objective
 
 
 class BuiltinBelief(Belief):
@@ -64,6 +64,17 @@ class BuiltinBatch(Batch):
 
     axis: ClassVar[int] = 1
     _min_candidates: ClassVar[int] = 2048  # for a recovery
+
+    def observed_successors(
+        self, seed: Seed, model: Model, action: Action, objective: Objective, siblings: Sharing
+    ) -> tuple[Belief, Array, Percept]:
+        """`successors`, and the percepts `[*batch]` that led to them."""
+        raise NotImplementedError
+
+    def successors(
+        self, seed: Seed, model: Model, action: Action, objective: Objective, siblings: Sharing
+    ) -> tuple[Belief, Array]:
+        return self.observed_successors(seed, model, action, objective, siblings)[:2]
 
     def condition(
         self, key: PRNGKey, model: Model, action: Action, percept: Percept

@@ -73,9 +73,9 @@ class CategoricalBatch(BuiltinBatch):
     def scratch_bytes(self, model: Model) -> int:
         return 4 * 3 * outcomes_of(model).probs.shape[1]
 
-    def successors(
+    def observed_successors(
         self, seed: Seed, model: Model, action: Action, objective: Objective, siblings: Sharing
-    ) -> tuple[CategoricalBelief, Array]:
+    ) -> tuple[CategoricalBelief, Array, Percept]:
         predicted = self._predict(tables_of(model).outcomes, action)
         if objective.tilts:
             percept = self._tilted_percept(seed, model, action, objective, siblings)
@@ -88,7 +88,7 @@ class CategoricalBatch(BuiltinBatch):
         cost = self.costs(seed, model, action, objective)
         if objective.conditions_cost:
             cost = self._cost_with(model, action, percept, likelihoods) / chance + 0 * cost
-        return after, cost
+        return after, cost, percept
 
     def costs(self, seed: Seed, model: Model, action: Action, objective: Objective) -> Array:
         table = tables_of(model).outcomes

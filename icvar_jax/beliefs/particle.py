@@ -134,9 +134,9 @@ class ParticleBatch(BuiltinBatch):
                 "Use plan_batch, evaluate_batch or jax.vmap."
             )
 
-    def successors(
+    def observed_successors(
         self, seed: Seed, model: Model, action: Action, objective: Objective, siblings: Sharing
-    ) -> tuple[ParticleBelief, Array]:
+    ) -> tuple[ParticleBelief, Array, Percept]:
         weights = jnp.exp(self.beliefs.log_weights)
         states, costs = self._move(siblings.scenario if siblings else seed, model, action)
         if (
@@ -160,9 +160,10 @@ class ParticleBatch(BuiltinBatch):
         peak = fold(jnp.maximum, log_weights)
         after = self._normalised(states, log_weights, peak, source if afresh else None)
         if not objective.conditions_cost:
-            return after, objective.step_cost(costs, weights)
+            return after, objective.step_cost(costs, weights), percept
         cost = objective.step_cost(costs, jnp.exp(after.log_weights))
-        return after, jnp.where(peak == -jnp.inf, own_cost + 0 * cost, cost) if afresh else cost
+        cost = jnp.where(peak == -jnp.inf, own_cost + 0 * cost, cost) if afresh else cost
+        return after, cost, percept
 
     def costs(self, seed: Seed, model: Model, action: Action, objective: Objective) -> Array:
         costs = self._costs_alone(seed, model, action)

@@ -1,5 +1,6 @@
 """Estimates of the value beyond the tree: `leaf_value(belief, steps_left) -> cost`."""
 
+import warnings
 from collections.abc import Callable
 from functools import singledispatch
 from typing import NamedTuple, TypeAlias
@@ -9,13 +10,15 @@ import jax.numpy as jnp
 from icvar_jax.backend.arrays import num_bytes
 from icvar_jax.beliefs.base import Belief
 from icvar_jax.beliefs.batch import batch
+from icvar_jax.core.checks import is_traced
 from icvar_jax.core.guard import call, one_number
 from icvar_jax.core.types import Array, Numeric
 from icvar_jax.models.model import Model
 from icvar_jax.planners.policy import as_pytree
-from icvar_jax.risk.objectives import Averse
+from icvar_jax.risk.objectives import Averse, Iterated, Objective
 
 LeafValue: TypeAlias = Callable[[Belief, Array], Numeric]
+NEUTRAL = Iterated(1.0)
 
 
 class Traits(NamedTuple):
@@ -26,6 +29,8 @@ class Traits(NamedTuple):
     working_bytes: Callable[[Belief], int] = lambda belief: 8 * num_bytes(belief)
     action_values: Callable[[Belief, Array], Array] | None = None  # Q-values [A], if it has them
     is_bound: bool = False  # rather than an estimate
+    is_endless: bool = False  # whether it values all that is to come, even with no steps left
+    objective: Objective | None = None  # that it was made for, if a planner may have another
 
 
 @singledispatch
@@ -35,6 +40,18 @@ def traits(leaf_value: object) -> Traits:
 
 def as_leaf_value(fn: LeafValue | None) -> LeafValue | None:
     return None if fn is None else as_pytree(fn, "leaf_value(belief, steps_left)")
+
+
+def warn_if_milder(fn: LeafValue | None, objective: Objective) -> None:
+    made_for = traits(fn).objective
+    if made_for is None or is_traced(made_for, objective) or made_for.covers(objective):
+        return
+    warnings.warn(
+        f"The leaf value was made for {getattr(made_for, 'risk', 'the mean')}, a milder risk than "
+        "the planner's or one of another kind. Risk then looks cheaper beyond the tree, so the "
+        "planner will keep putting off risky steps. Give both the same risk.",
+        stacklevel=5,
+    )
 
 
 def leaf_values(fn: LeafValue | None, beliefs: Belief, steps_left: Array) -> Array:

@@ -14,8 +14,8 @@ from icvar_jax.core.checks import check_choice, check_sizes, is_traced
 from icvar_jax.core.frozen import STATIC, Frozen, with_fields
 from icvar_jax.core.types import ArrayTree, Device, PyTree
 from icvar_jax.models.model import Model
-from icvar_jax.planners.base import check_policy
-from icvar_jax.planners.leaf import LeafValue, as_leaf_value, traits
+from icvar_jax.planners.base import Planner, check_policy
+from icvar_jax.planners.leaf import LeafValue, as_leaf_value, traits, warn_if_milder
 from icvar_jax.risk.measures import JointCVaR, Risk
 from icvar_jax.risk.objectives import check_objective, objective_of
 
@@ -66,6 +66,8 @@ class TreeSettings(Frozen):
 def _check(settings: TreeSettings, model: Model) -> None:
     steps_left = settings.horizon - depth_of(settings)
     traits(settings.leaf_value).check(model, settings, steps_left)
+    if isinstance(settings, Planner):
+        warn_if_milder(settings.leaf_value, objective_of(settings))
 
 
 def depth_of(settings: TreeSettings) -> int:

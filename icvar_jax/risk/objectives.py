@@ -49,6 +49,16 @@ class Objective(Frozen):
         """1 over the most that the measure can magnify an error in a successor's value."""
         return 1.0
 
+    @property
+    def aversions(self) -> tuple[Numeric, ...]:
+        """Numbers that are 0 for the mean, and rise with the aversion to risk."""
+        raise NotImplementedError
+
+    def covers(self, other: "Objective") -> bool:
+        """Whether it is at least as averse to risk as `other`. Different kinds do not compare."""
+        ours, theirs = (np.array(x.aversions, np.float32) for x in (self, other))
+        return not theirs.any() or (type(other) is type(self) and bool((ours >= theirs).all()))
+
     def step_cost(self, costs: Array, weights: Array) -> Array:
         return self.cost_measure(costs, weights)
 
@@ -86,6 +96,10 @@ class Iterated(Objective):
     def tail_share(self) -> Numeric:
         return self.alpha
 
+    @property
+    def aversions(self) -> tuple[Numeric, ...]:
+        return 1 - self.alpha, 1 - self.cost_alpha
+
     def step_cost(self, costs: Array, weights: Array) -> Array:
         return lax.cond(self.averages_cost, weighted_mean, self.cost_measure, costs, weights)
 
@@ -112,6 +126,10 @@ class Joint(Objective):
     def tail_share(self) -> Numeric:
         return 1 / (1 + self.risk.weight * (1 / self.risk.alpha - 1))
 
+    @property
+    def aversions(self) -> tuple[Numeric, ...]:
+        return 1 - self.tail_share, self.risk.weight * (1 - self.risk.alpha)
+
 
 class Exponential(Objective):
     """It equals rho(cost) + rho_z[discount * V] with z drawn from states weighted by their cost's
@@ -130,6 +148,10 @@ class Exponential(Objective):
     @property
     def averages_cost(self) -> Numeric:
         return False
+
+    @property
+    def aversions(self) -> tuple[Numeric, ...]:
+        return (self.risk.aversion,)
 
     def tilted(self, costs: Array, weights: Array) -> Array:
         return tilt(costs, self.risk.aversion, weights)
@@ -156,9 +178,11 @@ class Averse(Protocol):
 def objective_of(settings: Averse) -> Objective:
     if settings.risk is None:
         return Iterated(settings.alpha, settings.cost_alpha)
-    return (
-        Joint(settings.risk) if isinstance(settings.risk, JointCVaR) else Exponential(settings.risk)
-    )
+    return risk_objective(settings.risk)
+
+
+def risk_objective(risk: Risk) -> Objective:
+    return Joint(risk) if isinstance(risk, JointCVaR) else Exponential(risk)
 
 
 def check_objective(alpha: object, risk: object, cost_alpha: Numeric = 1.0) -> None:

@@ -42,15 +42,42 @@ def test_pft_finds_the_exact_value_and_action(name, probs, horizon, alpha, value
 
 
 @pytest.mark.optimised
-def test_the_heuristic_finds_a_reward_several_steps_away():
+@pytest.mark.parametrize("heuristic", [False, True])
+def test_pft_finds_a_reward_several_steps_away(heuristic):
     model, belief = problem("shuttle_95.POMDP", None)
-    leaf = icvar.FullyObservedValue(model, 5)
+    leaf = icvar.FullyObservedValue(model, 5) if heuristic else None
     found = runs(
         icvar.PFTDPW(alpha=0.3, horizon=5, num_simulations=20_000, leaf_value=leaf), model, belief
     )
     truth = exact(model, belief, alpha=0.3, horizon=5)
     assert abs(found.value.mean() - truth.value) < 1
     assert (found.index == truth.index).all()
+
+
+def test_ties_are_broken_at_random():
+    # Three free steps right earn 1, and staying is as free. One path in eight should get there.
+    moves = np.array([np.eye(4), np.eye(4)[[1, 2, 3, 3]]])
+    model = icvar.TabularPOMDP(moves, np.ones((2, 4, 1)), [[0, 0, 0, -1]] * 2, 1.0, [1, 0, 0, 0])
+    planner = icvar.PFTDPW(alpha=1, horizon=4, num_simulations=1)
+    beliefs = CategoricalBelief(np.tile(model.initial, (800, 1)))
+    found = icvar.plan_batch(KEY, model, beliefs, planner)
+    assert abs(-found.value.mean() - 1 / 8) < 4 * np.sqrt(7 / 64 / 800)
+
+
+def test_observations_merge_where_the_budget_can_fill_the_tree():
+    model, belief = problem("tiger", None)
+
+    def children(planner, model=model, belief=belief):
+        tree = jax.eval_shape(planner.replace(return_tree=True).plan, KEY, model, belief).tree
+        return "apart" if tree.contents.labels is None else "merged"
+
+    planner = icvar.PFTDPW(alpha=0.5, horizon=2, num_simulations=18)
+    assert children(planner) == "merged" and children(planner.replace(horizon=3)) == "apart"
+    assert children(planner.replace(horizon=3, merge_observations=True)) == "merged"
+    assert children(icvar.PFTDPW.paper("lasertag", horizon=2)) == "apart"
+    particles = icvar.ParticleBelief.initial(KEY, Walk(), 8)
+    with pytest.raises(ValueError, match="whole numbers"):
+        children(planner.replace(merge_observations=True), Walk(), particles)
 
 
 @pytest.mark.optimised
@@ -173,7 +200,8 @@ def check_tree(planner, model, decision, merges):
                 backup = tree.costs[node, slot] + model.discount * risk
                 assert tree.q_values[node, slot] == pytest.approx(backup, rel=1e-4, abs=1e-3)
             if merges:
-                labels = tree.contents.nodes.label[children]
+                pft = isinstance(planner, icvar.PFTDPW)
+                labels = (tree.contents.labels[0] if pft else tree.contents.nodes.label)[children]
                 assert len(set(labels)) == len(labels)
             elif not tree.full and alpha is not None:
                 assert tree.costs[node, slot] == pytest.approx(
@@ -192,6 +220,7 @@ NARROW = {"observation_widening": (2, 0.3), "action_widening": (1, 0.4)}
         (icvar.PFTDPW, LaserTag(), {"alpha": 0.3, "num_paths": 1, **NARROW}),
         (icvar.PFTDPW, LightDark(), {"alpha": 0.3, "num_paths": 64, "cost_alpha": 0.5, **NARROW}),
         (icvar.PFTDPW, Walk(), {"alpha": 0.3, "num_paths": 8, "max_nodes": 300}),
+        (icvar.PFTDPW, Tiger(), {"alpha": 0.3, "num_paths": 64}),
         (icvar.POMCPOW, Tiger(), {"alpha": 0.3, "num_paths": 64}),
         (
             icvar.POMCPOW,
@@ -206,10 +235,11 @@ NARROW = {"observation_widening": (2, 0.3), "action_widening": (1, 0.4)}
 def test_tree_invariants(kind, model, settings):
     planner = kind(horizon=4, num_simulations=500, return_tree=True, **settings)
     belief = icvar.ParticleBelief.initial(KEY, model, 8)
+    tabular = isinstance(model, icvar.TabularPOMDP)
     for key in keys(2):
         decision = planner.plan(key, model, belief)
         assert decision.tree_full == ("max_nodes" in settings)
-        check_tree(planner, model, decision, merges="POMCPOW" in kind.__name__)
+        check_tree(planner, model, decision, merges="POMCPOW" in kind.__name__ or tabular)
     if isinstance(model, LightDark):
         np.testing.assert_allclose(decision.tree.actions[0], decision.actions, atol=1e-6)
     ended = icvar.ParticleBelief.from_states({"x": jnp.full(8, 9.0)})

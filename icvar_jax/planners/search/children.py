@@ -28,7 +28,7 @@ def select_child(
     on, node, slot = choice
     edge, order = node * rules.num_slots + slot, jnp.arange(len(node), dtype=jnp.int32)
     visits, known = read((tree.visits, tree.num_children), node, slot)
-    look_up = partial(_look_up, tree, seed.named("child").uniform(), node, slot, labels)
+    look_up = partial(_look_up, rules, tree, seed.named("child").uniform(), choice, labels)
     drawn, equal = lax.cond(at_root, partial(look_up, True), partial(look_up, False))
     rank, count, first = crowd(edge, on, labels)
     twin, novel = order, on
@@ -54,24 +54,25 @@ def select_child(
 
 
 def _look_up(
-    tree: Tree, uniform: Array, node: Array, slot: Array, labels: Array | None, root: bool
+    rules: Rules, tree: Tree, uniform: Array, choice: Choice, labels: Array | None, root: bool
 ) -> tuple[Array, Array]:
     """For each path, a child drawn by weight, and the child with its label (0 if there is none)."""
+    _, node, slot = choice
     if labels is None:  # Without merging, all weights are 1.
         index = (uniform * read(tree.num_children, node, slot)).astype(jnp.int32)
         return take_along(child_table(tree, node, slot, root)[0], index), jnp.zeros_like(node)
-    num_slots = tree.visits.shape[1]
+    num_slots, stored = rules.num_slots, (rules.expansion.labels(tree), tree.weights)
     if root and len(node) > num_slots:
         # The root's tables are wide, so they are built once an action and searched by each path.
         slots = jnp.arange(num_slots)
         children, present = child_table(tree, 0 * slots, slots, root)
-        theirs, weights = fetch((tree.contents.nodes.label, tree.weights), children)
+        theirs, weights = fetch(stored, children)
         match = (read(theirs.T, slot) == labels[:, None]) & read(present.T, slot)
         index = jnp.argmax(match, 1)
         equal = jnp.where(read(theirs, index, slot) == labels, read(children, index, slot), 0)
         index = pick(jnp.where(present, weights, 0), uniform, slot)
         return read(children, index, slot), equal
     children, present = child_table(tree, node, slot, root)
-    theirs, weights = read((tree.contents.nodes.label, tree.weights), children)
+    theirs, weights = read(stored, children)
     equal = fold(jnp.maximum, jnp.where(present & (theirs == labels), children, 0))
     return take_along(children, pick(jnp.where(present, weights, 0), uniform)), equal

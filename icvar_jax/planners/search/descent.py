@@ -35,7 +35,7 @@ def descend(rules: Rules, tree: Tree, seeds: Seed, active: Array) -> tuple[Walk,
         seed = seeds.child(walk.depth)
         slot, on = _select_action(rules, tree, seed, walk)
         choice, action = (on, walk.node, slot), rules.action(walk.node, slot)
-        draft, labels = rules.expansion.probe(seed, walk.cargo, action)
+        draft, labels = rules.expansion.probe(tree, seed, walk.node, walk.cargo, action)
         move, onward = select_child(rules, tree, seed, walk.depth == 0, choice, labels)
         company = crowd(move.child, onward)
         cargo, step = rules.expansion.enter(tree, seed, draft, move, company.rank, action)

@@ -110,7 +110,7 @@ def _returns(costs: Array, left: Array, discount: Array) -> Array:
 def _first_values(rules: Rules, seeds: Seed, cargo: Cargo, depth: Array, left: Array) -> Array:
     """`[K]` values of nodes with `left` steps to go, from a leaf value or a rollout."""
     if rules.leaf is not None:
-        return jnp.where(left > 0, rules.leaf(cargo, left), 0)
+        return rules.leaf(cargo, left)
 
     def body(i: Array, carry: tuple[Cargo, Array]) -> tuple[Cargo, Array]:
         assert rules.rollout is not None

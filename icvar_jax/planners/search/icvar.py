@@ -6,17 +6,18 @@ from typing import ClassVar
 
 import jax.numpy as jnp
 
+from icvar_jax.backend.arrays import length
 from icvar_jax.beliefs.base import Belief
 from icvar_jax.core.checks import check_choice, check_range
 from icvar_jax.core.types import Array, Numeric, Settings
-from icvar_jax.models.model import Model, cost_span
+from icvar_jax.models.model import Model, cost_span, finite_actions
 from icvar_jax.models.noise import Seed
 from icvar_jax.planners.base import check_policy
-from icvar_jax.planners.leaf import LeafValue, as_leaf_value, leaf_values, traits
-from icvar_jax.planners.search.beliefs import BeliefExpansion
+from icvar_jax.planners.leaf import LeafValue, as_leaf_value, traits, warn_if_milder
+from icvar_jax.planners.search.beliefs import BeliefExpansion, can_merge
 from icvar_jax.planners.search.driver import rules_of
 from icvar_jax.planners.search.rules import Rules
-from icvar_jax.planners.search.settings import Search
+from icvar_jax.planners.search.settings import Search, budget
 from icvar_jax.planners.search.states import StateExpansion, StateSearch, blind_costs
 from icvar_jax.risk.bounds import log_geometric_sum
 from icvar_jax.risk.measures import Risk
@@ -49,11 +50,14 @@ class PFTDPW(_RiskAverseSearch):
         risk: a `JointCVaR` or an `Entropic`, in place of `alpha` and `cost_alpha`.
         cost_alpha: the risk level within one step's cost. The paper's is 1, the mean.
         delta: the confidence parameter of the exploration bonus.
-        action_order: try a node's actions "cheapest" first, or in "random" order.
+        action_order: try a node's actions "cheapest" first, ties at random, or in "random" order.
         leaf_value: `leaf_value(belief, steps_left)`, an estimate that orders untried actions and
             gives new nodes their first value.
         play_out: give a new node its first value by a path to the horizon, even with a
             `leaf_value`. By default, only if that is a mere bound, such as `FullyObservedValue`.
+        merge_observations: let equal observations share a child. They must be whole numbers or
+            booleans, and the belief one of the library's. By default it does so if the budget is
+            at least twice the number of action sequences. The paper draws each child afresh.
 
     `horizon`, the budget and the other settings are those of every search: see docs/planners.md.
     """
@@ -63,8 +67,9 @@ class PFTDPW(_RiskAverseSearch):
     cost_alpha: float = 1.0
     leaf_value: LeafValue | None = None
     play_out: bool | None = None
+    merge_observations: bool | None = None
 
-    _paper_rules: ClassVar[Settings] = _PAPER_RULES
+    _paper_rules: ClassVar[Settings] = _PAPER_RULES | {"merge_observations": False}
 
     def __post_init__(self) -> None:
         check_objective(self.alpha, self.risk, self.cost_alpha)
@@ -105,15 +110,16 @@ class POMCPOW(StateSearch, _RiskAverseSearch):
 @check_policy.register
 def _check(search: PFTDPW, model: Model) -> None:
     traits(search.leaf_value).check(model, search, search.horizon)
+    if not _plays_out(search):
+        warn_if_milder(search.leaf_value, objective_of(search))
 
 
 @rules_of.register
 def pft_dpw(search: PFTDPW, seed: Seed, model: Model, belief: Belief) -> Rules:
     objective, leaf = objective_of(search), search.leaf_value
-    expansion = BeliefExpansion(model, belief, objective)
-    play_out = leaf is None or traits(leaf).is_bound if search.play_out is None else search.play_out
+    expansion = BeliefExpansion(model, belief, objective, _merges(search, model, belief))
     order = partial(expansion.cheapest, leaf) if search.action_order == "cheapest" else None
-    first = None if play_out else partial(leaf_values, leaf)
+    first = None if _plays_out(search) else partial(expansion.value, leaf)
     explore = partial(bonus, search, objective, cost_span(model))
     return Rules(search, model, seed, expansion, explore, objective, order=order, leaf=first)
 
@@ -127,6 +133,25 @@ def pomcpow(search: POMCPOW, seed: Seed, model: Model, belief: Belief) -> Rules:
     expansion = StateExpansion(model, belief, search.reservoir_size, costs)
     explore = partial(bonus, search, objective, cost_span(model))
     return Rules(search, model, seed, expansion, explore, objective, keys)
+
+
+def _plays_out(search: PFTDPW) -> bool:
+    usual = search.leaf_value is None or traits(search.leaf_value).is_bound
+    return usual if search.play_out is None else search.play_out
+
+
+def _merges(search: PFTDPW, model: Model, belief: Belief) -> bool:
+    if search.merge_observations and not can_merge(model, belief):
+        raise ValueError(
+            "merge_observations=True needs observations that are whole numbers or booleans, and a "
+            "plain particle or categorical belief. Leave it out."
+        )
+    if search.merge_observations is not None or (actions := finite_actions(model)) is None:
+        return bool(search.merge_observations)
+    # In a merged tree that the budget cannot fill, the least Q-value picks out the luckiest draws.
+    # Children that are kept apart average that luck away.
+    simulations = min(budget(search), search.max_nodes // search.horizon)
+    return 2 * length(actions) ** search.horizon <= simulations and can_merge(model, belief)
 
 
 def bonus(

@@ -12,13 +12,14 @@ from icvar_jax.backend.xla import staged
 from icvar_jax.beliefs.base import Belief
 from icvar_jax.core.types import Action, Array, Numeric
 from icvar_jax.models.dynamics import random_action
-from icvar_jax.models.model import Model, finite_actions
+from icvar_jax.models.model import Model, cost_span, finite_actions
 from icvar_jax.models.noise import Seed
 from icvar_jax.planners.search.settings import Search, Widening, most_children
 from icvar_jax.planners.search.tree import Contents, Tree
 from icvar_jax.risk.objectives import Objective
 
 _MAX_SAMPLED_ACTIONS = 64
+_TIE = 1e-4  # of the range of costs
 Cargo: TypeAlias = Any  # What K paths carry: beliefs in PFT-DPW, and states in POMCPOW.
 Draft: TypeAlias = Any  # What an expansion keeps between `probe` and `enter`.
 
@@ -66,8 +67,13 @@ class Expansion(Protocol):
     def start(self, seed: Seed) -> Cargo:
         """The cargo `[K]` at the root."""
 
-    def probe(self, seed: Seed, cargo: Cargo, action: Action) -> tuple[Draft, Array | None]:
+    def probe(
+        self, tree: Tree, seed: Seed, node: Array, cargo: Cargo, action: Action
+    ) -> tuple[Draft, Array | None]:
         """In the tree: a draft of the step, and a label `[K]` that equal children share, if any."""
+
+    def labels(self, tree: Tree) -> Array:
+        """Those labels `[N]` of the tree's nodes."""
 
     def enter(
         self, tree: Tree, seed: Seed, draft: Draft, move: Move, rank: Array, action: Action
@@ -131,6 +137,11 @@ class Rules:
         """The most nodes that one path adds."""
         return self.search.horizon if self.rollout is None and self.leaf is None else 1
 
+    @property
+    def _tie(self) -> Numeric:
+        """Keys this close are a tie. Without chance to break it, every path would act alike."""
+        return _TIE * cost_span(self.model)
+
     def action(self, node: Array, slot: Array) -> Action:
         """Sampled actions are not stored: a node's number and a slot determine each."""
         listed = finite_actions(self.model)
@@ -149,12 +160,11 @@ class Rules:
     def ordering(self, seed: Seed, cargo: Cargo, node: Array, steps_left: Array) -> Array:
         """Finite keys `[A, *batch]`. A NaN goes first, so that it is tried and reaches the root."""
         seed = seed.named("order")
+        keys = seed.spread(self.num_slots).uniform()
         if self.order is not None:
-            keys = self.order(seed, cargo, self.actions(node), steps_left)
+            keys = keys * self._tie + self.order(seed, cargo, self.actions(node), steps_left)
         elif self.keys is not None:
-            keys = pad_axes(self.keys, node.ndim + 1)
-        else:
-            keys = seed.spread(self.num_slots).uniform()
+            keys = keys * self._tie + pad_axes(self.keys, node.ndim + 1)
         keys = jnp.clip(jnp.where(jnp.isnan(keys), -jnp.inf, keys), -1e30, 1e30)
         return jnp.broadcast_to(keys, (self.num_slots, *node.shape))
 

@@ -20,6 +20,7 @@ from icvar_jax.models.collapse import effective_size, mean_size
 from icvar_jax.models.dynamics import Percept, advance, log_likelihood, perceive, random_action
 from icvar_jax.models.model import Model, finite_actions
 from icvar_jax.models.noise import Seed
+from icvar_jax.planners.search.labels import label_of
 from icvar_jax.planners.search.rules import Cargo, Draft, Move, Step
 from icvar_jax.planners.search.settings import Search
 from icvar_jax.planners.search.tree import Tree, append, claim_rows, write
@@ -106,10 +107,15 @@ class StateExpansion(NamedTuple):
         refuse_own_successors(self.root, "POMCPOW")
         return batch(self.root).index(None).states(seed)
 
-    def probe(self, seed: Seed, cargo: Cargo, action: Action) -> tuple[Draft, Array]:
+    def probe(
+        self, tree: Tree, seed: Seed, node: Array, cargo: Cargo, action: Action
+    ) -> tuple[Draft, Array]:
         state, cost = self.extend(seed, cargo, action)
         percept, label = self._observe(seed, state, action)
         return (state, cost, percept), label
+
+    def labels(self, tree: Tree) -> Array:
+        return tree.contents.nodes.label
 
     def enter(
         self, tree: Tree, seed: Seed, draft: Draft, move: Move, rank: Array, action: Action
@@ -182,7 +188,7 @@ class StateExpansion(NamedTuple):
 
     def _observe(self, seed: Seed, state: State, action: Action) -> tuple[Percept, Array]:
         percept = _perceive(self.model, seed.named("percept"), state, action)
-        return percept, _label(percept)
+        return percept, label_of(percept)
 
     def _weigh(
         self, percept: Percept, state: State, cost: Array, action: Action
@@ -228,17 +234,3 @@ def blind_costs(
 @staged
 def _weights(log_weights: Array, peak: Array) -> Array:
     return jnp.exp(log_weights - peak)
-
-
-@staged
-def _label(percept: Percept) -> Array:
-    """A 32-bit hash `[*batch]`, one-to-one for an observation that is a single 32-bit number."""
-    shape = percept.ended.shape
-    label = jnp.zeros(shape, jnp.uint32)
-    for leaf in jax.tree.leaves(percept.observation):
-        if leaf.dtype.itemsize < 4:
-            leaf = leaf.astype(jnp.float32)
-        words = jnp.where(leaf == 0, 0, leaf).reshape(*shape, -1).view(jnp.uint32)  # -0.0 is 0.0
-        for word in jnp.unstack(words, axis=-1):
-            label = (label ^ (label >> 15)) * jnp.uint32(0x2C1B3C6D) + word
-    return jnp.where(percept.ended, jnp.uint32(0x7FC0DEAD), label)
