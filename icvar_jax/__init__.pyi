@@ -35,6 +35,10 @@ from .risk.bounds import error_bound as error_bound
 from .risk.cvar import cvar as cvar
 from .risk.measures import Entropic as Entropic
 from .risk.measures import JointCVaR as JointCVaR
-from .values.fitting import fit_value as fit_value
-from .values.fitted import FittedValue as FittedValue
+from .values.belief.fitting import fit_value as fit_value
+from .values.belief.value import FittedValue as FittedValue
 from .values.fully_observed import FullyObservedValue as FullyObservedValue
+from .values.point_based.solver import solve_point_based as solve_point_based
+from .values.point_based.value import PointBasedValue as PointBasedValue
+from .values.state.fitting import fit_state_value as fit_state_value
+from .values.state.value import StateValue as StateValue

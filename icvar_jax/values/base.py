@@ -1,23 +1,26 @@
 """What the library's leaf values share: each knows the problem that it was made for."""
 
+import jax.numpy as jnp
+import numpy as np
+
 from icvar_jax.core.checks import is_traced
 from icvar_jax.core.frozen import Frozen
-from icvar_jax.core.types import Json
+from icvar_jax.core.types import Json, Numeric
 from icvar_jax.io.describe import describe, difference
 from icvar_jax.models.model import Model
 
 
 class ModelValue(Frozen):
-    """A value of `model` for up to `horizon` steps."""
+    """A value of `model`."""
 
     model: Model
-    horizon: int
 
 
-def check_problem(value: ModelValue, model: Model, steps_left: int) -> None:
-    if steps_left > value.horizon:
+def check_problem(value: ModelValue, horizon: int | None, model: Model, steps_left: int) -> None:
+    """Refuse another model, or more steps than a `horizon`, if the value has one."""
+    if horizon is not None and steps_left > horizon:
         raise ValueError(
-            f"The leaf value covers {value.horizon} steps, but the planner needs {steps_left}. "
+            f"The leaf value covers {horizon} steps, but the planner needs {steps_left}. "
             "Make it with a longer horizon."
         )
     if model is not value.model and not is_traced(model, value.model):
@@ -27,3 +30,20 @@ def check_problem(value: ModelValue, model: Model, steps_left: int) -> None:
 def check_same(made_for: Json, current: Json, name: str) -> None:
     if change := difference(made_for, current, name):
         raise ValueError(f"The leaf value was made for another problem: {change}. Make a new one.")
+
+
+def effective_horizon(model: Model, horizon: int | None, fix: str) -> float:
+    """About how many steps count: the `horizon`, or 1 / (1 - discount) if that is less."""
+    if is_traced(model):
+        raise ValueError("A value is made from the host. Make it outside jit or vmap.")
+    steps = 1 / (1 - float(model.discount)) if model.discount < 1 else np.inf
+    if horizon is None and steps > 10_001:
+        raise ValueError(
+            f"With a discount of {model.discount:g}, costs can add up without bound. {fix}"
+        )
+    return min(steps, horizon or np.inf)
+
+
+def steps_left_at(step: Numeric, horizon: int) -> Numeric:
+    """For a policy: the time that remains, or the whole horizon if the episode runs on past it."""
+    return jnp.where(step < horizon, horizon - step, horizon)

@@ -13,7 +13,7 @@ from icvar_jax.core.checks import check_size
 from icvar_jax.core.frozen import overrides
 from icvar_jax.core.types import Array, Numeric
 from icvar_jax.models.tabular.tables import require_tables, tables_of
-from icvar_jax.planners.leaf import Traits, traits
+from icvar_jax.planners.leaf import NEUTRAL, Traits, traits
 from icvar_jax.values.base import ModelValue, check_problem
 
 
@@ -29,6 +29,7 @@ class FullyObservedValue(ModelValue):
         horizon: the most steps left that it will be asked about.
     """
 
+    horizon: int
     _q_values: np.ndarray = dataclasses.field(init=False)  # [horizon + 1, A, S]
 
     def __post_init__(self) -> None:
@@ -54,8 +55,9 @@ class FullyObservedValue(ModelValue):
 @traits.register
 def _traits(value: FullyObservedValue) -> Traits:
     return Traits(
-        check=lambda model, planner, steps: check_problem(value, model, steps),
+        check=lambda model, planner, steps: check_problem(value, value.horizon, model, steps),
         working_bytes=lambda belief: 8 * sum(value._q_values.shape[1:]),
         action_values=None if overrides(value, "__call__") else value._action_values,
         is_bound=True,
+        objective=NEUTRAL,
     )

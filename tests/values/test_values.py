@@ -112,3 +112,20 @@ def test_a_value_fitted_for_a_risk(risk, tmp_path):
     for other in {"risk": icvar.Entropic(0.03)}, {"risk": None, "alpha": 0.5}:
         with pytest.raises(ValueError, match="another problem: risk"):
             planner.replace(**other).plan(KEY, Tiger(), beliefs[0])
+
+
+@pytest.mark.optimised
+def test_it_adds_the_worth_of_information_to_a_state_value(tmp_path):
+    start, belief = icvar.fit_state_value(KEY, Tiger(), horizon=3), CategoricalBelief([0.85, 0.15])
+    value = icvar.fit_value(
+        KEY, Tiger(), alpha=1, horizon=3, start=start, num_branches=128, num_beliefs=1000
+    )
+    truth = exact(Tiger(), belief, alpha=1, horizon=3)
+    assert start(belief, 3) < truth.value - 10 and value(belief, 3) == pytest.approx(
+        truth.value, abs=0.5
+    )
+    assert value.policy(KEY, belief, 0) == truth.index and value(belief, 0) == 0
+    value.save(tmp_path / "value.npz")
+    assert icvar.FittedValue.load(tmp_path / "value.npz", Tiger())(belief, 3) == value(belief, 3)
+    with pytest.raises(ValueError, match="covers 3 steps"):
+        icvar.fit_value(KEY, Tiger(), alpha=1, horizon=4, start=start)

@@ -1,4 +1,4 @@
-"""A small network from a belief to its values, indifferent to the order of the particles."""
+"""A small network from a belief to its Q-values, indifferent to the order of the particles."""
 
 import itertools
 from typing import Any
@@ -21,8 +21,14 @@ _MAX_CATEGORIES = 2048
 Network = dict[str, Array]
 
 
-def new_network(key: PRNGKey, model: Model, beliefs: Any, width: int, horizon: int) -> Network:
-    """Named arrays. Those whose names start with "fixed" are not trained."""
+def new_network(
+    key: PRNGKey, model: Model, beliefs: Any, hints: Array | None, shape: tuple[int, int, int]
+) -> Network:
+    """Named arrays. Those whose names start with "fixed" are not trained.
+
+    `shape` is (width, horizon, actions), and `hints` `[N, P, A]` are more fields of the particles.
+    """
+    width, horizon, num_actions = shape
     keys, network = (jax.random.fold_in(key, i) for i in itertools.count()), {}
 
     def dense(name: str, inputs: int, outputs: int, scale: float) -> None:
@@ -32,7 +38,7 @@ def new_network(key: PRNGKey, model: Model, beliefs: Any, width: int, horizon: i
     if isinstance(model, TabularPOMDP):
         dense("probs", len(model.initial), width, 2.0)
     else:
-        for k, leaf in enumerate(jax.tree.leaves(beliefs.states)):
+        for k, leaf in enumerate(jax.tree.leaves((beliefs.states, hints))):
             values = np.asarray(leaf, float).reshape(beliefs.log_weights.size, -1)
             spread = values.std(0) + 1e-3 + (values.std(0) == 0)
             network[f"fixed.field{k}"] = floats([values.mean(0), 1 / spread])
@@ -40,17 +46,18 @@ def new_network(key: PRNGKey, model: Model, beliefs: Any, width: int, horizon: i
             # A whole number such as a cell's is a name more than a size, so it gets a table too.
             if leaf.dtype.kind in "iu" and leaf.ndim == 2 and np.ptp(values) < _MAX_CATEGORIES:
                 network[f"fixed.first{k}"] = floats(values.min())
-                shape = int(np.ptp(values)) + 1, width
-                network[f"table{k}"] = 0.3 * jax.random.normal(next(keys), shape)
+                size = int(np.ptp(values)) + 1, width
+                network[f"table{k}"] = 0.3 * jax.random.normal(next(keys), size)
         dense("particle", width, width, (2 / width) ** 0.5)
     dense("hidden", width, width, (2 / width) ** 0.5)
     dense("out", width, horizon, 0.0)
-    return network | {"fixed.scale": jnp.ones(())}
+    dense("actions", width, horizon * num_actions, 0.0)
+    return network | {"fixed.scale": jnp.ones(()), "fixed.spread": jnp.ones(())}
 
 
 @standard_promotion()
-def network_values(network: Network, model: Model, belief: Belief) -> Array:
-    """`[horizon + 1]`: the value of `belief` with 0, 1, ... steps left."""
+def network_values(network: Network, model: Model, belief: Belief, hints: Array | None) -> Array:
+    """Q-values `[horizon, A]` with 1, 2, ... steps left. Files before version 3 have A = 1."""
 
     def dense(name: str, x: Array) -> Array:
         return x @ network[f"{name}.weights"] + network[f"{name}.bias"]
@@ -59,7 +66,7 @@ def network_values(network: Network, model: Model, belief: Belief) -> Array:
         pooled, live = jax.nn.relu(dense("probs", state_probabilities(model, belief))), 1.0
     elif isinstance(belief, ParticleBelief):
         features: Any = 0
-        for k, leaf in enumerate(jax.tree.leaves(belief.states)):
+        for k, leaf in enumerate(jax.tree.leaves((belief.states, hints))):
             mean, precision = network[f"fixed.field{k}"]
             features += dense(f"field{k}", (floats(leaf).reshape(len(leaf), -1) - mean) * precision)
             if f"table{k}" in network:
@@ -71,6 +78,10 @@ def network_values(network: Network, model: Model, belief: Belief) -> Array:
         pooled = weights @ jax.nn.relu(dense("particle", jax.nn.relu(features))) / (live + 1e-12)
     else:
         raise TypeError(f"A fitted value takes particle beliefs, got {type(belief).__name__}.")
-    # The outputs are what each further step adds, which keeps them all of one size.
-    added = dense("out", jax.nn.relu(dense("hidden", pooled))) * network["fixed.scale"] * live
-    return added @ np.triu(np.ones((len(added), len(added) + 1), np.float32), 1)
+    hidden = jax.nn.relu(dense("hidden", pooled))
+    # The first outputs are what each further step adds, which keeps them all of one size.
+    added = dense("out", hidden) * network["fixed.scale"]
+    values = (added @ np.triu(np.ones((len(added), len(added)), np.float32)))[:, None]
+    if "actions.bias" in network:
+        values += dense("actions", hidden).reshape(len(added), -1) * network["fixed.spread"]
+    return values * live

@@ -1,0 +1,1 @@
+"""A value learned over beliefs, which can tell what information is worth."""

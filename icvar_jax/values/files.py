@@ -1,0 +1,74 @@
+"""Values in `.npz` files: a JSON header, stored under the name of its kind, and plain arrays."""
+
+import contextlib
+import json
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from icvar_jax.core.types import FilePath, Json, Settings
+from icvar_jax.io.describe import describe
+from icvar_jax.io.npz import read_npz, write_npz
+from icvar_jax.models.model import Model
+from icvar_jax.risk.measures import Entropic, JointCVaR, Risk
+from icvar_jax.values.base import ModelValue, check_same
+
+# For each class, the name of its header and its newest version.
+KINDS = {
+    "FittedValue": ("value", 3),
+    "PointBasedValue": ("point_based_value", 1),
+    "StateValue": ("state_value", 1),
+}
+_RISKS = {"JointCVaR": JointCVaR, "Entropic": Entropic}
+
+
+def header_of(value: ModelValue, *names: str) -> Json:
+    return describe({name: getattr(value, name) for name in (*names, "model")})
+
+
+def write_value(path: FilePath, kind: str, header: Json, arrays: Mapping[str, object]) -> None:
+    name, version = KINDS[kind]
+    write_npz(path, {name: json.dumps(header), **arrays}, version)
+
+
+def stored_kind(path: FilePath) -> str:
+    """The name of the class that wrote a file."""
+    headers = {header: kind for kind, (header, _) in KINDS.items()}
+    newest = max(version for _, version in KINDS.values())
+    found = read_npz(path, lambda names: [name for name in names if name in headers], newest)
+    if len(found) != 1:
+        raise ValueError(f"{path} is not a file that a value's `save` wrote.")
+    return headers[next(iter(found))]
+
+
+def read_value(path: FilePath, kind: str, model: Model) -> tuple[Settings, dict[str, np.ndarray]]:
+    """The header and the arrays. A value of another kind, or for another model, is refused."""
+    if (found := stored_kind(path)) != kind:
+        raise ValueError(f"{path} holds a {found}. Read it with {found}.load.")
+    name, newest = KINDS[kind]
+    arrays = read_npz(path, newest=newest)
+    with undamaged(path):
+        header = json.loads(str(arrays.pop(name)))
+        made_for = header["model"]
+        require(all(np.isfinite(x).all() for x in arrays.values()))
+    check_same(made_for, describe(model), "model")
+    return header, arrays
+
+
+@contextlib.contextmanager
+def undamaged(path: FilePath) -> Iterator[None]:
+    """Blame the file for whatever goes wrong in putting a value together from it."""
+    try:
+        yield
+    except (LookupError, TypeError, ValueError, AttributeError):
+        raise ValueError(f"The value in {path} is damaged. Make it again.") from None
+
+
+def require(condition: object) -> None:
+    if not condition:
+        raise ValueError
+
+
+def stored_risk(header: Settings) -> Risk | None:
+    stored = dict(header.get("risk") or {})
+    return _RISKS[stored.pop("type")](**stored) if stored else None

@@ -1,0 +1,1 @@
+"""The risk-neutral value of a tabular model, as a set of vectors."""

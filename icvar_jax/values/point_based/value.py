@@ -1,0 +1,81 @@
+"""A point-based value, its policy and its file."""
+
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from icvar_jax.backend.arrays import floats
+from icvar_jax.beliefs.base import Belief
+from icvar_jax.beliefs.categorical import state_probabilities
+from icvar_jax.core.frozen import overrides
+from icvar_jax.core.promotion import standard_promotion
+from icvar_jax.core.types import Array, FilePath, Numeric, PRNGKey
+from icvar_jax.models.model import Model
+from icvar_jax.planners.leaf import NEUTRAL, Traits, traits
+from icvar_jax.planners.policy import Policy
+from icvar_jax.values import files
+from icvar_jax.values.base import ModelValue, check_problem
+
+
+class PointBasedValue(ModelValue):
+    """What `solve_point_based` returns: `value(belief)`, for use as a `leaf_value`.
+
+    It is the expected cost of the best plan found, for an endless future. So it is never below the
+    least expected cost, and `steps_left` does not change it.
+    """
+
+    _vectors: Array  # [N, S] the cost of each plan in each state
+    _actions: Array  # [N] its first action
+
+    def __call__(self, belief: Belief, steps_left: Numeric = 0) -> Array:
+        return _costs(self, belief).min()
+
+    def __repr__(self) -> str:
+        return f"PointBasedValue({type(self.model).__name__}, {len(self._actions)} vectors)"
+
+    @property
+    def policy(self) -> Policy:
+        """`policy(key, belief, step)`: the first action of the plan that is best at `belief`."""
+        return jax.tree_util.Partial(_first_action, self)
+
+    def save(self, path: FilePath) -> None:
+        """Write an `.npz` file of plain arrays."""
+        arrays = {"vectors": self._vectors, "actions": self._actions}
+        files.write_value(path, "PointBasedValue", files.header_of(self), arrays)
+
+    @classmethod
+    def load(cls, path: FilePath, model: Model) -> Self:
+        """Read a saved value, and refuse it if it was made for another model or discount."""
+        _, arrays = files.read_value(path, "PointBasedValue", model)
+        with files.undamaged(path):
+            vectors, actions = arrays["vectors"], arrays["actions"]
+            files.require(actions.ndim == 1 and np.isin(actions, model.actions).all())
+            files.require(actions.size and vectors.shape == (len(actions), len(model.initial)))
+        return cls(model, floats(vectors), jnp.asarray(actions, jnp.int32))
+
+
+@standard_promotion()
+def _costs(value: PointBasedValue, belief: Belief) -> Array:
+    """`[N]`: the expected cost of each plan."""
+    return jnp.dot(value._vectors, state_probabilities(value.model, belief), precision="highest")
+
+
+def _first_action(value: PointBasedValue, key: PRNGKey, belief: Belief, step: Numeric) -> Array:
+    return value._actions[_costs(value, belief).argmin()]
+
+
+@traits.register
+def _traits(value: PointBasedValue) -> Traits:
+    def action_values(belief: Belief, steps_left: Array) -> Array:
+        costs, actions = _costs(value, belief), jnp.arange(len(value.model.actions))
+        return jnp.where(value._actions == actions[:, None], costs, costs.max()).min(1)
+
+    return Traits(
+        check=lambda model, planner, steps: check_problem(value, None, model, steps),
+        working_bytes=lambda belief: 8 * sum(value._vectors.shape),
+        action_values=None if overrides(value, "__call__") else action_values,
+        is_endless=True,
+        objective=NEUTRAL,
+    )

@@ -1,0 +1,92 @@
+"""`fit_state_value`: survey the states, fill a table or train a network, and test the result."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from icvar_jax.backend.arrays import floats, length, take
+from icvar_jax.backend.xla import tuned_jit
+from icvar_jax.core.checks import check_range, check_sizes
+from icvar_jax.core.types import Array, PRNGKey, State
+from icvar_jax.models.dynamics import initial_states
+from icvar_jax.models.model import Model
+from icvar_jax.models.noise import Seed
+from icvar_jax.planners.base import check_finite, check_key_and_model
+from icvar_jax.risk.measures import Risk
+from icvar_jax.risk.objectives import check_objective
+from icvar_jax.values.base import effective_horizon
+from icvar_jax.values.state.learning import learn
+from icvar_jax.values.state.network import new_network
+from icvar_jax.values.state.survey import Survey
+from icvar_jax.values.state.table import listed_steps, sampled_steps, solve_table
+from icvar_jax.values.state.task import Task, candidate_actions
+from icvar_jax.values.state.value import StateValue, objective_for, q_function
+from icvar_jax.values.state.walkers import Origins, steps_left, walk
+
+_ORIGINS, _TESTED, _TEST_DRAWS = 4096, 256, 128
+
+
+def fit_state_value(
+    key: PRNGKey,
+    model: Model,
+    *,
+    risk: Risk | None = None,
+    horizon: int | None = None,
+    num_updates: int = 6000,
+    width: int = 96,
+    progress: bool = True,
+) -> StateValue:
+    """Fit the Q-values that `model` would have if its state were in view.
+
+    If states are whole numbers and at most 4 million pairs of a state and an action can be reached,
+    it fills a table. Otherwise it trains a network. Of sampled actions it keeps 16 typical ones.
+
+    Args:
+        risk: a `JointCVaR` or an `Entropic`; by default the mean.
+        horizon: the most steps left. By default the future is endless, and needs a discount.
+        num_updates, width: the network's gradient steps, and the size of its two hidden layers.
+    """
+    check_key_and_model(key, model)
+    check_objective(1.0 if risk is None else None, risk)
+    check_sizes(locals(), "num_updates width", optional="horizon")
+    check_range("horizon", horizon or 1, 1, 1000)
+    check_range("width", width, 1, 1024)
+    reach = effective_horizon(model, horizon, "Give a horizon, such as horizon=50.")
+    action_key, survey_key, network_key, fit_key, test_key = jax.random.split(key, 5)
+    task = Task(model, candidate_actions(action_key, model), objective_for(risk), horizon)
+
+    starts = surveyed = initial_states(survey_key, model, _ORIGINS)
+    if (tabulated := listed_steps(model)) is None:
+        survey = Survey(survey_key, task, depth=horizon or int(min(3 * reach, 300)))
+        tabulated, surveyed = sampled_steps(fit_key, task, survey), survey.states
+        order = np.random.default_rng(0).permutation(length(surveyed))
+        surveyed = take(surveyed, np.resize(order, _ORIGINS))
+    origins = jax.device_put(Origins(starts, surveyed, floats(np.clip(reach, 2, 100))))
+    if tabulated is not None:
+        arrays = solve_table(task, *tabulated, reach, progress)
+    else:
+        shape = width, length(task.actions)
+        network = new_network(network_key, surveyed, survey.cells, horizon, shape)
+        arrays = learn(fit_key, task, origins, network, num_updates, progress)
+    check_finite(error := _held_out_error(test_key, task, origins, arrays))
+    return StateValue(model, horizon, risk, error, task.actions, arrays)
+
+
+@tuned_jit
+def _held_out_error(key: PRNGKey, task: Task, origins: Origins, arrays: dict[str, Array]) -> Array:
+    q, seed = q_function(arrays), Seed.from_key(key)
+
+    def move(i: Array, states: State) -> State:
+        seeds = seed.child(i).spread(_TESTED).fork()
+        return walk(task, origins, seeds, states, q(states, steps_left(task, seeds)))
+
+    def gaps(place: tuple[Seed, State]) -> Array:
+        seeds, states = take(place, None)
+        left = steps_left(task, seeds)
+        wanted = task.back_up(q, *task.draw(seeds, states, _TEST_DRAWS), left)
+        return wanted - task.settled(q, states, left)
+
+    seeds = seed.named("test").spread(_TESTED).fork()
+    states = lax.fori_loop(0, origins.lifetime.astype(int), move, origins.draw(seeds))
+    return jnp.sqrt(jnp.mean(lax.map(gaps, (seeds, states)) ** 2))

@@ -1,0 +1,96 @@
+"""Fitted Q-iteration: regress the network on backups of a slowly moving copy of itself."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import lax
+
+from icvar_jax.backend.arrays import get_row, length, put_row
+from icvar_jax.backend.parallel import progress_bar
+from icvar_jax.backend.xla import tuned_jit
+from icvar_jax.core.types import Array, PRNGKey, State
+from icvar_jax.models.noise import Seed
+from icvar_jax.planners.base import check_finite
+from icvar_jax.risk.objectives import Exponential, Joint
+from icvar_jax.values.state.network import Network, network_values, rescaled
+from icvar_jax.values.state.task import Task
+from icvar_jax.values.state.walkers import Origins, steps_left, walk
+
+_BATCH, _GROUPS, _ROUND = 128, 16, 50  # Groups of walkers take turns.
+_RATE, _FOLLOW, _MAX_EXPONENT = 3e-3, 0.1, 5.0
+
+
+class _Training(NamedTuple):
+    network: Network
+    average: Network  # It gives the targets, and is the result.
+    optimiser: optax.OptState
+    walkers: State  # [groups, batch, ...]
+
+
+def learn(
+    key: PRNGKey, task: Task, origins: Origins, network: Network, num_updates: int, progress: bool
+) -> Network:
+    training = _begin(key, origins, network)
+    rounds = -(-num_updates // _ROUND)
+    with progress_bar(rounds * _ROUND, "update", progress) as bar:
+        for i in range(rounds):
+            training, error = _round(key, task, origins, training, i, rounds)
+            check_finite(error)
+            bar.set_postfix(error=f"{error:.3g}", refresh=False)
+            bar.update(_ROUND)
+    return training.average
+
+
+_adam = optax.scale_by_adam(b2=0.99, eps=1e-20)
+
+
+@tuned_jit
+def _begin(key: PRNGKey, origins: Origins, network: Network) -> _Training:
+    walkers = origins.draw(Seed.from_key(key).spread(_BATCH).fork().spread(_GROUPS).fork())
+    return _Training(network, network, _adam.init(network), walkers)
+
+
+@tuned_jit
+def _round(
+    key: PRNGKey, task: Task, origins: Origins, training: _Training, index: int, rounds: int
+) -> tuple[_Training, Array]:
+    """Some updates, and their root mean square error."""
+    num_draws = max(32 // length(task.actions), 2)
+    if isinstance(task.objective, Joint):  # A CVaR of few draws misses the tail.
+        num_draws = max(num_draws, 32)
+
+    def update(training: _Training, step: Array) -> tuple[_Training, tuple[Array, Array]]:
+        network, average, state, walkers = training
+        seeds = Seed.from_key(key).child(step).spread(_BATCH).fork()
+        states, left = get_row(walkers, step % _GROUPS), steps_left(task, seeds)
+        drawn = task.draw(seeds, states, num_draws)
+        targets = task.back_up(partial(network_values, average), *drawn, left)
+        q_values, pull_back = jax.vjp(lambda x: network_values(x, states, left), network)
+        changes, state = _adam.update(*pull_back(_residuals(task, targets - q_values)), state)
+        done = step / (rounds * _ROUND)
+        # The first round trains nothing, and only finds the size of the costs.
+        rate = _RATE * jnp.clip(step / _ROUND - 1, 0, 1) * (1 - done)
+        network = {k: x if "fixed" in k else x + rate * changes[k] for k, x in network.items()}
+        # Written so that the fixed arrays, which both share, stay exactly as they are.
+        average = jax.tree.map(lambda x, y: x + _FOLLOW * (1.1 - done) * (y - x), average, network)
+        moved = walk(task, origins, seeds, states, q_values)
+        walkers = jax.tree.map(lambda x, new: put_row(x, new, step % _GROUPS), walkers, moved)
+        return _Training(network, average, state, walkers), (targets, q_values)
+
+    training, (targets, q_values) = lax.scan(update, training, index * _ROUND + jnp.arange(_ROUND))
+    spread = targets.std() + 0.01 * jnp.abs(targets).mean()
+    units = targets.mean(), jnp.where(spread > 0, spread, training.network["fixed.output"][1])
+    network, average = (rescaled(x, *units) for x in training[:2])
+    error = jnp.sqrt(jnp.mean((targets - q_values) ** 2))
+    return training._replace(network=network, average=average), error
+
+
+def _residuals(task: Task, gaps: Array) -> Array:
+    """How hard each target pulls. For the entropic risk, this makes few draws add no bias."""
+    if not isinstance(task.objective, Exponential):
+        return gaps
+    aversion = jnp.maximum(task.objective.risk.aversion, 1e-20)
+    return jnp.expm1(jnp.minimum(aversion * gaps, _MAX_EXPONENT)) / aversion

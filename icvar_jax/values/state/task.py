@@ -1,0 +1,80 @@
+"""The fully observed problem: its actions, its sampled steps and its Bellman backup."""
+
+from collections.abc import Callable
+from typing import TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy.cluster.vq import kmeans, vq
+
+from icvar_jax.backend.arrays import length, take
+from icvar_jax.core.frozen import Frozen
+from icvar_jax.core.types import Action, Array, HostOrDevice, PRNGKey, State
+from icvar_jax.models.dynamics import apply_step, particle_noise, random_action, which_ended
+from icvar_jax.models.model import Model, finite_actions
+from icvar_jax.models.noise import Seed
+from icvar_jax.risk.objectives import Objective
+
+_NUM_CANDIDATES = 16
+QFunction: TypeAlias = Callable[[State, Array], Array]  # states and steps left `[n]` to `[n, A]`
+
+
+class Task(Frozen):
+    model: Model
+    actions: Action  # [A, ...]
+    objective: Objective
+    horizon: int | None
+
+    def draw(self, seeds: Seed, states: State, num_draws: int) -> tuple[State, Array]:
+        """Next states and costs `[D, A, n]` for n states. All actions meet the same noise."""
+        noise = particle_noise(self.model, take(seeds, None), num_draws)
+        states, actions = take(states, (None, None)), take(self.actions, (None, slice(None), None))
+        shape = num_draws, length(self.actions), *seeds.shape
+        drawn = apply_step(self.model, 3, noise, states, actions)
+        return jax.tree.map(lambda x: jnp.broadcast_to(x, shape + x.shape[3:]), drawn)
+
+    def back_up(self, q: QFunction, moved: State, costs: Array, steps_left: Array) -> Array:
+        """Q-values `[n, A]` from what `draw` gave, with `q` for what follows."""
+        left = jnp.broadcast_to(steps_left - 1, costs.shape).ravel()
+        later = self.settled(q, listed(moved), left).min(1).reshape(costs.shape)
+        return self.objective.backup(costs, later, self.model.discount).T
+
+    def settled(self, q: QFunction, states: State, steps_left: Array) -> Array:
+        """`q`, but exactly 0 where the episode or the horizon has ended."""
+        over = which_ended(self.model, states) | ((steps_left <= 0) & (self.horizon is not None))
+        return jnp.where(over[:, None], 0, q(states, steps_left))
+
+
+def candidate_actions(key: PRNGKey, model: Model) -> Action:
+    """The model's listed actions, or a few of its sampled ones that stand for the rest."""
+    if (actions := finite_actions(model)) is not None:
+        return actions
+    drawn = jax.device_get(jax.jit(random_action)(model, Seed.from_key(key).spread(2048).fork()))
+    points = columns(drawn, np).astype(float)
+    if not np.isfinite(points).all():
+        raise FloatingPointError("sample_action gave NaN or infinity. Run check_model(model).")
+    points /= points.std(0) + (points.std(0) == 0)
+    _, distinct = np.unique(points, return_index=True, axis=0)
+    if len(distinct) > _NUM_CANDIDATES:
+        # Drawn actions near the centres, since a centre itself may be no valid action.
+        distinct = np.unique(vq(kmeans(points, _NUM_CANDIDATES, seed=0)[0], points)[0])
+    return jax.tree.map(jnp.asarray, take(drawn, distinct))
+
+
+def listed(drawn: State) -> State:
+    """States `[D, A, n]` on one axis."""
+    return jax.tree.map(lambda x: jax.lax.collapse(x, 0, 3), drawn)
+
+
+def columns(tree: object, xp: HostOrDevice = jnp) -> HostOrDevice:
+    """Leaves `[n, ...]` side by side, as `[n, F]` numbers."""
+    leaves = jax.tree.leaves(tree)
+    kind = float if any(jnp.issubdtype(x.dtype, jnp.floating) for x in leaves) else int
+    return xp.concatenate([xp.asarray(x, kind).reshape(len(x), -1) for x in leaves], 1)
+
+
+def whole_columns(tree: object) -> np.ndarray:
+    """`[F]`: which of those columns hold whole numbers or booleans."""
+    leaves = jax.tree.leaves(tree)
+    return np.repeat([x.dtype.kind in "biu" for x in leaves], [x[0].size for x in leaves])
