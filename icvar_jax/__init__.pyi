@@ -14,6 +14,7 @@ from .experiments.episodes import Episodes as Episodes
 from .experiments.episodes import run_episodes as run_episodes
 from .experiments.estimate import Estimate as Estimate
 from .experiments.estimate import estimate as estimate
+from .experiments.frontier import frontier as frontier
 from .experiments.sweeps import sweep as sweep
 from .io.journal import Results as Results
 from .io.journal import read_results as read_results

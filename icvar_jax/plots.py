@@ -16,6 +16,7 @@ from icvar_jax.core.checks import check_alpha, check_choice, check_range
 from icvar_jax.core.types import Row, Settings
 from icvar_jax.experiments.episodes import Episodes
 from icvar_jax.experiments.estimate import tail_of
+from icvar_jax.experiments.frontier import event_names, marked
 from icvar_jax.io.display import printable
 from icvar_jax.models.model import Model
 from icvar_jax.planners.decision import Decision, action_label
@@ -25,7 +26,15 @@ if TYPE_CHECKING:
     from matplotlib.animation import FuncAnimation
     from matplotlib.axes import Axes
 
-__all__ = ["alpha_sweep", "animate", "convergence", "episode", "returns", "successor_values"]
+__all__ = [
+    "alpha_sweep",
+    "animate",
+    "convergence",
+    "episode",
+    "frontier",
+    "returns",
+    "successor_values",
+]
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart; markers differ as well.
 _COLORS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -167,14 +176,38 @@ def returns(runs: Mapping[str, Episodes], *, alpha: float = 0.1, ax: Axes | None
     return ax
 
 
-def _axes(ax: Axes | None) -> Axes:
+def frontier(rows: Iterable[Row], *, ax: Axes | None = None) -> Axes:
+    """Each setting's mean return against its CVaR, with 95% intervals and its event rates.
+
+    A line joins those that no other beats on both. The rest are hollow.
+    """
+    alpha = getattr(rows, "config", {}).get("report_alpha")
+    rows = list(rows)
+    for name in "name", "mean_low", "cvar_low":
+        check_choice("column", name, rows[0] if rows else ())
+    rows, ax = marked(rows), _axes(ax, size=(10, 4.5))
+    best = sorted((row["mean"], row["cvar"]) for row in rows if row["beaten_by"] is None)
+    ax.plot(*zip(*best, strict=True), color="#999999", zorder=1)
+    for k, row in enumerate(rows):
+        x, y = ([row[name + end] for end in ("_low", "_high")] for name in ("mean", "cvar"))
+        ax.plot(x, [row["cvar"]] * 2, [row["mean"]] * 2, y, color=_style(k)["color"], linewidth=1)
+        rates = ", ".join(f"{name} {row[name]:.1%}" for name in event_names(row))
+        label = _text(row["name"]) + f"\n{_text(rates)}" * bool(rates)
+        face = _style(k)["color"] if row["beaten_by"] is None else "white"
+        ax.plot(row["mean"], row["cvar"], linestyle="", mfc=face, label=label, **_style(k))
+    tail = "CVaR of return" if alpha is None else f"CVaR: mean of the worst {100 * alpha:g}%"
+    ax.set(xlabel="mean return (cost)", ylabel=tail)
+    return _legend(ax)
+
+
+def _axes(ax: Axes | None, size: tuple[float, float] | None = None) -> Axes:
     if ax is not None:
         return ax
     try:
         import matplotlib.pyplot as plt
     except ImportError:
         raise ImportError("Plots need Matplotlib. Install it, or the `plot` extra.") from None
-    return plt.subplots(layout="constrained")[1]
+    return plt.subplots(layout="constrained", figsize=size)[1]
 
 
 def _legend(ax: Axes) -> Axes:

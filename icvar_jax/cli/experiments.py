@@ -1,8 +1,8 @@
-"""`icvar sweep`, `icvar episodes` and `icvar reproduce`."""
+"""`icvar sweep`, `icvar episodes`, `icvar frontier` and `icvar reproduce`."""
 
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -10,6 +10,9 @@ import icvar_jax as icvar
 from icvar_jax.cli import options
 from icvar_jax.cli.runtime import Mistake, report, start_jax
 from icvar_jax.io.display import Table
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _CLUSTER = ("distributed", "coordinator", "num_processes", "process_id")
 
@@ -44,7 +47,11 @@ def sweep(model: str, as_json: bool, **flags: Any) -> None:
         del lists["risk"]
     grid = lists | ({} if flags["particles"] is None else {"num_particles": flags["particles"]})
     grid |= varied | {"seed": range(flags["seed"], flags["seed"] + flags["seeds"])}
-    planner = loading.make_planner(flags["planner"], build(), fixed)
+    if flags["leaf_value"] and "horizon" in lists:  # One value serves every row.
+        fixed["horizon"] = max(lists["horizon"])
+    planner = loading.make_planner(flags["planner"], build(), fixed, flags)
+    if flags["leaf_value"] and "depth" in lists and "horizon" not in fixed:
+        planner = planner.replace(horizon=max(vars(planner)["horizon"], *lists["depth"]))
     results = icvar.sweep(build, planner, grid, path=flags["output"])
     _report_rows(as_json, results, flags["output"], results_table(results))
 
@@ -52,14 +59,14 @@ def sweep(model: str, as_json: bool, **flags: Any) -> None:
 @click.command()
 @options.planner_options()
 @click.option("--episodes", type=int, default=200, show_default=True)
-@click.option("--steps", type=int, default=25, show_default=True, help="The most in an episode.")
-@click.option("--filter-particles", type=int, help="That track the state.  [default: 5000]")
-@click.option("--report-alpha", type=float, default=0.1, show_default=True, help="Of the returns.")
+@options.episodes
 @click.option("--trajectories", type=click.Path(dir_okay=False), help="Save them to this .npz.")
 @options.seed
 @options.as_json
 def episodes(model: str, as_json: bool, **flags: Any) -> None:
     """Run a planner in closed loop, and report returns and events.
+
+    With a --leaf-value and no --planner or --depth, it acts on the value alone, with no tree.
 
     \b
     Example:
@@ -70,8 +77,10 @@ def episodes(model: str, as_json: bool, **flags: Any) -> None:
 
     from icvar_jax.backend.arrays import named_leaves
     from icvar_jax.cli import loading
+    from icvar_jax.cli.values import greedy_policy
     from icvar_jax.core.checks import check_alpha
     from icvar_jax.experiments.episodes import episodes_table
+    from icvar_jax.experiments.frontier import greedy_particles
     from icvar_jax.io.npz import write_npz
 
     check_alpha(flags["report_alpha"], "--report-alpha")
@@ -79,13 +88,17 @@ def episodes(model: str, as_json: bool, **flags: Any) -> None:
     if path is not None and (Path(path).exists() or not Path(path).parent.is_dir()):
         raise Mistake(f"{path} exists, or its folder does not. Choose a new file.")
     world = loading.model_factory(model)(**flags["parameters"])
+    planner = loading.make_planner(flags["planner"], world, loading.given_settings(flags), flags)
+    particles, greedy = flags["particles"], greedy_policy(planner, flags)
+    if greedy is not None:
+        particles = greedy_particles(world, particles, flags["filter_particles"])
     outcome = icvar.run_episodes(
         jax.random.key(flags["seed"]),
         world,
-        loading.make_planner(flags["planner"], world, loading.given_settings(flags)),
+        planner if greedy is None else greedy,
         num_episodes=flags["episodes"],
         num_steps=flags["steps"],
-        num_particles=flags["particles"],
+        num_particles=particles,
         num_filter_particles=flags["filter_particles"],
         return_trajectories=path is not None,
     )
@@ -95,6 +108,64 @@ def episodes(model: str, as_json: bool, **flags: Any) -> None:
     result = {name: {"value": e.value, "low": e.low, "high": e.high} for name, e in summary.items()}
     table = episodes_table(outcome, flags["report_alpha"])
     report(as_json, {**result, "returns": outcome.returns}, table)
+
+
+@click.command()
+@click.argument("model")
+@options.risks("A level to compare with the mean; repeat it.  [default: seven]", multiple=True)
+@click.option("--episodes", type=int, default=4000, show_default=True)
+@options.episodes
+@click.option("--particles", type=int, help="For the policy.  [default: 100; exact if tabular]")
+@click.option("--plot", type=click.Path(dir_okay=False), help="Draw it in this image file.")
+@options.parameters
+@options.seed
+@options.output
+@options.as_json
+def frontier(model: str, as_json: bool, **flags: Any) -> None:
+    """Show what safety costs: the mean return against its CVaR, at several risk levels.
+
+    \b
+    Example:
+      icvar frontier tiger --risk entropic:0.02 --episodes 200 --plot frontier.png
+    """
+    start_jax()
+    import jax
+
+    from icvar_jax.cli import loading
+    from icvar_jax.experiments.frontier import frontier_table
+
+    world = loading.model_factory(model)(**flags["parameters"])
+    figure = None if flags["plot"] is None else _figure_for(Path(flags["plot"]))
+    rows = icvar.frontier(
+        jax.random.key(flags["seed"]),
+        world,
+        risks=flags["risk"] and [None, *flags["risk"]],
+        num_episodes=flags["episodes"],
+        num_steps=flags["steps"],
+        num_particles=flags["particles"],
+        num_filter_particles=flags["filter_particles"],
+        report_alpha=flags["report_alpha"],
+        path=flags["output"],
+    )
+    table = frontier_table(rows)
+    table.note += f"\n\nTo build a row's policy, with key = jax.random.key({flags['seed']}):"
+    table.note += "".join(f"\n  {row['build']}" for row in rows)
+    _report_rows(as_json, rows, None, table)
+    if figure is not None:
+        icvar.plots.frontier(rows, ax=figure.subplots())
+        figure.savefig(flags["plot"], dpi=110)
+
+
+def _figure_for(path: Path) -> "Figure":
+    """An empty figure. Whatever would keep it from being saved at `path` is raised now."""
+    try:
+        from matplotlib.figure import Figure
+    except ImportError:
+        raise Mistake("--plot needs Matplotlib. Install it, or the `plot` extra.") from None
+    figure = Figure((10, 4.5), layout="constrained")
+    if not path.parent.is_dir() or path.suffix[1:] not in figure.canvas.get_supported_filetypes():
+        raise Mistake(f"Cannot draw {path}. Name a .png, .svg or .pdf in a folder that exists.")
+    return figure
 
 
 @click.command()
@@ -120,6 +191,7 @@ def reproduce(quick: bool, as_json: bool, **flags: Any) -> None:
     start_jax(*(flags[name] for name in _CLUSTER))
     from icvar_jax.cli.loading import model_factory
     from icvar_jax.experiments import table1
+    from icvar_jax.experiments.estimate import shown
 
     domains = [flags["domain"]] if flags["domain"] else ["lasertag", "lightdark"]
     results = table1.reproduce(
@@ -133,10 +205,7 @@ def reproduce(quick: bool, as_json: bool, **flags: Any) -> None:
     )
 
     def line(row: dict[str, Any]) -> list[object]:
-        form = "{0:.2f} [{1:.2f}, {2:.2f}]".format
-        ranged = (
-            form(row[n], row[f"{n}_low"], row[f"{n}_high"]) for n in ("icvar", "mean", "cvar")
-        )
+        ranged = (shown(row, name, "{:.2f}") for name in ("icvar", "mean", "cvar"))
         rates = (f"{row[name]:.0%}" for name in ("success", "collision"))
         return [row["domain"], row["rules"], row["planner"], row["published"], *ranged, *rates]
 

@@ -17,6 +17,7 @@ from icvar_jax.backend.arrays import length, take
 from icvar_jax.beliefs.batch import native
 from icvar_jax.beliefs.stacks import DEFAULT_PARTICLES, initial_belief
 from icvar_jax.cli.options import PLANNERS, SETTINGS
+from icvar_jax.cli.values import with_leaf_value
 from icvar_jax.core.checks import check_choice, check_size
 from icvar_jax.core.types import Action, PRNGKey, Settings
 from icvar_jax.models.dynamics import random_action
@@ -77,13 +78,18 @@ def given_settings(flags: Settings) -> Settings:
     return named | flags.get("option", {})
 
 
-def make_planner(name: str | None, model: icvar.Model, settings: Settings) -> icvar.Planner:
+def make_planner(
+    name: str | None, model: icvar.Model, settings: Settings, flags: Settings | None = None
+) -> icvar.Planner:
+    """With `flags`, it gets the leaf value that they name."""
     kinds = icvar.SparseSampling, icvar.PFTDPW, icvar.POMCPOW, icvar.Exact
     name = name or ("pft-dpw" if finite_actions(model) is None else "sparse")
     kind: Any = (*kinds, icvar.baselines.PFTDPW, icvar.baselines.POMCPOW)[PLANNERS.index(name)]
     known = inspect.signature(kind).parameters
-    for setting in settings:
+    for setting in [*settings, *["leaf_value"] * bool(flags and flags["leaf_value"])]:
         check_choice(f"{name} setting", setting, known)
+    if flags is not None:
+        settings = with_leaf_value(settings, model, flags, has_depth="depth" in known)
     return kind(**with_objective(settings) if "alpha" in known else settings)
 
 

@@ -17,6 +17,7 @@ PLANNERS = ("sparse", "pft-dpw", "pomcpow", "exact", "baseline-pft-dpw", "baseli
 # Flags, and the planner's arguments that they set.
 SETTINGS = {"alpha": "alpha", "horizon": "horizon", "branches": "num_branches"}
 SETTINGS |= {"simulations": "num_simulations", "cost_alpha": "cost_alpha", "risk": "risk"}
+SETTINGS |= {"depth": "depth"}
 
 
 def literal(text: str) -> Any:
@@ -69,6 +70,10 @@ def _risks(_: object, __: object, given: str | tuple[str, ...] | None) -> object
         raise click.BadParameter(f"{cause}Write entropic:0.04, or joint-cvar:0.1,0.3.") from None
 
 
+def risks(text: str, multiple: bool) -> Decorator:
+    return click.option("--risk", multiple=multiple, callback=_risks, metavar="NAME:X", help=text)
+
+
 def group(*decorators: Decorator) -> Decorator:
     def apply(command: Command) -> Command:
         for decorator in reversed(decorators):
@@ -86,17 +91,18 @@ def planner_options(
     choice = click.option("--planner", type=click.Choice(PLANNERS), help=default)
     risk = "In place of alpha: entropic:AVERSION or joint-cvar:ALPHA[,WEIGHT]."
     risk += " Repeat it for several." if kind is Values else ""
+    leaf = "The cost beyond the tree: state, point-based, fully-observed or a saved FILE.npz."
     return group(
         click.argument("model"),
         *([choice] if choose else []),
         click.option("--alpha", type=kind(float), help="Risk level in (0, 1].  [default: 0.1]"),
-        click.option(
-            "--risk", multiple=kind is Values, callback=_risks, metavar="NAME:X", help=risk
-        ),
+        risks(risk, multiple=kind is Values),
         click.option("--horizon", type=kind(int), help="Costs summed.  [default: 3; search 10]"),
         click.option("--branches", type=kind(int), help="Successors, N_b.  [default: 16]"),
         click.option("--simulations", type=kind(int), help="A search's budget.  [default: 2000]"),
         click.option("--cost-alpha", type=kind(float), help="Risk level in a step.  [default: 1]"),
+        click.option("--leaf-value", metavar="NAME", help=leaf),
+        click.option("--depth", type=kind(int), help="Steps before the leaf value.  [default: 1]"),
         click.option("--particles", type=kind(int), help="[default: 20; exact if tabular]"),
         assignments("--option", "option", "Any other argument of the planner."),
         parameters,
@@ -114,6 +120,11 @@ beliefs = group(
     click.option("--num-beliefs", type=int, help="Run on this many initial beliefs."),
     click.option("--beliefs", type=click.Path(exists=True, dir_okay=False), help="An .npz file."),
     click.option("--repeat", type=click.IntRange(1), default=1, help="Runs with fresh keys."),
+)
+episodes = group(
+    click.option("--steps", type=int, default=25, show_default=True, help="In an episode."),
+    click.option("--filter-particles", type=int, help="That track the state.  [default: 5000]"),
+    click.option("--report-alpha", type=float, default=0.1, show_default=True, help="Of returns."),
 )
 cluster = group(
     click.option("--distributed", is_flag=True, help="Share the rows among a cluster job's tasks."),

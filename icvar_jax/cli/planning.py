@@ -40,7 +40,8 @@ def plan(model: str, as_json: bool, **flags: Any) -> None:
 
     world = loading.model_factory(model)(**flags["parameters"])
     budget = {} if flags["seconds"] is None else {"seconds": flags["seconds"]}
-    planner = loading.make_planner(flags["planner"], world, loading.given_settings(flags) | budget)
+    settings = loading.given_settings(flags) | budget
+    planner = loading.make_planner(flags["planner"], world, settings, flags)
 
     def run(key: Any, belief: icvar.Belief) -> icvar.Decision:
         if _is_batch(flags):
@@ -110,10 +111,12 @@ def evaluate(model: str, as_json: bool, **flags: Any) -> None:
     """
     start_jax()
     from icvar_jax.cli import loading
+    from icvar_jax.cli.values import with_leaf_value
     from icvar_jax.experiments.estimate import mean_of
 
     world, name = loading.model_factory(model)(**flags["parameters"]), flags["policy"]
-    settings = loading.with_objective(loading.given_settings(flags))
+    settings = with_leaf_value(loading.given_settings(flags), world, flags, has_depth=True)
+    settings = loading.with_objective(settings)
     own = {name: settings.pop(name) for name in ["num_simulations"] if name in settings}
     if name in options.PLANNERS and not name.startswith("baseline"):
         shared = ["alpha"] if name == "pomcpow" else ["alpha", "cost_alpha"]

@@ -1,6 +1,6 @@
 """Means over repeated runs, with their intervals."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import ndtri, stdtrit
 
 from icvar_jax.core.checks import check_range, check_size
-from icvar_jax.core.types import Numeric, PRNGKey
+from icvar_jax.core.types import Numeric, PRNGKey, Row
 from icvar_jax.io.display import Table
 from icvar_jax.risk.cvar import host_tail_mean
 
@@ -69,3 +69,14 @@ def rate_of(flags: np.ndarray) -> Estimate:
     center = (share + z**2 / (2 * count)) / (1 + z**2 / count)
     half = z * np.sqrt(share * (1 - share) / count + z**2 / (4 * count**2)) / (1 + z**2 / count)
     return Estimate(share, max(center - half, 0.0), min(center + half, 1.0), flags)
+
+
+def flat(estimates: Mapping[str, Estimate]) -> Row:
+    """Columns `NAME`, `NAME_low` and `NAME_high`."""
+    parts = ((name, zip(("", "_low", "_high"), e, strict=False)) for name, e in estimates.items())
+    return {name + suffix: value for name, pairs in parts for suffix, value in pairs}
+
+
+def shown(row: Row, name: str, form: str) -> str:
+    """One of those as text, with `form` for each number."""
+    return f"{form} [{form}, {form}]".format(row[name], row[f"{name}_low"], row[f"{name}_high"])

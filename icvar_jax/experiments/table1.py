@@ -14,7 +14,7 @@ from icvar_jax.beliefs.stacks import initial_beliefs
 from icvar_jax.core.types import FilePath, PRNGKey, Row, Settings
 from icvar_jax.experiments.batch import evaluate_batch
 from icvar_jax.experiments.episodes import Episodes, run_episodes
-from icvar_jax.experiments.estimate import mean_of
+from icvar_jax.experiments.estimate import flat, mean_of
 from icvar_jax.io.describe import describe, plain
 from icvar_jax.io.journal import Results, run_rows
 from icvar_jax.models.model import Model
@@ -78,9 +78,7 @@ def reproduce(
         estimates |= play(episode_key, planner, num_episodes).summary(_ALPHA)
         row: Row = {"num_simulations": budget, "exploration": planner.exploration}
         row["published"] = _PUBLISHED[domain][list(_PLANNERS).index(name)]
-        for label, (value, low, high, _) in estimates.items():
-            row |= {label: value, f"{label}_low": low, f"{label}_high": high}
-        return row
+        return row | flat(estimates)
 
     def compute(index: int) -> Row:
         row, running, compiling = timed(measure, *cells[index])

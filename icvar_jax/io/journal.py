@@ -61,7 +61,7 @@ def results_table(results: Results) -> Table:
 
 
 def read_results(path: FilePath) -> Results:
-    """The finished rows of a file that `sweep` or `icvar reproduce` wrote, or is writing."""
+    """The finished rows in a file from `sweep`, `frontier` or `icvar reproduce`, done or not."""
     path = Path(path).resolve()
     header = _header(path)
 

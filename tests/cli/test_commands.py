@@ -3,9 +3,10 @@ import json
 import numpy as np
 import pytest
 
-from icvar_jax import baselines
+from icvar_envs import Tiger
+from icvar_jax import Entropic, baselines, fit_state_value
 from icvar_jax.cli import main
-from tests.support import run_command, run_python
+from tests.support import KEY, run_command, run_python
 
 
 def result(line):
@@ -81,6 +82,21 @@ def test_risks():
     assert result(f"episodes {line} entropic:0.04 --episodes 2 --steps 1")["returns"] == [1, 1]
 
 
+def test_leaf_values(tmp_path):
+    # Listen twice. From then on the tiger is taken to be in view, and each step earns 10.
+    assert result("plan tiger --leaf-value state")["value"] == pytest.approx(
+        1.95 - 0.95**2 * 200, 1e-4
+    )
+    found = result(
+        "evaluate tiger --policy listen --leaf-value fully-observed --horizon 3 --depth 1"
+    )
+    assert found["value"] == pytest.approx(1.95 - 0.95**2 * 10)
+    fit_state_value(KEY, Tiger(), risk=Entropic(0.02)).save(path := tmp_path / "value.npz")
+    done = run_command(f"episodes tiger --leaf-value {path} --episodes 2 --steps 1 --json")
+    assert json.loads(done.stdout)["returns"] == [1, 1] and not done.stderr
+    assert "putting off" in run_command("plan tiger --leaf-value state --alpha 0.5").stderr
+
+
 def test_continuous_actions_get_a_search():
     found = result("plan lightdark --horizon 1 --simulations 16")
     assert np.linalg.norm(found["action"]) == pytest.approx(1) and sum(found["visits"]) == 16
@@ -104,6 +120,10 @@ def test_continuous_actions_get_a_search():
         ("plan lightdark --planner sparse", "continuous actions"),
         ("plan lasertag --horizon 10 --branches 100", "2.0e24 leaf beliefs"),
         ("plan lasertag --planner exact", "needs a TabularPOMDP"),
+        ("plan tiger --depth 1", "Give one"),
+        ("plan tiger --leaf-value stat", "Did you mean 'state'"),
+        ("plan tiger --leaf-value state --planner pomcpow", "setting 'leaf_value'"),
+        ("plan lasertag --leaf-value point-based", "needs a TabularPOMDP"),
         ("plan missing.pomdp", "No such file"),
         ("plan nowhere:Model", "Cannot load"),
         ("plan tests.support:Walk --horizon 1 --set cost_fault=1e999", "not finite"),
