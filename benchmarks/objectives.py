@@ -8,13 +8,13 @@ import sys
 import warnings
 
 import jax
+from problems import SCENARIO
 from timing import KEY, header, row, samples, seconds
 
 import icvar_jax as icvar
 from icvar_envs import DiscreteLightDark, LaserTag, LightDark
 from icvar_jax import Entropic, JointCVaR
 
-SCENARIO = DiscreteLightDark(start=(1, 5), discount=0.95, hit_probability=0.03, hit_cost=100)
 OBJECTIVES = [
     *({"alpha": alpha} for alpha in (1, 0.5, 0.25)),
     {"alpha": 0.5, "cost_alpha": 0.1},
