@@ -13,7 +13,7 @@ import icvar_envs
 import icvar_jax as icvar
 from icvar_envs import LaserTag, Tiger
 from icvar_jax.cli import main
-from tests.support import ROOT, Walk
+from tests.support import KEY, ROOT, Walk
 
 pytestmark = pytest.mark.smoke
 FIXTURES = ROOT / "tests/fixtures"
@@ -97,6 +97,24 @@ def test_version_2_values():
     value = icvar.FittedValue.load(FIXTURES / "risk_value_v2.npz", Tiger())
     assert repr(value.risk) == "Entropic(aversion=0.05)" and value.alpha is None
     assert value(icvar.CategoricalBelief([0.5, 0.5]), 1) == pytest.approx(1, abs=0.3)
+
+
+def test_values_with_policies():
+    # With the tiger in view each step earns 10, and Tiger's optimum is known.
+    even, point = (
+        icvar.CategoricalBelief([0.5, 0.5]),
+        icvar.ParticleBelief.from_states({"x": [-0.5]}),
+    )
+    table = icvar.StateValue.load(FIXTURES / "state_table_v1.npz", Tiger())
+    assert table(even) == pytest.approx(1 - 0.95 * 200, 1e-4)
+    vectors = icvar.PointBasedValue.load(FIXTURES / "point_based_v1.npz", Tiger())
+    assert vectors(even) == pytest.approx(-19.371, abs=0.03) and vectors.policy(KEY, even, 0) == 0
+    # For one step, as in version 1. The second is a correction of the first.
+    network = icvar.StateValue.load(FIXTURES / "state_network_v1.npz", Walk())
+    corrected = icvar.FittedValue.load(FIXTURES / "corrected_value_v3.npz", Walk())
+    for value, then in (network, 0.40664), (corrected, 0.40736):
+        assert value(point, 1) == pytest.approx(0.4, abs=0.1) and value.policy(KEY, point, 0) == 1
+        assert value(point, 1) == pytest.approx(then, abs=1e-4)
 
 
 def test_version_1_trajectories_match_what_is_written_now(tmp_path):

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
+from icvar_jax.core.promotion import standard_promotion
 from icvar_jax.core.types import FilePath, Json, Settings
 from icvar_jax.io.describe import describe
 from icvar_jax.io.npz import read_npz, write_npz
@@ -59,7 +60,8 @@ def read_value(path: FilePath, kind: str, model: Model) -> tuple[Settings, dict[
 def undamaged(path: FilePath) -> Iterator[None]:
     """Blame the file for whatever goes wrong in putting a value together from it."""
     try:
-        yield
+        with standard_promotion():
+            yield
     except (LookupError, TypeError, ValueError, AttributeError):
         raise ValueError(f"The value in {path} is damaged. Make it again.") from None
 

@@ -81,9 +81,11 @@ def test_checks_episodes_and_batches_run(model, action):
 
 
 @pytest.mark.parametrize("model", [Tiger(), LaserTag()])
-def test_fitting_runs(model):
+def test_fitting_runs(model, tmp_path):
     sizes = {"num_branches": 2, "num_beliefs": 20, "num_iterations": 1, "width": 2}
-    assert np.isfinite(icvar.fit_value(KEY, model, alpha=1, horizon=2, **sizes).held_out_error)
+    start = icvar.fit_state_value(KEY, model) if isinstance(model, icvar.TabularPOMDP) else None
+    icvar.fit_value(KEY, model, alpha=1, horizon=2, start=start, **sizes).save(tmp_path / "v.npz")
+    assert np.isfinite(icvar.FittedValue.load(tmp_path / "v.npz", model).held_out_error)
 
 
 @pytest.mark.parametrize("count", [5, 50])

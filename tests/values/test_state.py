@@ -59,7 +59,8 @@ def test_a_table_finds_far_rewards_and_rare_outcomes(tmp_path):
     assert value(broken) == pytest.approx(20, rel=1e-4) and "table" in repr(value)
     # 512 stratified draws hold the chance of a break to within 2 / 512.
     truth = 0.95**21 * (20 / 200 - 199 / 200 * 1000 * 0.95**18)
-    assert value(start) == pytest.approx(truth, rel=2 / 512) and value.held_out_error < 0.5
+    assert value(start) == pytest.approx(truth, rel=2 / 512)
+    assert 0 < value.held_out_error < 420 / 128  # A break costs 420, and the test has 128 draws.
     assert np.isfinite(value(certain({"rung": 99, "broken": False})))
     value.save(path := tmp_path / "value.npz")
     assert icvar.StateValue.load(path, Ladder())(start) == value(start)
@@ -110,6 +111,25 @@ def test_a_network_finds_a_far_reward_in_any_units(tmp_path):
     value.save(path := tmp_path / "value.npz")
     loaded = icvar.StateValue.load(path, model)
     assert loaded(start) == value(start) and repr(loaded) == repr(value)
+
+
+class Runaway(Walk):
+    """Beyond 5, no action can stop it from growing for ever."""
+
+    def step(self, noise, state, action):
+        return {"x": 1.2 * state["x"] + action}, state["x"] ** 2
+
+    def is_terminal(self, state):
+        return False
+
+
+@pytest.mark.optimised
+def test_unstable_states_do_not_swamp_the_others():
+    value, x, truth = icvar.fit_state_value(KEY, Runaway(), num_updates=3000, width=32), 2.0, 0
+    for step in range(100):
+        x, truth = 1.2 * x - np.sign(x), truth + 0.9**step * x**2
+    assert value(certain({"x": 2.0})) == pytest.approx(truth, rel=0.2)
+    assert value(certain({"x": 20.0})) > 50 * truth
 
 
 def test_sampled_actions_are_represented_by_real_ones_that_spread():

@@ -56,19 +56,20 @@ def fit_state_value(
     action_key, survey_key, network_key, fit_key, test_key = jax.random.split(key, 5)
     task = Task(model, candidate_actions(action_key, model), objective_for(risk), horizon)
 
-    starts = surveyed = initial_states(survey_key, model, _ORIGINS)
+    starts = initial_states(survey_key, model, _ORIGINS)
+    origins = Origins(starts, starts, floats(np.clip(reach, 2, 100)))
     if (tabulated := listed_steps(model)) is None:
         survey = Survey(survey_key, task, depth=horizon or int(min(3 * reach, 300)))
-        tabulated, surveyed = sampled_steps(fit_key, task, survey), survey.states
-        order = np.random.default_rng(0).permutation(length(surveyed))
-        surveyed = take(surveyed, np.resize(order, _ORIGINS))
-    origins = jax.device_put(Origins(starts, surveyed, floats(np.clip(reach, 2, 100))))
+        tabulated, states = sampled_steps(fit_key, task, survey), survey.states
+        order = np.resize(np.random.default_rng(0).permutation(length(states)), _ORIGINS)
+        surveyed = take(states, order)
+        origins = origins._replace(surveyed=surveyed, middle=survey.middle, radius=survey.radius)
     if tabulated is not None:
         arrays = solve_table(task, *tabulated, reach, progress)
     else:
-        shape = width, length(task.actions)
-        network = new_network(network_key, surveyed, survey.cells, horizon, shape)
+        network = new_network(network_key, task, survey, surveyed, width, reach)
         arrays = learn(fit_key, task, origins, network, num_updates, progress)
+    origins = origins._replace(surveyed=starts)
     check_finite(error := _held_out_error(test_key, task, origins, arrays))
     return StateValue(model, horizon, risk, error, task.actions, arrays)
 
@@ -79,7 +80,7 @@ def _held_out_error(key: PRNGKey, task: Task, origins: Origins, arrays: dict[str
 
     def move(i: Array, states: State) -> State:
         seeds = seed.child(i).spread(_TESTED).fork()
-        return walk(task, origins, seeds, states, q(states, steps_left(task, seeds)))
+        return walk(task, origins, seeds, states, q(states, steps_left(task, seeds)), 0)
 
     def gaps(place: tuple[Seed, State]) -> Array:
         seeds, states = take(place, None)

@@ -15,12 +15,13 @@ from icvar_jax.core.types import Array, PRNGKey, State
 from icvar_jax.models.noise import Seed
 from icvar_jax.planners.base import check_finite
 from icvar_jax.risk.objectives import Exponential, Joint
-from icvar_jax.values.state.network import Network, network_values, rescaled
+from icvar_jax.values.state.network import Network, expanded, network_values, outputs
 from icvar_jax.values.state.task import Task
 from icvar_jax.values.state.walkers import Origins, steps_left, walk
 
 _BATCH, _GROUPS, _ROUND = 128, 16, 50  # Groups of walkers take turns.
-_RATE, _FOLLOW, _MAX_EXPONENT = 3e-3, 0.1, 5.0
+_RATE, _FOLLOW = 3e-3, 0.1
+_MAX_EXPONENT, _MAX_PULL, _CEILING = 5, 50, 1000  # Caps that only a wild target reaches.
 
 
 class _Training(NamedTuple):
@@ -44,7 +45,7 @@ def learn(
     return training.average
 
 
-_adam = optax.scale_by_adam(b2=0.99, eps=1e-20)
+_adam = optax.scale_by_adam(b2=0.99)
 
 
 @tuned_jit
@@ -62,30 +63,38 @@ def _round(
     if isinstance(task.objective, Joint):  # A CVaR of few draws misses the tail.
         num_draws = max(num_draws, 32)
 
-    def update(training: _Training, step: Array) -> tuple[_Training, tuple[Array, Array]]:
+    def update(training: _Training, step: Array) -> tuple[_Training, Array]:
         network, average, state, walkers = training
         seeds = Seed.from_key(key).child(step).spread(_BATCH).fork()
         states, left = get_row(walkers, step % _GROUPS), steps_left(task, seeds)
-        drawn = task.draw(seeds, states, num_draws)
-        targets = task.back_up(partial(network_values, average), *drawn, left)
-        q_values, pull_back = jax.vjp(lambda x: network_values(x, states, left), network)
-        changes, state = _adam.update(*pull_back(_residuals(task, targets - q_values)), state)
+        successors, costs = task.draw(seeds, states, num_draws)
+        bounds = _bounds(task, network, costs)
+        network, average = (x | {"fixed.bounds": bounds} for x in (network, average))
+        targets = task.back_up(partial(network_values, average), successors, costs, left)
+        targets = targets.clip(*bounds)
+        found, pull_back = jax.vjp(lambda x: outputs(x, states, left), network)
+        q_values, slopes = expanded(network, found)
+        pulls = jnp.clip(_residuals(task, targets - q_values) / slopes, -_MAX_PULL, _MAX_PULL)
+        changes, state = _adam.update(*pull_back(pulls), state)
         done = step / (rounds * _ROUND)
-        # The first round trains nothing, and only finds the size of the costs.
-        rate = _RATE * jnp.clip(step / _ROUND - 1, 0, 1) * (1 - done)
+        rate = _RATE * jnp.minimum(step / _ROUND, 1) * (1 - done)
         network = {k: x if "fixed" in k else x + rate * changes[k] for k, x in network.items()}
         # Written so that the fixed arrays, which both share, stay exactly as they are.
         average = jax.tree.map(lambda x, y: x + _FOLLOW * (1.1 - done) * (y - x), average, network)
-        moved = walk(task, origins, seeds, states, q_values)
+        moved = walk(task, origins, seeds, states, q_values, jnp.linspace(0.2, 1, _BATCH) ** 2)
         walkers = jax.tree.map(lambda x, new: put_row(x, new, step % _GROUPS), walkers, moved)
-        return _Training(network, average, state, walkers), (targets, q_values)
+        return _Training(network, average, state, walkers), jnp.mean((pulls * slopes) ** 2)
 
-    training, (targets, q_values) = lax.scan(update, training, index * _ROUND + jnp.arange(_ROUND))
-    spread = targets.std() + 0.01 * jnp.abs(targets).mean()
-    units = targets.mean(), jnp.where(spread > 0, spread, training.network["fixed.output"][1])
-    network, average = (rescaled(x, *units) for x in training[:2])
-    error = jnp.sqrt(jnp.mean((targets - q_values) ** 2))
-    return training._replace(network=network, average=average), error
+    training, errors = lax.scan(update, training, index * _ROUND + jnp.arange(_ROUND))
+    return training, jnp.sqrt(errors.mean())
+
+
+def _bounds(task: Task, network: Network, costs: Array) -> Array:
+    """The least and greatest value: those of paying the most extreme cost so far at every step."""
+    extremes = jnp.append(network["fixed.bounds"], task.reach * costs)
+    # The states from which an unstable system cannot be saved would otherwise swamp the rest.
+    ceiling = _CEILING * network["fixed.scale"]
+    return jnp.stack([extremes.min(), extremes.max()]).clip(-ceiling, ceiling)
 
 
 def _residuals(task: Task, gaps: Array) -> Array:

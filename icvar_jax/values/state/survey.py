@@ -21,10 +21,18 @@ from icvar_jax.values.state.task import Task, columns, listed, whole_columns
 MAX_PAIRS = 2**22  # of a state and an action, in a table
 MAX_CODES = 2**23  # combinations of the values that the fields take
 _MAX_DEPTH, _ROWS, _DRAWS = 1000, 2**14, 8
+_FARTHEST = 10_000  # In first steps. An unstable system would run on until it overflowed.
 
 
 class Survey:
-    """States found. While it is `exhaustive`, they are whole numbers, with none skipped."""
+    """The states found so far, and the sizes of things.
+
+    Attributes:
+        exhaustive: whether states are whole numbers, and none has been skipped.
+        cells: `[F]` about how far each field moves in a step.
+        middle, spread: `[F]` the mean and the standard deviation of the initial states.
+        radius: `[F]` how far from the middle states are followed.
+    """
 
     def __init__(self, key: PRNGKey, task: Task, depth: int) -> None:
         self._keys = (jax.random.fold_in(key, i) for i in range(2**31))
@@ -33,20 +41,30 @@ class Survey:
         size = num_bytes(jax.eval_shape(lambda: initial_states(key, task.model, 1)))
         rows = 2 * _ROWS + 256 * (depth + _DRAWS * length(task.actions))
         check_memory(16 * size * rows, "A survey of the states", "Use a smaller state.")
-        self.starts = jax.device_get(initial_states(next(self._keys), task.model, 2 * _ROWS))
+        starts = jax.device_get(initial_states(next(self._keys), task.model, 2 * _ROWS))
         self._chunk = max(_ROWS // (_DRAWS * length(task.actions)), 16)
-        first = take(self.starts, slice(self._chunk))
-        before, after = columns(first, np), columns(self._successors(first), np)
-        change = np.sqrt(((after.reshape(-1, *before.shape) - before) ** 2).mean((0, 1)))
-        # A field that a first step leaves alone has no step size, so its spread must serve.
-        whole, spread = whole_columns(first), before.std(0)
+        self._least_cost = self._greatest_cost = 0.0
+        change, self._usual_cost = self._first_steps(take(starts, slice(self._chunk)))
+        values, whole = columns(starts, np), whole_columns(starts)
+        # A field that those steps leave alone has no step size, so its spread must serve.
+        spread = np.where(np.ptp(values, 0) > 0, values.std(0), 0)
         self.cells = np.select([whole, change > 0, spread > 0], [1, change, spread / 4], 1)
+        self.middle, self.spread = values.mean(0), spread
+        self.radius = np.where(whole | (change == 0), np.inf, _FARTHEST * (change + spread))
         self.exhaustive = bool(whole.all())
         self._salt = self._rng.integers(2**63, size=len(whole))
         self._found: list[State] = []
         self._seen: set[int] = set()
-        self.low, self.high = before.min(0), before.max(0)
-        self.extend(self.starts)
+        self._low, self._high = values.min(0), values.max(0)
+        self.extend(starts)
+
+    @property
+    def cost_size(self) -> float:
+        """Of the costs that matter: those near the start, and any great reward or loss."""
+        # Far from the start, costs may have run beyond what the model was meant for.
+        loss = min(self._greatest_cost, float(getattr(self._task.model, "cost_range", (0, 0))[1]))
+        size = max(self._usual_cost, -self._least_cost / 10)
+        return max(size, loss / 500) if size else self._greatest_cost / 10 or 1.0
 
     @property
     def states(self) -> State:
@@ -62,7 +80,7 @@ class Survey:
                 break
             count = math.ceil(length(states) / self._chunk) * self._chunk
             chunks = np.resize(np.arange(length(states)), count).reshape(-1, self._chunk)
-            found = [self._fresh(self._successors(take(states, chunk)))[0] for chunk in chunks]
+            found = [self._fresh(self._step(take(states, chunk))[0])[0] for chunk in chunks]
             states = jax.tree.map(lambda *parts: np.concatenate(parts), *found)
         self.exhaustive = False
 
@@ -71,10 +89,10 @@ class Survey:
         states, hashes = self._fresh(states)
         if self.exhaustive and len(hashes):
             values = columns(states, np)
-            self.low = np.minimum(self.low, values.min(0))
-            self.high = np.maximum(self.high, values.max(0))
+            self._low = np.minimum(self._low, values.min(0))
+            self._high = np.maximum(self._high, values.max(0))
             pairs = (len(self._seen) + len(hashes)) * length(self._task.actions)
-            codes = math.prod(map(int, self.high - self.low + 1))
+            codes = math.prod(map(int, self._high - self._low + 1))
             self.exhaustive = pairs <= MAX_PAIRS and codes <= MAX_CODES
         kept = slice(None) if self.exhaustive else self._rng.permutation(len(hashes))[: self._chunk]
         self._seen.update(hashes[kept].tolist())
@@ -83,20 +101,35 @@ class Survey:
 
     def _fresh(self, states: State) -> tuple[State, np.ndarray]:
         """One of `states` for each cell not yet seen, and the cells' hashes."""
-        if not length(states):
-            return states, np.zeros(0, int)
-        cells = np.clip(np.floor(columns(states, np) / self.cells), -(2**62), 2**62)
-        hashes, first = np.unique(cells.astype(np.int64) @ self._salt, return_index=True)
-        new = np.array([x not in self._seen for x in hashes.tolist()])
-        return take(states, first[new]), hashes[new]
+        values = columns(states, np)
+        near = np.flatnonzero((np.abs(values - self.middle) <= self.radius).all(1))
+        cells = np.clip(np.floor(values[near] / self.cells), -(2**62), 2**62).astype(np.int64)
+        hashes, first = np.unique(cells @ self._salt, return_index=True)
+        new = np.array([x not in self._seen for x in hashes.tolist()], bool)
+        return take(states, near[first[new]]), hashes[new]
 
-    def _successors(self, states: State) -> State:
-        moved, total = jax.device_get(_step(next(self._keys), self._task, states))
-        check_finite(total)
-        return moved
+    def _first_steps(self, states: State) -> tuple[np.ndarray, float]:
+        """How much each field `[F]` moves in a step, and what one costs, as root mean squares."""
+        changes, sizes = [], []
+        for _ in range(4):
+            moved, costs = self._step(states)
+            before = columns(states, np)
+            changes.append(
+                np.square(columns(moved, np).reshape(-1, *before.shape) - before, dtype=float)
+            )
+            sizes.append(np.square(costs, dtype=float))
+            states = take(moved, self._rng.integers(length(moved), size=self._chunk))
+        return np.sqrt(np.mean(changes, (0, 1, 2))), float(np.sqrt(np.mean(sizes)))
+
+    def _step(self, states: State) -> tuple[State, np.ndarray]:
+        moved, costs = jax.device_get(_successors(next(self._keys), self._task, states))
+        check_finite(costs.sum(dtype=float))
+        self._least_cost = min(self._least_cost, float(costs.min()))
+        self._greatest_cost = max(self._greatest_cost, float(costs.max()))
+        return moved, costs
 
 
 @tuned_jit
-def _step(key: PRNGKey, task: Task, states: State) -> tuple[State, Array]:
+def _successors(key: PRNGKey, task: Task, states: State) -> tuple[State, Array]:
     moved, costs = task.draw(Seed.from_key(key).spread(length(states)).fork(), states, _DRAWS)
-    return listed(moved), (0 * costs).sum()
+    return listed(moved), costs

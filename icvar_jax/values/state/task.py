@@ -1,5 +1,6 @@
 """The fully observed problem: its actions, its sampled steps and its Bellman backup."""
 
+import math
 from collections.abc import Callable
 from typing import TypeAlias
 
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.cluster.vq import kmeans, vq
 
-from icvar_jax.backend.arrays import length, take
+from icvar_jax.backend.arrays import floats, length, take
 from icvar_jax.core.frozen import Frozen
 from icvar_jax.core.types import Action, Array, HostOrDevice, PRNGKey, State
 from icvar_jax.models.dynamics import apply_step, particle_noise, random_action, which_ended
@@ -25,6 +26,11 @@ class Task(Frozen):
     actions: Action  # [A, ...]
     objective: Objective
     horizon: int | None
+
+    @property
+    def reach(self) -> Array:
+        """At least the sum of the discounts of all steps."""
+        return jnp.minimum(1 / (1 - floats(self.model.discount)), self.horizon or jnp.inf)
 
     def draw(self, seeds: Seed, states: State, num_draws: int) -> tuple[State, Array]:
         """Next states and costs `[D, A, n]` for n states. All actions meet the same noise."""
@@ -71,7 +77,8 @@ def columns(tree: object, xp: HostOrDevice = jnp) -> HostOrDevice:
     """Leaves `[n, ...]` side by side, as `[n, F]` numbers."""
     leaves = jax.tree.leaves(tree)
     kind = float if any(jnp.issubdtype(x.dtype, jnp.floating) for x in leaves) else int
-    return xp.concatenate([xp.asarray(x, kind).reshape(len(x), -1) for x in leaves], 1)
+    flat = [xp.asarray(x, kind).reshape(len(x), math.prod(x.shape[1:])) for x in leaves]
+    return xp.concatenate(flat, 1)
 
 
 def whole_columns(tree: object) -> np.ndarray:

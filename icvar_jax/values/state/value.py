@@ -40,8 +40,8 @@ class StateValue(ModelValue):
     Attributes:
         model, horizon, risk: what it was fitted for. With no horizon it is the value of an endless
             future, and `steps_left` does not change it.
-        held_out_error: the root mean square gap to a fresh backup, at states from fresh walks. It
-            measures one step: errors can add up over an episode.
+        held_out_error: the root mean square gap to a fresh backup, at states that its policy
+            reaches. It includes that backup's noise, and measures one step: errors can add up.
     """
 
     horizon: int | None

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from icvar_jax.backend.arrays import length, select, take
-from icvar_jax.core.types import Array, State
+from icvar_jax.core.types import Array, Numeric, State
 from icvar_jax.models.dynamics import advance, which_ended
 from icvar_jax.models.noise import Seed
-from icvar_jax.values.state.task import Task
+from icvar_jax.values.state.task import Task, columns
 
 
 class Origins(NamedTuple):
@@ -17,6 +17,8 @@ class Origins(NamedTuple):
     starts: State  # [n, ...] from the initial distribution
     surveyed: State  # [m, ...] from all over
     lifetime: Array  # the mean steps of a walker
+    middle: Numeric = 0.0  # [F], as in a `Survey`
+    radius: Numeric = jnp.inf
 
     def draw(self, seeds: Seed) -> State:
         def one_of(states: State) -> State:
@@ -26,14 +28,16 @@ class Origins(NamedTuple):
         return select(anywhere, one_of(self.surveyed), one_of(self.starts))
 
 
-def walk(task: Task, origins: Origins, seeds: Seed, states: State, q_values: Array) -> State:
-    """Move n walkers. The first mostly follows `q_values` `[n, A]`, and the last never does."""
-    count, num_actions = q_values.shape
-    explores = seeds.named("explores").uniform() < jnp.linspace(0.2, 1, count) ** 2
+def walk(
+    task: Task, origins: Origins, seeds: Seed, states: State, q_values: Array, exploration: Numeric
+) -> State:
+    """Move n walkers, at random with a chance of `exploration` and else by `q_values` `[n, A]`."""
+    num_actions, explores = q_values.shape[1], seeds.named("explores").uniform() < exploration
     chance = (seeds.named("action").uniform() * num_actions).astype(int)
     actions = take(task.actions, jnp.where(explores, chance, q_values.argmin(1)))
     moved, _ = advance(task.model, seeds.named("walk"), states, actions)
     retires = seeds.named("retires").uniform() * origins.lifetime < 1
+    retires |= (jnp.abs(columns(moved) - origins.middle) > origins.radius).any(1)
     return select(retires | which_ended(task.model, moved), origins.draw(seeds), moved)
 
 
