@@ -150,7 +150,8 @@ JOBS = [functools.partial(model_row, index) for index in range(len(ENTRIES))]
 JOBS += [functools.partial(file_row, known, search=False) for known in FILES]
 JOBS += [functools.partial(file_row, known, search=True) for known in SEARCHED]
 config = {"rows": [entry[:2] for entry in ENTRIES], "files": FILES}
-rows = iter(run_rows(ROWS, config, len(JOBS), lambda index: plain(JOBS[index]()), True))
+results = run_rows(ROWS, config, len(JOBS), lambda index: plain(JOBS[index]()), progress=True)
+rows = iter(sorted(results, key=lambda found: found["index"]))
 
 header("problem", "policy", "mean", "CVaR 0.1", "events", "change", "fit, s", "step, ms")
 for found in itertools.islice(rows, len(ENTRIES)):

@@ -47,11 +47,9 @@ def sweep(model: str, as_json: bool, **flags: Any) -> None:
         del lists["risk"]
     grid = lists | ({} if flags["particles"] is None else {"num_particles": flags["particles"]})
     grid |= varied | {"seed": range(flags["seed"], flags["seed"] + flags["seeds"])}
-    if flags["leaf_value"] and "horizon" in lists:  # One value serves every row.
-        fixed["horizon"] = max(lists["horizon"])
+    if flags["leaf_value"]:  # One value serves every row.
+        fixed |= {name: max(lists[name]) for name in ("horizon", "depth") if name in lists}
     planner = loading.make_planner(flags["planner"], build(), fixed, flags)
-    if flags["leaf_value"] and "depth" in lists and "horizon" not in fixed:
-        planner = planner.replace(horizon=max(vars(planner)["horizon"], *lists["depth"]))
     results = icvar.sweep(build, planner, grid, path=flags["output"])
     _report_rows(as_json, results, flags["output"], results_table(results))
 

@@ -1,1 +1,1 @@
-"""Ready-made leaf values: a bound for tabular models, and a fitted network."""
+"""Estimates of the cost to come, for the leaves of a tree or to act on directly."""

@@ -91,6 +91,8 @@ def test_leaf_values(tmp_path):
         "evaluate tiger --policy listen --leaf-value fully-observed --horizon 3 --depth 1"
     )
     assert found["value"] == pytest.approx(1.95 - 0.95**2 * 10)
+    rows = result("sweep tiger --leaf-value state --depth 1,2 --alpha 1")["rows"]
+    assert rows[0]["value"] == pytest.approx(1.95 - 0.95**2 * 200, 1e-4) and rows[1]["depth"] == 2
     fit_state_value(KEY, Tiger(), risk=Entropic(0.02)).save(path := tmp_path / "value.npz")
     done = run_command(f"episodes tiger --leaf-value {path} --episodes 2 --steps 1 --json")
     assert json.loads(done.stdout)["returns"] == [1, 1] and not done.stderr

@@ -44,6 +44,14 @@ def test_it_walks_out_of_its_way_for_information():
     assert -value(CategoricalBelief(model.initial)) == pytest.approx(row["reward_achieved"], 1e-3)
 
 
+@pytest.mark.optimised
+def test_the_policy_keeps_its_promise_when_few_plans_can_be_stored():
+    model = public_model("Hallway2.pomdp")
+    value = icvar.solve_point_based(KEY, model, num_vectors=64, num_sweeps=4)
+    returns = icvar.run_episodes(KEY, model, value.policy, num_episodes=500, num_steps=100).returns
+    assert returns.mean() < value(CategoricalBelief(model.initial)) + 3 * standard_error(returns)
+
+
 def test_a_search_counts_the_future_beyond_its_horizon(tiger):
     planner = icvar.PFTDPW(alpha=1, horizon=1, num_simulations=6, leaf_value=tiger)
     assert planner.plan(KEY, Tiger(), EVEN).value == pytest.approx(-19.371, abs=0.03)

@@ -92,12 +92,13 @@ def fit_value(
     walk_key, order_key, network_key, key = jax.random.split(key, 4)
     run = partial(map_parallel, progress=False)
 
-    def visited(i: int, value: FittedValue | None, count: int) -> Belief:
+    def visited(i: int, value: FittedValue | None) -> Belief:
         guide = Guide(model, value or start, horizon)
-        return on_policy(jax.random.fold_in(walk_key, i), guide, count, num_particles)
+        return on_policy(jax.random.fold_in(walk_key, i), guide, num_beliefs, num_particles)
 
+    # This refuses sampled actions, and too many branches, before any episode is played.
     working_bytes(backup, model, jax.eval_shape(lambda: initial_belief(key, model, None)))
-    stack = visited(0, None, num_beliefs) if beliefs is None else as_stack(beliefs)
+    stack = visited(0, None) if beliefs is None else as_stack(beliefs)
     count = length(stack)
     if count < 10 or not isinstance(stack, ParticleBelief | CategoricalBelief):
         raise ValueError("Fitting needs at least 10 particle or categorical beliefs.")
@@ -119,19 +120,18 @@ def fit_value(
     with progress_bar(iterations, "iteration", progress) as bar:
         for i in range(iterations):
             if i > 0 and beliefs is None:
-                stack = visited(i, value, num_beliefs)
+                stack = visited(i, value)
             training = examples(i, value, stack)
             if i == 0:
                 network |= _scales(training)
             rate = learning_rate * min(1, 3 * (1 - i / iterations))
-            batches = jax.random.randint(
-                jax.random.fold_in(order_key, i), (updates, _BATCH), 0, length(stack)
-            )
+            batch_key = jax.random.fold_in(order_key, i)
+            batches = jax.random.randint(batch_key, (updates, _BATCH), 0, length(stack))
             network, error = _regress(network, model, training, batches, rate)
             value = value.replace(_network=network)
             bar.set_postfix(error=f"{error:.3g}", refresh=False)
             bar.update()
-        testing = testing or visited(iterations, value, num_beliefs)
+        testing = testing or visited(iterations, value)
         error = _held_out_error(network, model, examples(iterations, value, testing))
         check_finite(error)
         bar.set_postfix(held_out_error=f"{error:.3g}")

@@ -38,6 +38,14 @@ class Plans(NamedTuple):
     idle: Array  # [N] backups since it was last the best anywhere
 
 
+class Found(NamedTuple):
+    """The plan that each backup made."""
+
+    vectors: Array  # [..., S]
+    actions: Array
+    stored: Array  # whether it was an improvement
+
+
 @partial(tuned_jit, static_argnums=3)
 def set_up(
     tables: Tables, discount: Array, initial: Array, num_vectors: int, num_iterations: int
@@ -92,13 +100,12 @@ def walk(key: PRNGKey, problem: Problem, plans: Plans, num_steps: int) -> tuple[
 
 
 @partial(tuned_jit, static_argnums=3)
-def sweep(problem: Problem, plans: Plans, beliefs: Array, width: int) -> tuple[Plans, Array]:
-    """Back up `beliefs` `[T, K, S]` from the last step to the first. Also counts the new plans."""
-    plans, added = lax.scan(partial(_back_up, problem, width), plans, beliefs, reverse=True)
-    return plans, added.sum()
+def sweep(problem: Problem, plans: Plans, beliefs: Array, width: int) -> tuple[Plans, Found]:
+    """Back up `beliefs` `[T, K, S]` from the last step to the first."""
+    return lax.scan(partial(_back_up, problem, width), plans, beliefs, reverse=True)
 
 
-def _back_up(problem: Problem, width: int, plans: Plans, beliefs: Array) -> tuple[Plans, Array]:
+def _back_up(problem: Problem, width: int, plans: Plans, beliefs: Array) -> tuple[Plans, Found]:
     """Improve the plans at `beliefs` `[K, S]`, from their `width` likeliest successors."""
     predicted, chances = _look_ahead(problem, beliefs)
     values, current = _best(plans, beliefs)
@@ -124,7 +131,8 @@ def _back_up(problem: Problem, width: int, plans: Plans, beliefs: Array) -> tupl
     slots = jnp.where(wanted, slots, len(idle))
     new = Plans(vectors, actions.astype(jnp.int32), floats(0))
     old = plans._replace(idle=idle)
-    return jax.tree.map(lambda x, y: x.at[slots].set(y, mode="drop"), old, new), wanted.sum()
+    plans = jax.tree.map(lambda x, y: x.at[slots].set(y, mode="drop"), old, new)
+    return plans, Found(new.vectors, new.actions, wanted)
 
 
 def _q_values(outcomes: Outcomes, discount: Array, later: Array, action: Array) -> Array:

@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 
+from icvar_jax.backend.arrays import take
 from icvar_jax.backend.memory import check_memory
 from icvar_jax.backend.parallel import progress_bar
 from icvar_jax.core.checks import check_range, check_sizes
@@ -31,7 +32,7 @@ def solve_point_based(
     A sweep simulates 32 walks, and improves the value at each belief on them, last one first.
 
     Args:
-        num_vectors: the most plans kept.
+        num_vectors: the most plans that a backup, or the value, chooses among.
         num_sweeps: by default from 6 for a large model to 64 for a small one. It stops sooner
             once nothing improves.
     """
@@ -43,30 +44,39 @@ def solve_point_based(
     num_actions, num_states, num_percepts = tables.percepts.shape
     check_range("num_vectors", num_vectors, max(NUM_WALKS, num_actions), 2**20)
 
-    def check_size(width: int) -> None:
-        rows = NUM_WALKS * (num_steps + 2 * num_actions + num_percepts) + 2 * num_vectors + width
+    def check_size(width: int, sweeps: int) -> None:
+        rows = (
+            NUM_WALKS * (sweeps * num_steps + 2 * num_actions + num_percepts)
+            + 2 * num_vectors
+            + width
+        )
         floats = rows * num_states + width * num_vectors + NUM_WALKS * tables.outcomes.probs.size
-        check_memory(8 * floats, "A sweep", "Lower num_vectors, or use fit_state_value.")
+        check_memory(8 * floats, "Solving it", "Lower num_vectors or num_sweeps.")
 
-    check_size(0)
+    check_size(0, 1)
     problem, plans = set_up(tables, model.discount, model.initial, num_vectors, int(14 * steps))
     # Most percepts of a large model are impossible, so only room for the usual number is made.
     pairs, usual = num_actions * num_percepts, np.mean(walk(key, problem, plans, num_steps)[1])
     width = min(int(1.25 * usual) + pairs, NUM_WALKS * pairs)
-    check_size(width)
     work = num_steps * width * num_vectors * (num_states + 150)
     num_sweeps, quiet = num_sweeps or int(np.clip(_WORK / work, 6, 64)), 0
+    check_size(width, num_sweeps)
+    history = [take(jax.device_get(plans[:2]), slice(num_actions))]
     with progress_bar(num_sweeps, "sweep", progress) as bar:
         for i in range(num_sweeps):
             beliefs, _ = walk(jax.random.fold_in(key, i), problem, plans, num_steps)
-            plans, added = sweep(problem, plans, beliefs, width)
+            plans, found = sweep(problem, plans, beliefs, width)
+            found = jax.device_get(found)
+            history.append(take(found[:2], found.stored))
             value = (np.asarray(plans.vectors) @ model.initial).min()
             check_finite(value)
             bar.set_postfix(value=f"{value:.5g}", refresh=False)
             bar.update()
-            if (quiet := 0 if added else quiet + 1) == _PATIENCE:
+            if (quiet := 0 if found.stored.any() else quiet + 1) == _PATIENCE:
                 break
-    return PointBasedValue(model, *jax.device_put(_undominated(plans)))
+    best = _undominated(plans)
+    every = jax.tree.map(lambda *parts: np.concatenate(parts), best, *history)
+    return PointBasedValue(model, *jax.device_put(every), len(best[0]))
 
 
 def _undominated(plans: Plans) -> tuple[np.ndarray, np.ndarray]:

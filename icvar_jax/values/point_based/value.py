@@ -28,21 +28,24 @@ class PointBasedValue(ModelValue):
 
     _vectors: Array  # [N, S] the cost of each plan in each state
     _actions: Array  # [N] its first action
+    # The value reads only the first plans, which are the best. The policy needs all that those were
+    # built from: one that lost its sequel could be begun again and again, and never carried out.
+    _num_best: int
 
     def __call__(self, belief: Belief, steps_left: Numeric = 0) -> Array:
-        return _costs(self, belief).min()
+        return _costs(self, belief, self._num_best).min()
 
     def __repr__(self) -> str:
-        return f"PointBasedValue({type(self.model).__name__}, {len(self._actions)} vectors)"
+        return f"PointBasedValue({type(self.model).__name__}, {self._num_best} vectors)"
 
     @property
     def policy(self) -> Policy:
-        """`policy(key, belief, step)`: the first action of the plan that is best at `belief`."""
+        """`policy(key, belief, step)`, whose expected cost is at most the value."""
         return jax.tree_util.Partial(_first_action, self)
 
     def save(self, path: FilePath) -> None:
         """Write an `.npz` file of plain arrays."""
-        arrays = {"vectors": self._vectors, "actions": self._actions}
+        arrays = {"vectors": self._vectors, "actions": self._actions, "num_best": self._num_best}
         files.write_value(path, "PointBasedValue", files.header_of(self), arrays)
 
     @classmethod
@@ -50,16 +53,18 @@ class PointBasedValue(ModelValue):
         """Read a saved value, and refuse it if it was made for another model or discount."""
         _, arrays = files.read_value(path, "PointBasedValue", model)
         with files.undamaged(path):
-            vectors, actions = arrays["vectors"], arrays["actions"]
+            vectors, actions, count = arrays["vectors"], arrays["actions"], int(arrays["num_best"])
             files.require(actions.ndim == 1 and np.isin(actions, model.actions).all())
-            files.require(actions.size and vectors.shape == (len(actions), len(model.initial)))
-        return cls(model, floats(vectors), jnp.asarray(actions, jnp.int32))
+            files.require(vectors.shape == (len(actions), len(model.initial)))
+            files.require(0 < count <= len(actions))
+        return cls(model, floats(vectors), jnp.asarray(actions, jnp.int32), count)
 
 
 @standard_promotion()
-def _costs(value: PointBasedValue, belief: Belief) -> Array:
-    """`[N]`: the expected cost of each plan."""
-    return jnp.dot(value._vectors, state_probabilities(value.model, belief), precision="highest")
+def _costs(value: PointBasedValue, belief: Belief, count: int | None = None) -> Array:
+    """The expected cost of each plan, or of the first `count`."""
+    probs = state_probabilities(value.model, belief)
+    return jnp.dot(value._vectors[:count], probs, precision="highest")
 
 
 def _first_action(value: PointBasedValue, key: PRNGKey, belief: Belief, step: Numeric) -> Array:
@@ -69,12 +74,13 @@ def _first_action(value: PointBasedValue, key: PRNGKey, belief: Belief, step: Nu
 @traits.register
 def _traits(value: PointBasedValue) -> Traits:
     def action_values(belief: Belief, steps_left: Array) -> Array:
-        costs, actions = _costs(value, belief), jnp.arange(len(value.model.actions))
-        return jnp.where(value._actions == actions[:, None], costs, costs.max()).min(1)
+        costs = _costs(value, belief, value._num_best)
+        begins = value._actions[: len(costs)] == jnp.array(value.model.actions)[:, None]
+        return jnp.where(begins, costs, costs.max()).min(1)
 
     return Traits(
         check=lambda model, planner, steps: check_problem(value, None, model, steps),
-        working_bytes=lambda belief: 8 * sum(value._vectors.shape),
+        working_bytes=lambda belief: 8 * (value._num_best + value._vectors.shape[1]),
         action_values=None if overrides(value, "__call__") else action_values,
         is_endless=True,
         objective=NEUTRAL,

@@ -88,10 +88,10 @@ def sampled_steps(key: PRNGKey, task: Task, survey: Survey) -> tuple[Table, Step
 
 def solve_table(task: Task, table: Table, steps: Steps, reach: float, progress: bool) -> Table:
     """Add the Q-values. `reach` is about how many steps count."""
-    steps = _merged(task, jax.device_put(steps))
     num_actions, count = steps.rows.shape[1:]
     size = 8 * (task.horizon or 1) * num_actions * count
     check_memory(size, "The table", "Lower the horizon, or leave it out.")
+    steps = _merged(task, jax.device_put(steps))
     q_values, iterations = [jnp.zeros((count + 1, num_actions))], task.horizon or int(14 * reach)
     with progress_bar(iterations, "iteration", progress) as bar:
         for _ in range(iterations):
