@@ -34,6 +34,7 @@ def compile_quickly(request, monkeypatch):
     """Most tests run for far less time than they compile, so their machine code is left rough."""
     import jax
 
-    quick = not any(map(request.node.get_closest_marker, ("optimised", "smoke")))
+    smoke = request.config.option.markexpr == "smoke"
+    quick = not (smoke or request.node.get_closest_marker("optimised"))
     jax.config.update("jax_disable_most_optimizations", quick)
     monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", str(quick))

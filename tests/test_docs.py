@@ -56,8 +56,13 @@ def test_the_api_page_names_everything():
     assert [name for name in icvar.__all__ if f"`{name}`" not in text] == []
 
 
-@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda p: p.stem)
-@pytest.mark.optimised
+def notebooks():
+    """The later ones run for long enough to repay optimised machine code."""
+    for k, path in enumerate(sorted(ROOT.glob("notebooks/*.ipynb"))):
+        yield pytest.param(path, id=path.stem, marks=[pytest.mark.optimised] * (k >= 2))
+
+
+@pytest.mark.parametrize("path", list(notebooks()))
 def test_notebooks_run(path, tmp_path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND")
     client = nbclient.NotebookClient(

@@ -41,7 +41,7 @@ ENDS = Ends(Tiger().transitions, Tiger().observations, Tiger().costs, 0.9)
         (SPARSE.replace(sampling="shared", num_branches=40), LaserTag(opponent_flees=True), 5),
         (SPARSE.replace(sampling="shared"), DiscreteLightDark(hazard="decaying"), 5),
         (SPARSE.replace(sampling="shared", memory_budget=999), Tiger(), None),
-        (SPARSE.replace(leaf_value=BOUND), Tiger(), 5),
+        (SPARSE.replace(alpha=1, leaf_value=BOUND), Tiger(), 5),
         (SPARSE, ENDS, None),
         (icvar.Exact(alpha=0.5), ENDS, 5),
         (icvar.PFTDPW(alpha=0.5), LightDark(hazard="dangerous-states"), 5),
@@ -80,7 +80,7 @@ def test_checks_episodes_and_batches_run(model, action):
     assert run.lengths.tolist() == [2, 2] and (values > 0).all()
 
 
-@pytest.mark.parametrize("model", [Tiger(), LaserTag()])
+@pytest.mark.parametrize("model", [pytest.param(Tiger(), marks=pytest.mark.smoke), LaserTag()])
 def test_fitting_runs(model, tmp_path):
     sizes = {"num_branches": 2, "num_beliefs": 20, "num_iterations": 1, "width": 2}
     start = icvar.fit_state_value(KEY, model) if isinstance(model, icvar.TabularPOMDP) else None

@@ -96,6 +96,7 @@ class Strip(icvar.Model):
 
 
 @pytest.mark.smoke
+@pytest.mark.optimised
 def test_a_network_finds_a_far_reward_in_any_units(tmp_path):
     for unit, aversion in (1e-3, 0), (1e4, 0.04):
         truth = 0

@@ -75,7 +75,7 @@ def test_saved_values_load_and_other_problems_are_refused(fitted, tmp_path):
             planner.replace(**changes).plan(KEY, model, belief)
 
 
-@pytest.mark.smoke
+@pytest.mark.optimised
 def test_particle_values_ignore_order_and_ended_states():
     value = icvar.fit_value(
         KEY,
