@@ -2,7 +2,7 @@
 
 import click
 
-from icvar_jax.cli import experiments, information, planning
+from icvar_jax.cli import experiments, frontier, information, planning
 from icvar_jax.cli.runtime import Commands
 
 
@@ -19,7 +19,7 @@ def main() -> None:
     """
 
 
-for module in planning, experiments, information:
+for module in planning, experiments, frontier, information:
     for command in vars(module).values():
         if isinstance(command, click.Command):
             main.add_command(command)

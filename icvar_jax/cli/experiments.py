@@ -1,18 +1,15 @@
-"""`icvar sweep`, `icvar episodes`, `icvar frontier` and `icvar reproduce`."""
+"""`icvar sweep`, `icvar episodes` and `icvar reproduce`."""
 
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
 import icvar_jax as icvar
 from icvar_jax.cli import options
-from icvar_jax.cli.runtime import Mistake, report, start_jax
+from icvar_jax.cli.runtime import Mistake, report, report_rows, start_jax
 from icvar_jax.io.display import Table
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 _CLUSTER = ("distributed", "coordinator", "num_processes", "process_id")
 
@@ -51,7 +48,7 @@ def sweep(model: str, as_json: bool, **flags: Any) -> None:
         fixed |= {name: max(lists[name]) for name in ("horizon", "depth") if name in lists}
     planner = loading.make_planner(flags["planner"], build(), fixed, flags)
     results = icvar.sweep(build, planner, grid, path=flags["output"])
-    _report_rows(as_json, results, flags["output"], results_table(results))
+    report_rows(as_json, results, flags["output"], results_table(results))
 
 
 @click.command()
@@ -109,64 +106,6 @@ def episodes(model: str, as_json: bool, **flags: Any) -> None:
 
 
 @click.command()
-@click.argument("model")
-@options.risks("A level to compare with the mean; repeat it.  [default: seven]", multiple=True)
-@click.option("--episodes", type=int, default=4000, show_default=True)
-@options.episodes
-@click.option("--particles", type=int, help="For the policy.  [default: 100; exact if tabular]")
-@click.option("--plot", type=click.Path(dir_okay=False), help="Draw it in this image file.")
-@options.parameters
-@options.seed
-@options.output
-@options.as_json
-def frontier(model: str, as_json: bool, **flags: Any) -> None:
-    """Show what safety costs: the mean return against its CVaR, at several risk levels.
-
-    \b
-    Example:
-      icvar frontier tiger --risk entropic:0.02 --episodes 200 --plot frontier.png
-    """
-    start_jax()
-    import jax
-
-    from icvar_jax.cli import loading
-    from icvar_jax.experiments.frontier import frontier_table
-
-    world = loading.model_factory(model)(**flags["parameters"])
-    figure = None if flags["plot"] is None else _figure_for(Path(flags["plot"]))
-    rows = icvar.frontier(
-        jax.random.key(flags["seed"]),
-        world,
-        risks=flags["risk"] and [None, *flags["risk"]],
-        num_episodes=flags["episodes"],
-        num_steps=flags["steps"],
-        num_particles=flags["particles"],
-        num_filter_particles=flags["filter_particles"],
-        report_alpha=flags["report_alpha"],
-        path=flags["output"],
-    )
-    table = frontier_table(rows)
-    table.note += f"\n\nTo build a row's policy, with key = jax.random.key({flags['seed']}):"
-    table.note += "".join(f"\n  {row['build']}" for row in rows)
-    _report_rows(as_json, rows, None, table)
-    if figure is not None:
-        icvar.plots.frontier(rows, ax=figure.subplots())
-        figure.savefig(flags["plot"], dpi=110)
-
-
-def _figure_for(path: Path) -> "Figure":
-    """An empty figure. Whatever would keep it from being saved at `path` is raised now."""
-    try:
-        from matplotlib.figure import Figure
-    except ImportError:
-        raise Mistake("--plot needs Matplotlib. Install it, or the `plot` extra.") from None
-    figure = Figure((10, 4.5), layout="constrained")
-    if not path.parent.is_dir() or path.suffix[1:] not in figure.canvas.get_supported_filetypes():
-        raise Mistake(f"Cannot draw {path}. Name a .png, .svg or .pdf in a folder that exists.")
-    return figure
-
-
-@click.command()
 @click.option("--quick", is_flag=True, help="10 episodes of 200 simulations a step.")
 @click.option("--episodes", type=click.IntRange(2), help="[default: 200]")
 @click.option("--simulations", type=click.IntRange(1), help="For each step.  [default: 2000]")
@@ -209,13 +148,4 @@ def reproduce(quick: bool, as_json: bool, **flags: Any) -> None:
 
     headers = "domain", "rules", "planner", "paper", "ICVaR", "mean return", "CVaR of return"
     table = Table((*headers, "success", "collision"), map(line, results), note="95% intervals.")
-    _report_rows(as_json, results, None, table)
-
-
-def _report_rows(as_json: bool, results: "icvar.Results", path: str | None, table: Table) -> None:
-    """Rows that are in the file at `path` are not repeated, since there may be millions."""
-    import jax
-
-    if jax.process_index() == 0:
-        rows = {"output": path} if path else {"rows": list(results)}
-        report(as_json, {"config": results.config, "num_rows": len(results), **rows}, table)
+    report_rows(as_json, results, None, table)

@@ -9,6 +9,7 @@ from typing import Any
 
 import click
 
+import icvar_jax as icvar
 from icvar_jax.io.display import Table
 
 
@@ -62,3 +63,12 @@ def report(as_json: bool, result: Mapping[str, object], table: Table) -> None:
         click.echo(json.dumps(plain(result), allow_nan=False))
     else:
         table.print()
+
+
+def report_rows(as_json: bool, results: "icvar.Results", path: str | None, table: Table) -> None:
+    """Rows that are in the file at `path` are not repeated, since there may be millions."""
+    import jax
+
+    if jax.process_index() == 0:
+        rows = {"output": path} if path else {"rows": list(results)}
+        report(as_json, {"config": results.config, "num_rows": len(results), **rows}, table)

@@ -56,7 +56,7 @@ def frontier(
     """Fit a state value for each risk level, and play the same episodes with each one's policy.
 
     By default the levels are the mean, and seven `Entropic` ones scaled to the spread of its
-    returns. A tabular model also gets its point-based policy.
+    returns. A small tabular model also gets its point-based policy.
 
     Args:
         risks: levels to fit instead: risk measures, entropic aversions, or None for the mean.
@@ -108,7 +108,8 @@ def frontier(
     entries += _own_entries(planners, model)
     if risks is None and planners is None:
         entries = [partial(fitted, None), *(partial(scaled, level) for level in _LEVELS)]
-        entries += [point_based] * bool(has_exact_belief(model) and model.discount < 0.999)
+        if has_exact_belief(model) and len(model.initial) <= 2000 and model.discount <= 0.99:
+            entries.append(point_based)  # Beyond these limits it would take minutes.
     if not entries:
         raise ValueError("There is nothing to compare. Give a risk or a planner, or neither list.")
 

@@ -1,6 +1,7 @@
 """`solve_point_based`: how much work to do, and the loop that does it."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from icvar_jax.backend.arrays import take
@@ -45,11 +46,8 @@ def solve_point_based(
     check_range("num_vectors", num_vectors, max(NUM_WALKS, num_actions), 2**20)
 
     def check_size(width: int, sweeps: int) -> None:
-        rows = (
-            NUM_WALKS * (sweeps * num_steps + 2 * num_actions + num_percepts)
-            + 2 * num_vectors
-            + width
-        )
+        beliefs = NUM_WALKS * (sweeps * num_steps + 2 * num_actions + num_percepts)
+        rows = beliefs + 2 * num_vectors + width
         floats = rows * num_states + width * num_vectors + NUM_WALKS * tables.outcomes.probs.size
         check_memory(8 * floats, "Solving it", "Lower num_vectors or num_sweeps.")
 
@@ -75,8 +73,8 @@ def solve_point_based(
             if (quiet := 0 if found.stored.any() else quiet + 1) == _PATIENCE:
                 break
     best = _undominated(plans)
-    every = jax.tree.map(lambda *parts: np.concatenate(parts), best, *history)
-    return PointBasedValue(model, *jax.device_put(every), len(best[0]))
+    vectors, actions = jax.tree.map(lambda *x: jnp.asarray(np.concatenate(x)), best, *history)
+    return PointBasedValue(model, vectors, actions, len(best[0]))
 
 
 def _undominated(plans: Plans) -> tuple[np.ndarray, np.ndarray]:

@@ -31,8 +31,8 @@ def new_network(
     for k in np.flatnonzero(whole_columns(states)):
         if 2 < len(seen := np.unique(values[:, k])) <= _MAX_FLAGS - len(flags):
             flags += [(int(k), value) for value in seen]
-    # The steps left are one more field, which is constant if there is no horizon.
     near = np.maximum(_NEAR * survey.cells, survey.spread)
+    # The steps left are one more field, which is constant if there is no horizon.
     center = np.append(values.mean(0).clip(survey.middle - near, survey.middle + near), horizon / 2)
     spread = np.append(np.minimum(values.std(0, dtype=float), near), horizon / 3)
     precision = np.divide(1, spread, out=np.zeros_like(spread), where=spread > 1e-6 * abs(center))

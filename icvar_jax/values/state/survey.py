@@ -114,9 +114,8 @@ class Survey:
         for _ in range(4):
             moved, costs = self._step(states)
             before = columns(states, np)
-            changes.append(
-                np.square(columns(moved, np).reshape(-1, *before.shape) - before, dtype=float)
-            )
+            after = columns(moved, np).reshape(-1, *before.shape)
+            changes.append(np.square(after - before, dtype=float))
             sizes.append(np.square(costs, dtype=float))
             states = take(moved, self._rng.integers(length(moved), size=self._chunk))
         return np.sqrt(np.mean(changes, (0, 1, 2))), float(np.sqrt(np.mean(sizes)))
