@@ -7,6 +7,7 @@ import jax
 import icvar_jax as icvar
 from icvar_jax.core.checks import check_choice
 from icvar_jax.core.types import Settings
+from icvar_jax.planners.leaf import traits
 from icvar_jax.planners.policy import Policy
 from icvar_jax.values.files import stored_kind
 
@@ -40,7 +41,9 @@ def greedy_policy(planner: icvar.Planner, flags: Settings) -> Policy | None:
     value = vars(planner).get("leaf_value")
     tree = "planner", "depth", "branches", "simulations", "option", "alpha", "cost_alpha"
     other_risk = flags["risk"] and repr(flags["risk"]) != repr(getattr(value, "risk", None))
-    return None if other_risk or any(map(flags.get, tree)) else getattr(value, "policy", None)
+    if other_risk or any(map(flags.get, tree)) or traits(value).action_values is None:
+        return None
+    return getattr(value, "policy", None)
 
 
 def _leaf_value(name: str, model: icvar.Model, key: jax.Array, settings: Settings) -> object:

@@ -6,7 +6,7 @@ import pytest
 from icvar_envs import Tiger
 from icvar_jax import Entropic, baselines, fit_state_value
 from icvar_jax.cli import main
-from tests.support import KEY, run_command, run_python
+from tests.support import KEY, ROOT, run_command, run_python
 
 
 def result(line):
@@ -96,6 +96,8 @@ def test_leaf_values(tmp_path):
     fit_state_value(KEY, Tiger(), risk=Entropic(0.02)).save(path := tmp_path / "value.npz")
     done = run_command(f"episodes tiger --leaf-value {path} --episodes 2 --steps 1 --json")
     assert json.loads(done.stdout)["returns"] == [1, 1] and not done.stderr
+    old = ROOT / "tests/fixtures/tabular_value_v1.npz"  # It has no policy, so it gets a tree.
+    assert result(f"episodes tiger --leaf-value {old} --episodes 2 --steps 1")["returns"] == [1, 1]
     assert "putting off" in run_command("plan tiger --leaf-value state --alpha 0.5").stderr
 
 
