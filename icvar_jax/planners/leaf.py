@@ -15,7 +15,7 @@ from icvar_jax.core.guard import call, one_number
 from icvar_jax.core.types import Array, Numeric
 from icvar_jax.models.model import Model
 from icvar_jax.planners.policy import as_pytree
-from icvar_jax.risk.objectives import Averse, Iterated, Objective
+from icvar_jax.risk.objectives import Averse, Iterated, Objective, objective_of
 
 LeafValue: TypeAlias = Callable[[Belief, Array], Numeric]
 NEUTRAL = Iterated(1.0)
@@ -42,9 +42,10 @@ def as_leaf_value(fn: LeafValue | None) -> LeafValue | None:
     return None if fn is None else as_pytree(fn, "leaf_value(belief, steps_left)")
 
 
-def warn_if_milder(fn: LeafValue | None, objective: Objective) -> None:
-    made_for = traits(fn).objective
-    if made_for is None or is_traced(made_for, objective) or made_for.covers(objective):
+def warn_if_milder(fn: LeafValue | None, planner: Averse) -> None:
+    if (made_for := traits(fn).objective) is None:
+        return
+    if is_traced(made_for, objective := objective_of(planner)) or made_for.covers(objective):
         return
     warnings.warn(
         f"The leaf value was made for {getattr(made_for, 'risk', 'the mean')}, a milder risk than "

@@ -67,7 +67,7 @@ def _check(settings: TreeSettings, model: Model) -> None:
     steps_left = settings.horizon - depth_of(settings)
     traits(settings.leaf_value).check(model, settings, steps_left)
     if isinstance(settings, Planner):
-        warn_if_milder(settings.leaf_value, objective_of(settings))
+        warn_if_milder(settings.leaf_value, settings)
 
 
 def depth_of(settings: TreeSettings) -> int:

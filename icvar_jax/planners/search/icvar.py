@@ -111,7 +111,7 @@ class POMCPOW(StateSearch, _RiskAverseSearch):
 def _check(search: PFTDPW, model: Model) -> None:
     traits(search.leaf_value).check(model, search, search.horizon)
     if not _plays_out(search):
-        warn_if_milder(search.leaf_value, objective_of(search))
+        warn_if_milder(search.leaf_value, search)
 
 
 @rules_of.register

@@ -25,7 +25,6 @@ from icvar_jax.planners.base import check_finite, check_key_and_model, plan_once
 from icvar_jax.planners.leaf import traits, warn_if_milder
 from icvar_jax.planners.sparse import SparseSampling
 from icvar_jax.risk.measures import Risk
-from icvar_jax.risk.objectives import objective_of
 from icvar_jax.values.belief.network import Network, network_values, new_network
 from icvar_jax.values.belief.value import FittedValue, hints_of, start_values
 from icvar_jax.values.belief.visits import Guide, on_policy
@@ -88,7 +87,7 @@ def fit_value(
         raise TypeError(f"start must come from fit_state_value, got {start!r}.")
     traits(start).check(model, backup, horizon)
     if traits(start).is_endless:
-        warn_if_milder(start, objective_of(backup))
+        warn_if_milder(start, backup)
     walk_key, order_key, network_key, key = jax.random.split(key, 4)
     run = partial(map_parallel, progress=False)
 
