@@ -4,7 +4,7 @@ import functools
 import itertools
 import math
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
@@ -111,6 +111,11 @@ def select(condition: Array, yes: PyTree, no: PyTree) -> PyTree:
 def take(tree: PyTree, index: object) -> PyTree:
     """Index every leaf."""
     return jax.tree.map(lambda x: x[index], tree)
+
+
+def joined(parts: Iterable[PyTree]) -> PyTree:
+    """Pytrees with leaves `[n, ...]`, end to end, on the host."""
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
 
 
 def read(arrays: PyTree, *index: object) -> PyTree:

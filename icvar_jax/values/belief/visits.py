@@ -49,8 +49,8 @@ def on_policy(key: PRNGKey, guide: Guide, count: int, num_particles: int) -> Bel
     game = Protocol(steps, sizes[0], sizes[1], return_trajectories=True), model, guide, None
     size = 8 * num_bytes(jax.eval_shape(lambda: initial_belief(key, model, sizes[1])))
     play_key, order_key, vary_key = jax.random.split(key, 3)
-    # Half as many steps as beliefs, if episodes last. Each is used several times, with variations.
-    episodes = np.empty((math.ceil(count / min(steps, 10) / 2), 0))
+    # Short episodes give too few beliefs, so each may be used several times, with variations.
+    episodes = np.empty((math.ceil(count / 20), 0))
     returns, lengths, *_, runs = map_parallel(play, play_key, game, episodes, size, progress=False)
     check_finite(returns, "episode")
     reached = take(runs.beliefs, np.arange(steps) < np.maximum(lengths, 1)[:, None])

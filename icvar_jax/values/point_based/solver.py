@@ -1,10 +1,9 @@
 """`solve_point_based`: how much work to do, and the loop that does it."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from icvar_jax.backend.arrays import take
+from icvar_jax.backend.arrays import joined, take
 from icvar_jax.backend.memory import check_memory
 from icvar_jax.backend.parallel import progress_bar
 from icvar_jax.core.checks import check_range, check_sizes
@@ -73,7 +72,7 @@ def solve_point_based(
             if (quiet := 0 if found.stored.any() else quiet + 1) == _PATIENCE:
                 break
     best = _undominated(plans)
-    vectors, actions = jax.tree.map(lambda *x: jnp.asarray(np.concatenate(x)), best, *history)
+    vectors, actions = jax.device_put(joined([best, *history]))
     return PointBasedValue(model, vectors, actions, len(best[0]))
 
 

@@ -9,7 +9,7 @@ import math
 import jax
 import numpy as np
 
-from icvar_jax.backend.arrays import length, num_bytes, take
+from icvar_jax.backend.arrays import joined, length, num_bytes, take
 from icvar_jax.backend.memory import check_memory
 from icvar_jax.backend.xla import tuned_jit
 from icvar_jax.core.types import Array, PRNGKey, State
@@ -68,7 +68,7 @@ class Survey:
 
     @property
     def states(self) -> State:
-        return jax.tree.map(lambda *parts: np.concatenate(parts), *self._found)
+        return joined(self._found)
 
     def extend(self, states: State) -> None:
         """Add `states` `[n, ...]`, and those that they lead to."""
@@ -81,7 +81,7 @@ class Survey:
             count = math.ceil(length(states) / self._chunk) * self._chunk
             chunks = np.resize(np.arange(length(states)), count).reshape(-1, self._chunk)
             found = [self._fresh(self._step(take(states, chunk))[0])[0] for chunk in chunks]
-            states = jax.tree.map(lambda *parts: np.concatenate(parts), *found)
+            states = joined(found)
         self.exhaustive = False
 
     def _admit(self, states: State) -> State:

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from icvar_jax.backend.arrays import floats, length, read, take, total
+from icvar_jax.backend.arrays import floats, joined, length, read, take, total
 from icvar_jax.backend.memory import check_memory, memory_limit
 from icvar_jax.backend.parallel import progress_bar
 from icvar_jax.backend.xla import tuned_jit
@@ -21,7 +21,6 @@ from icvar_jax.core.frozen import overrides
 from icvar_jax.core.types import Array, PRNGKey, State
 from icvar_jax.models.model import Model
 from icvar_jax.models.noise import Seed
-from icvar_jax.models.tabular.model import outcomes_of
 from icvar_jax.models.tabular.tables import has_exact_belief, tables_of
 from icvar_jax.planners.base import check_finite
 from icvar_jax.values.state.survey import Survey
@@ -49,12 +48,12 @@ def listed_steps(model: Model) -> tuple[Table, Steps] | None:
     """A tabular model's own outcomes, if they describe it and fit in memory at their widest."""
     if not has_exact_belief(model) or overrides(model, "actions"):
         return None
-    starts, count = outcomes_of(model).starts, len(model.initial)
+    outcomes = tables_of(model).outcomes
+    starts, count = outcomes.starts, len(model.initial)
     if 64 * (width := np.diff(starts).max()) * starts.size > memory_limit():
         return None
     places = starts[:, :-1] + np.arange(width)[:, None, None]
     index = np.arange(len(starts))[:, None], np.minimum(places, starts[:, 1:] - 1)
-    outcomes = tables_of(model).outcomes
     weights = np.where(places < starts[:, 1:], outcomes.probs[index], 0)
     steps = Steps(outcomes.targets[index], outcomes.costs[index], weights)
     return _index(np.arange(count)[:, None]), steps
@@ -82,7 +81,7 @@ def sampled_steps(key: PRNGKey, task: Task, survey: Survey) -> tuple[Table, Step
         if rows.max() < count:
             break
         # More draws have met rare outcomes that the survey's few did not.
-        survey.extend(jax.tree.map(lambda *x: np.concatenate(x), *strays))
+        survey.extend(joined(strays))
     return table, Steps(rows, costs, np.ones((num_draws, 1, 1)))
 
 
