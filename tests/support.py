@@ -135,6 +135,17 @@ def slow_cvar(values, alpha, weights=None):
     return min(t + weights @ np.maximum(values - t, 0) / weights.sum() / alpha for t in values)
 
 
+def slow_q(model, belief, action, steps, alpha, cost_alpha, choose):
+    flows = belief[:, None] * model.transitions[action]
+    cost = slow_cvar(model.costs[action].ravel(), cost_alpha, flows.ravel())
+    if steps == 1:
+        return cost
+    joint = flows.sum(0) * model.observations[action].T
+    rest = steps - 1, alpha, cost_alpha, choose
+    values = [min(slow_q(model, b / b.sum(), a, *rest) for a in choose(b)) for b in joint]
+    return cost + model.discount * slow_cvar(values, alpha, joint.sum(1))
+
+
 def run_command(line):
     return CliRunner().invoke(main, shlex.split(line))
 

@@ -16,11 +16,11 @@ import icvar_jax as icvar
 from icvar_jax.backend.arrays import length, take
 from icvar_jax.beliefs.batch import native
 from icvar_jax.beliefs.stacks import DEFAULT_PARTICLES, initial_belief
+from icvar_jax.beliefs.support import random_allowed
 from icvar_jax.cli.options import PLANNERS, SETTINGS
 from icvar_jax.cli.values import with_leaf_value
 from icvar_jax.core.checks import check_choice, check_size
 from icvar_jax.core.types import Action, PRNGKey, Settings
-from icvar_jax.models.dynamics import random_action
 from icvar_jax.models.model import action_names, finite_actions
 from icvar_jax.models.noise import Seed
 from icvar_jax.models.tabular.tables import has_exact_belief
@@ -103,7 +103,7 @@ def make_policy(name: str, model: icvar.Model, settings: Settings) -> Policy:
     if settings:
         raise ValueError(f"--policy-option is for a policy that is a planner, not for {name!r}.")
     if name == "random":
-        return lambda key, belief, step: random_action(model, Seed.from_key(key))
+        return lambda key, belief, step: random_allowed(model, Seed.from_key(key), belief)
     if ":" in name:
         return import_object(name)
     check_choice("policy", name, ["random", *action_labels(model), *PLANNERS, "module:name"])

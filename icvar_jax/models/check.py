@@ -13,7 +13,9 @@ from icvar_jax.backend.arrays import length, take
 from icvar_jax.core.guard import TracingFault, call
 from icvar_jax.core.promotion import standard_promotion
 from icvar_jax.core.types import Array, PRNGKey, Settings, State
+from icvar_jax.io.describe import plain
 from icvar_jax.models import dynamics
+from icvar_jax.models.allowed import restricts, which_forbidden
 from icvar_jax.models.collapse import MAX_SURVEYED, collapse_advice, effective_size, mean_size
 from icvar_jax.models.dynamics import advance, log_likelihood, perceive, random_action
 from icvar_jax.models.model import Model, action_names, call_model, cost_span, finite_actions
@@ -28,7 +30,8 @@ def check_model(model: Model, key: PRNGKey | None = None) -> None:
 
     It checks that the functions exist, compile and draw only from their keys, that shapes and types
     are stable, that nothing is NaN, that costs lie in `cost_range`, and that each drawn observation
-    has a density. It warns if the sensor is so sharp that 256 particles collapse in one step.
+    has a density and each state an allowed action. It warns if the sensor is so sharp that 256
+    particles collapse in one step.
     """
     if not isinstance(model, Model):
         raise ValueError(f"Expected an instance of a Model subclass, got {model!r}.")
@@ -52,6 +55,9 @@ def check_model(model: Model, key: PRNGKey | None = None) -> None:
         _require_finite(state, "a state")
     for step in range(_STEPS):
         seed = seeds.at(step).fork()
+        with _blame("is_action_allowed"):
+            if restricts(model):
+                _require_an_action(model, state)
         with _blame("sample_action"):
             action = jax.jit(random_action)(model, seed.named("action"))
             _require_finite(action, "an action")
@@ -109,6 +115,13 @@ def _blame(part: str) -> Iterator[None]:
         raise
     except Exception as error:
         raise ValueError(f"The model's {part} failed: {error}") from error
+
+
+def _require_an_action(model: Model, states: State) -> None:
+    stuck = np.asarray(jax.jit(which_forbidden)(model, states)).all(0)
+    if stuck.any():
+        example = plain(take(states, np.argmax(stuck)))
+        raise ValueError(f"It allows no action in {example}. Allow one, or make that terminal.")
 
 
 def _require_finite(tree: object, what: str, inputs: Settings | None = None) -> None:

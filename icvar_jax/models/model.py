@@ -60,6 +60,14 @@ class Model(Frozen):
         """Whether the episode is over. The library makes such a state absorb, at no cost."""
         return False
 
+    def is_action_allowed(self, state: State, action: Action) -> Numeric:
+        """Whether `state` allows one of the listed actions.
+
+        Planners choose among those that every state of the belief allows or, if there are none,
+        those least likely to be forbidden. So `step` must give finite numbers for any action.
+        """
+        return True
+
     def sample_action(self, noise: Draws) -> Action:
         """Draw an action, for a model that has no finite `actions`."""
         raise self._missing("actions or sample_action(noise)")
@@ -112,7 +120,7 @@ def finite_actions(model: Model) -> Action:
         raise ValueError(
             f"{type(model).__name__}.actions is a function, but actions cannot depend on the "
             "state, which the agent does not see. List them all, as in `actions = (0, 1)`, and "
-            "give an illegal one a high cost in `step`."
+            "say which a state allows in `is_action_allowed(state, action)`."
         )
     if isinstance(actions, list | range) or type(actions) is tuple:
         if not actions:

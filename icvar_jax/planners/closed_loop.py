@@ -14,6 +14,7 @@ from icvar_jax.beliefs.batch import native
 from icvar_jax.beliefs.stacks import initial_belief
 from icvar_jax.core.frozen import Frozen
 from icvar_jax.core.types import Action, Array, Observation, PRNGKey, State
+from icvar_jax.models.allowed import forbids, restricts
 from icvar_jax.models.dynamics import advance, has_ended, initial_states, perceive
 from icvar_jax.models.model import Model, call_model
 from icvar_jax.models.noise import Seed
@@ -64,6 +65,8 @@ def play(key: PRNGKey, shared: _Game, _: Array) -> tuple[Any, ...]:
         update_key = mind.named("update").key()
         belief, depleted = belief.update(update_key, model, action, observation, ended)
         flags = call_model(model, "events", state, action, moved)
+        if restricts(model):
+            flags = {"forbidden_action": forbids(model, state, action), **flags}
         events = {name: jnp.asarray(x, bool) for name, x in flags.items()}
         record = (given, action, observation) if protocol.return_trajectories else None
         cost += flaw + native(belief).flaw()

@@ -23,7 +23,7 @@ class Decision(Frozen):
         action: the action of least Q-value.
         value: its Q-value, a cost.
         index: its position in `actions`.
-        q_values: `[A]`; infinite for an action that a search never tried.
+        q_values: `[A]`; infinite for an action that is not allowed, or that a search never tried.
         actions: `[A, ...]`, in the model's order.
         successor_values: `[A, n]` values of the beliefs that each action led to.
         successor_weights: `[A, n]` their probabilities; 0 marks padding. Sampled under

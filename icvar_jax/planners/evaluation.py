@@ -18,7 +18,7 @@ from icvar_jax.planners import base
 from icvar_jax.planners.base import Planner, check_finite, check_policy, working_bytes
 from icvar_jax.planners.levels import Level
 from icvar_jax.planners.policy import Policy, act, as_action, as_policy
-from icvar_jax.planners.recursion import Recursion, q_values
+from icvar_jax.planners.recursion import Choice, Recursion, q_values
 from icvar_jax.planners.settings import TreeSettings, plan_memory
 from icvar_jax.planners.spread import spread
 from icvar_jax.risk.measures import Risk
@@ -81,12 +81,12 @@ def _root_values(key: PRNGKey, task: Evaluation, belief: Belief) -> tuple[Array,
     def chosen(step: int, belief: Belief, seed: Seed) -> tuple[Action, Array]:
         return act(policy, seed.named("policy"), model, belief, step)
 
-    def follow(level: Level, step: int) -> tuple[Action, Array]:
+    def follow(level: Level, step: int) -> Choice:
         if step == 0 and first is not None:
-            return take(as_action(model, first), (None, None, None))
+            return Choice(*take(as_action(model, first), (None, None, None)))
         # On a CPU a planner already fills the cache, and is slower under `vmap`.
         serial = isinstance(policy, Planner) and cpu_layout()
-        return level.each(partial(chosen, step), serial)
+        return Choice(*level.each(partial(chosen, step), serial))
 
     _, tile_sizes = plan_memory(settings, model, belief, 1, working_bytes(policy, model, belief))
     root = Level.root(Seed.from_key(key), belief, settings.sampling)

@@ -18,6 +18,7 @@ from icvar_jax.core.checks import check_sizes, is_traced
 from icvar_jax.core.frozen import overrides
 from icvar_jax.core.promotion import standard_promotion
 from icvar_jax.core.types import Array, HostOrDevice, PRNGKey
+from icvar_jax.models.allowed import least_forbidden, restricts, which_forbidden
 from icvar_jax.models.model import Model
 from icvar_jax.models.noise import Seed
 from icvar_jax.models.tabular.tables import Tables, require_tables, require_tabular, tables_of
@@ -29,12 +30,14 @@ from icvar_jax.risk.measures import Risk
 from icvar_jax.risk.objectives import check_objective, objective_of
 
 _POLICY_CHUNK = 256  # A fixed size, so that the policy compiles once.
+_which_forbidden = jax.jit(which_forbidden)
 
 
 class _Problem(NamedTuple):
     tables: Tables
     discount: float
     root: HostOrDevice  # [S]
+    forbidden: HostOrDevice  # [A, S], or None
 
 
 class Exact(Planner):
@@ -119,7 +122,7 @@ def _solve(
     planner: Exact, problem: _Problem, choose: Callable[[np.ndarray, int], np.ndarray] | None = None
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Q-values `[A]`, and successors' values and probabilities `[A, Z]`, at the root."""
-    tables, discount, root = problem
+    tables, discount, root, forbidden = problem
     num_actions, num_states, num_observations = tables.percepts.shape
     matrix = partial(scipy.sparse.csr_array, shape=(num_states, num_states))
     transitions = [matrix((p, (s, t))) for s, t, p in zip(*tables.outcomes[:3], strict=True)]
@@ -131,6 +134,8 @@ def _solve(
         tried = np.ones((num_actions, len(beliefs)), bool)
         if choose is not None:
             tried = np.arange(num_actions)[:, None] == choose(beliefs, step)
+        elif forbidden is not None:
+            tried = least_forbidden(np.asarray(forbidden) @ beliefs.T)
         costs, odds = price(beliefs)
         if step == planner.horizon - 1:
             break
@@ -174,7 +179,9 @@ def _check_size(planner: Exact, step: int, count: int, numbers: int) -> None:
 def _problem(model: Model, belief: Belief) -> _Problem:
     refuse_own_successors(belief, "Exact")
     tables = tables_of(require_tables(model, "Exact", "actions"))
-    return _Problem(tables, model.discount, state_probabilities(model, belief))
+    states = np.arange(len(model.initial))
+    forbidden = _which_forbidden(model, states) if restricts(model) else None
+    return _Problem(tables, model.discount, state_probabilities(model, belief), forbidden)
 
 
 def _merge(beliefs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

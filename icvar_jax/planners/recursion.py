@@ -8,6 +8,7 @@ from functools import partial
 from typing import NamedTuple
 
 from icvar_jax.core.types import Action, Array, Numeric
+from icvar_jax.models.allowed import Mask, restricted
 from icvar_jax.models.model import Model
 from icvar_jax.planners.leaf import leaf_values
 from icvar_jax.planners.levels import Level, Successors, best, expand, step_costs
@@ -15,13 +16,20 @@ from icvar_jax.planners.settings import TreeSettings, branchings, depth_of, divi
 from icvar_jax.risk.objectives import objective_of
 
 
+class Choice(NamedTuple):
+    """What to try at a level's `[G, M]` beliefs."""
+
+    actions: Action  # [G, A, M, ...]
+    flaw: Numeric = 0  # NaN where a policy failed, to add to the costs
+    allowed: Mask = None  # [G, A, M]
+
+
 class Recursion(NamedTuple):
     """One sampled tree."""
 
     settings: TreeSettings
     model: Model
-    # (level, step) -> the actions to try, and 0 or NaN to add to their costs if the choice failed.
-    choose: Callable[[Level, int], tuple[Action, Numeric]]
+    choose: Callable[[Level, int], Choice]  # given a level and its step
     tile_sizes: list[int]  # how many nodes of each level fit the memory budget
 
 
@@ -34,15 +42,15 @@ class Backup(NamedTuple):
 def q_values(tree: Recursion, step: int, level: Level) -> Backup:
     """Q(b, a) from N_b sampled successors b'. The paper's is c(b, a) + discount * CVaR[V(b')]."""
     settings, model, objective = tree.settings, tree.model, objective_of(tree.settings)
-    actions, flaw = tree.choose(level, step)
+    actions, flaw, allowed = tree.choose(level, step)
     if step == branchings(settings):  # Nothing follows this step.
-        return Backup(step_costs(level, model, actions, objective) + flaw)
+        return Backup(restricted(step_costs(level, model, actions, objective) + flaw, allowed))
 
     successors = expand(level, model, actions, settings.num_branches, objective)
     division = division_of(settings) if step == 0 else ()
     later = successors.valued(partial(values, tree, step + 1), tree.tile_sizes[step + 1], division)
     q = objective.backup(successors.costs, later, model.discount)
-    return Backup(q + flaw, successors, later)
+    return Backup(restricted(q + flaw, allowed), successors, later)
 
 
 def values(tree: Recursion, step: int, level: Level) -> Array:

@@ -6,14 +6,16 @@ from icvar_jax.backend.arrays import floats, length, take
 from icvar_jax.beliefs.base import Belief
 from icvar_jax.beliefs.batch import batch
 from icvar_jax.beliefs.particle import sample_sizes
+from icvar_jax.beliefs.support import allowed_actions
 from icvar_jax.core.types import Action, PRNGKey
+from icvar_jax.models.allowed import restricted
 from icvar_jax.models.collapse import MAX_SURVEYED
 from icvar_jax.models.model import Model, finite_actions
 from icvar_jax.models.noise import Seed
 from icvar_jax.planners.base import Planner, compiled_plan, launch, solve, working_bytes
 from icvar_jax.planners.decision import Decision, decide
 from icvar_jax.planners.levels import Level
-from icvar_jax.planners.recursion import Recursion, q_values
+from icvar_jax.planners.recursion import Choice, Recursion, q_values
 from icvar_jax.planners.settings import TreeSettings, plan_memory
 from icvar_jax.planners.spread import spread
 
@@ -41,21 +43,27 @@ class SparseSampling(TreeSettings, Planner):
 def sparse_sampling(planner: SparseSampling, seed: Seed, model: Model, belief: Belief) -> Decision:
     actions = _all_actions(model)
     everywhere = take(actions, (None, slice(None), None))
+
+    def every_action(level: Level, step: int) -> Choice:
+        allowed = allowed_actions(model, level.beliefs, 2)
+        return Choice(everywhere, allowed=None if allowed is None else allowed.swapaxes(0, 1))
+
     _, tile_sizes = plan_memory(planner, model, belief, length(actions))
-    tree = Recursion(planner, model, lambda *_: (everywhere, 0), tile_sizes)
+    tree = Recursion(planner, model, every_action, tile_sizes)
     root = q_values(tree, 0, Level.root(seed, belief, planner.sampling))
 
+    allowed = take(allowed_actions(model, belief), (slice(None), None))
     later, sizes = jnp.zeros((length(actions), 1)), None
     if root.successors is not None and root.later is not None:
         later, first = floats(root.later[:, 0, :, 0].T), (slice(None), slice(MAX_SURVEYED))
         surveyed = batch(root.successors.level.beliefs).index(*first).beliefs
-        sizes = sample_sizes(model, surveyed, jnp.ones_like(later[first]))
+        sizes = sample_sizes(model, surveyed, restricted(jnp.ones_like(later[first]), allowed, 0))
     return decide(
         model,
         actions,
         floats(root.q_values[0, :, 0]),
-        successor_values=later,
-        successor_weights=jnp.full_like(later, 1 / later.shape[1]),
+        successor_values=restricted(later, allowed, 0),
+        successor_weights=restricted(jnp.full_like(later, 1 / later.shape[1]), allowed, 0),
         effective_sample_size=sizes,
     )
 

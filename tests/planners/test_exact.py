@@ -11,18 +11,7 @@ import icvar_jax as icvar
 from icvar_envs import LaserTag, Tiger
 from icvar_jax import CategoricalBelief
 from icvar_jax.cli import main
-from tests.support import KEY, data_file, exact, public_model, random_tabular, reference, slow_cvar
-
-
-def slow_q(model, belief, action, steps, alpha, cost_alpha, choose):
-    flows = belief[:, None] * model.transitions[action]
-    cost = slow_cvar(model.costs[action].ravel(), cost_alpha, flows.ravel())
-    if steps == 1:
-        return cost
-    joint = flows.sum(0) * model.observations[action].T
-    rest = steps - 1, alpha, cost_alpha, choose
-    values = [min(slow_q(model, b / b.sum(), a, *rest) for a in choose(b)) for b in joint]
-    return cost + model.discount * slow_cvar(values, alpha, joint.sum(1))
+from tests.support import KEY, data_file, exact, public_model, random_tabular, reference, slow_q
 
 
 def likeliest(key, belief, step):

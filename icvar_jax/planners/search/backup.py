@@ -6,6 +6,7 @@ from jax import lax
 from icvar_jax.backend.arrays import fetch, read
 from icvar_jax.backend.xla import staged
 from icvar_jax.core.types import Array, Numeric
+from icvar_jax.models.allowed import least_forbidden
 from icvar_jax.planners.search.rules import Move, Rules, Trail
 from icvar_jax.planners.search.tree import Tree, child_table, claim_rows, write
 from icvar_jax.risk.cvar import tail_mean_near
@@ -18,7 +19,7 @@ def back_up(rules: Rules, tree: Tree, trail: Trail, num_levels: Array) -> Tree:
     def level(i: Array, carry: tuple[Tree, Array, Array]) -> tuple[Tree, Array, Array]:
         tree, went_on, later = carry
         depth = num_levels - 1 - i
-        move, step = read(trail, depth)
+        move, step, objections = read(trail, depth)
         edge = move.node, move.slot
         drew = step.weight > 0
         cost = jnp.where(drew, step.cost, read(tree.step_costs, move.child))
@@ -39,13 +40,23 @@ def back_up(rules: Rules, tree: Tree, trail: Trail, num_levels: Array) -> Tree:
             if not rules.objective.joint:
                 q = read(tree.costs, *edge) + rules.model.discount * q
             q_values = write(tree.q_values, move.on, edge, q)
-        q_rows, visits = read((q_values, tree.visits), move.node)
-        least = jnp.where(visits > 0, q_rows, jnp.inf).min(1)
+        if objections is not None:
+            counts = write(tree.objections, move.on, (move.node,), objections, "add")
+            tree = tree._replace(objections=counts)
+        least = jnp.where(_in_play(tree, move.node), read(q_values, move.node), jnp.inf).min(1)
         values = write(tree.values, move.on, (move.node,), least)
         return tree._replace(q_values=q_values, values=values), move.on, later
 
     start = tree, jnp.zeros_like(trail.moves.on[0]), jnp.zeros_like(trail.steps.cost[0])
     return lax.fori_loop(jnp.int32(0), num_levels, level, start)[0]
+
+
+def _in_play(tree: Tree, node: Array) -> Array:
+    """`[K, A]`: the tried actions, less any that states which came later have objected to."""
+    tried = read(tree.visits, node) > 0
+    if tree.objections is None:
+        return tried
+    return least_forbidden(jnp.where(tried, read(tree.objections, node), jnp.inf).T).T
 
 
 def _link(tree: Tree, move: Move) -> Tree:

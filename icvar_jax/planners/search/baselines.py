@@ -6,8 +6,8 @@ import jax.numpy as jnp
 
 from icvar_jax.beliefs.base import Belief
 from icvar_jax.beliefs.batch import batch
+from icvar_jax.beliefs.support import random_allowed
 from icvar_jax.core.types import Action, Array, Numeric
-from icvar_jax.models.dynamics import random_action
 from icvar_jax.models.model import Model, cost_span
 from icvar_jax.models.noise import Seed
 from icvar_jax.planners.base import check_policy
@@ -69,7 +69,7 @@ def _rules(search: _RiskNeutralSearch, seed: Seed, model: Model, belief: Belief)
 
     def rollout(seed: Seed, cargo: Cargo, step: Array) -> tuple[Action, Numeric]:
         if policy is None:
-            return random_action(model, seed), 0
+            return random_allowed(model, seed, expansion.belief(cargo)), 0
         return batch(expansion.belief(cargo)).each(
             lambda belief, seed, step: act(policy, seed, model, belief, step), 1, seed, step
         )

@@ -12,6 +12,7 @@ from icvar_jax.backend.kernel import single_kernel
 from icvar_jax.backend.lockstep import anywhere
 from icvar_jax.backend.xla import staged
 from icvar_jax.core.types import Array
+from icvar_jax.models.allowed import Mask, least_forbidden, restricted
 from icvar_jax.models.noise import Seed
 from icvar_jax.planners.search.children import select_child
 from icvar_jax.planners.search.crowd import Crowd, crowd
@@ -35,14 +36,15 @@ def descend(rules: Rules, tree: Tree, seeds: Seed, active: Array) -> tuple[Walk,
     @partial(jax.jit, inline=True)
     def visit(walk: Walk) -> tuple[Walk, Trail]:
         seed = seeds.child(walk.depth)
-        slot, on = _select_action(rules, tree, seed, walk)
+        objections = _objections(rules, walk)
+        slot, on = _select_action(rules, tree, seed, walk, _allowed(tree, walk.node, objections))
         choice, action = (on, walk.node, slot), rules.action(walk.node, slot)
         draft, labels = rules.expansion.probe(tree, seed, walk.node, walk.cargo, action)
         move, onward = select_child(rules, tree, seed, walk.depth == 0, choice, labels)
         company = crowd(move.child, onward)
         cargo, step = rules.expansion.enter(tree, seed, draft, move, company.rank, action)
         node, cargo = select(onward, (move.child, cargo), (walk.node, walk.cargo))
-        return Walk(walk.depth + 1, onward, node, cargo, company), Trail(move, step)
+        return Walk(walk.depth + 1, onward, node, cargo, company), Trail(move, step, objections)
 
     def body(carry: tuple[Walk, Trail]) -> tuple[Walk, Trail]:
         walk, trail = carry
@@ -60,6 +62,19 @@ def descend(rules: Rules, tree: Tree, seeds: Seed, active: Array) -> tuple[Walk,
     return single_kernel(partial(lax.while_loop, goes_on, body), (walk, trail), len(active) > 1)
 
 
+def _objections(rules: Rules, walk: Walk) -> Mask:
+    """`[K, A]`. POMCPOW learns a node's belief from its visitors, but it knows the root's."""
+    allowed = rules.allowed(walk.cargo)
+    return None if allowed is None else ~allowed.T & (walk.depth > 0)
+
+
+def _allowed(tree: Tree, node: Array, own: Mask) -> Mask:
+    """The actions `[A, K]` that K nodes allow, with each path's `own` objections counted."""
+    if tree.objections is None:
+        return None
+    return least_forbidden((read(tree.objections, node) + (0 if own is None else own)).T)
+
+
 @staged
 def _statistics(tree: Tree, node: Array) -> list[Array]:
     """The visits and Q-values `[A, K]` at K nodes."""
@@ -67,18 +82,21 @@ def _statistics(tree: Tree, node: Array) -> list[Array]:
 
 
 @staged
-def _select_action(rules: Rules, tree: Tree, seed: Seed, walk: Walk) -> tuple[Array, Array]:
+def _select_action(
+    rules: Rules, tree: Tree, seed: Seed, walk: Walk, allowed: Mask
+) -> tuple[Array, Array]:
     """Each path's action slot, and whether it has one: a leaf of a full tree has none."""
     visits, q_values = _statistics(tree, walk.node)
-    tried, width = visits > 0, rules.num_slots  # [A, K]
+    tried, width = restricted(visits > 0, allowed, False), rules.num_slots  # [A, K]
+    room = width if allowed is None else allowed.sum(0, dtype=jnp.int32)
     num_visits, num_tried = visits.sum(0, dtype=jnp.int32), tried.sum(0, dtype=jnp.int32)
     rank, count = walk.company.rank, walk.company.size
-    limit = jnp.minimum(widening_limit(rules.action_widening, num_visits + count - 1), width)
+    limit = jnp.minimum(widening_limit(rules.action_widening, num_visits + count - 1), room)
     opened = jnp.where(tree.full, 0, jnp.clip(limit - num_tried, 0, count))
 
     # The first paths to arrive take the untried actions, in the order of their keys.
     slots = jnp.arange(width)[:, None]
-    keys = jnp.where(tried, jnp.inf, q_values)
+    keys = restricted(jnp.where(tried, jnp.inf, q_values), allowed)
     ahead = (keys[:, None] < keys) | ((keys[:, None] == keys) & (slots[:, None] < slots))
     queue = jnp.where(tried, -1, ahead.sum(0, dtype=jnp.int32))
 

@@ -11,9 +11,10 @@ from icvar_jax.backend.kernel import single_kernel
 from icvar_jax.backend.lockstep import longest
 from icvar_jax.backend.xla import staged
 from icvar_jax.core.types import Action, Array
+from icvar_jax.models.allowed import restricts
 from icvar_jax.models.noise import Seed
 from icvar_jax.planners.search.descent import Walk
-from icvar_jax.planners.search.rules import Cargo, Move, Rules, Step
+from icvar_jax.planners.search.rules import BARRED, Cargo, Move, Rules, Step
 from icvar_jax.planners.search.tree import Tree, append
 
 _PlayOut = tuple[Cargo, Action, Cargo, Array, Array]  # Where paths are, and their rows so far.
@@ -60,6 +61,8 @@ def grow(rules: Rules, tree: Tree, seeds: Seed, walk: Walk, moves: Move) -> Tree
         "costs": jnp.where(tried, next_cost[..., None], 0),
         "cost_weights": jnp.where(tried, next_weight[..., None], 0),
     }
+    if tree.objections is not None:
+        fields["objections"] = jnp.moveaxis(keys == BARRED, 0, -1)
     return tree._replace(
         size=tree.size + count * num_paths,
         contents=expansion.store(tree.contents, tree.size, step.content),
@@ -77,7 +80,7 @@ def _play_out(
     rules: Rules, seeds: Seed, nodes: Array, left: Array, cargo: Cargo, action: Action, count: Array
 ) -> tuple[Cargo, Array, Array]:
     """Cargo and costs `[n, K]`, and ordering keys `[A, n, K]`, with `count` rows filled in."""
-    axis, adaptive = rules.expansion.axis, rules.order is not None
+    axis, adaptive = rules.expansion.axis, rules.order is not None or restricts(rules.model)
     if adaptive:
         keys, planned = jnp.zeros((rules.num_slots, *nodes.shape)), None
     else:
@@ -90,7 +93,7 @@ def _play_out(
         seed, node, steps_left, following = get_row((seeds, nodes, left, planned), i)
         cargo, cost = rules.expansion.extend(seed, cargo, action)
         if adaptive:
-            row = rules.ordering(seed, cargo, node, steps_left)
+            row = rules.ordering(seed, cargo, node, steps_left, rules.allowed(cargo))
             keys, following = put_row(keys, row, i, 1), rules.action(node, least(row))
         cargos = jax.tree.map(lambda rows, x: put_row(rows, x, i, axis), cargos, cargo)
         return cargo, following, cargos, put_row(costs, cost, i), keys

@@ -7,11 +7,12 @@ from jax import lax
 
 from icvar_jax.backend.arrays import take
 from icvar_jax.backend.kernel import single_kernel
+from icvar_jax.beliefs.support import allowed_actions
 from icvar_jax.core.types import Array, Numeric
 from icvar_jax.planners.search.backup import back_up
 from icvar_jax.planners.search.descent import descend
 from icvar_jax.planners.search.growth import grow
-from icvar_jax.planners.search.rules import Rules
+from icvar_jax.planners.search.rules import BARRED, Rules
 from icvar_jax.planners.search.settings import budget, num_paths
 from icvar_jax.planners.search.sizing import empty, is_full
 from icvar_jax.planners.search.tree import Tree
@@ -33,8 +34,11 @@ def plant(rules: Rules) -> Tree:
     tree, root = empty(rules), jnp.zeros(1, jnp.int32)
     seed = take(rules.seed.named("root").fork(), None)
     cargo = rules.expansion.leave(tree, root, rules.expansion.start(seed))
-    keys = rules.ordering(seed, cargo, root, root + rules.search.horizon)
-    return tree._replace(q_values=tree.q_values.at[0].set(keys[:, 0]))
+    allowed = take(allowed_actions(rules.model, rules.expansion.root), (slice(None), None))
+    keys = rules.ordering(seed, cargo, root, root + rules.search.horizon, allowed)[:, 0]
+    if tree.objections is not None:
+        tree = tree._replace(objections=tree.objections.at[0].set(keys == BARRED))
+    return tree._replace(q_values=tree.q_values.at[0].set(keys))
 
 
 def run_rounds(rules: Rules, tree: Tree, start: Numeric, stop: Numeric) -> Tree:

@@ -10,7 +10,9 @@ import jax.numpy as jnp
 from icvar_jax.backend.arrays import length, pad_axes, read, take
 from icvar_jax.backend.xla import staged
 from icvar_jax.beliefs.base import Belief
+from icvar_jax.beliefs.support import allowed_actions
 from icvar_jax.core.types import Action, Array, Numeric
+from icvar_jax.models.allowed import Mask, restricted, restricts
 from icvar_jax.models.dynamics import random_action
 from icvar_jax.models.model import Model, cost_span, finite_actions
 from icvar_jax.models.noise import Seed
@@ -20,6 +22,7 @@ from icvar_jax.risk.objectives import Objective
 
 _MAX_SAMPLED_ACTIONS = 64
 _TIE = 1e-4  # of the range of costs
+BARRED = 1e31  # The key of an action that a new node does not allow. It goes after all others.
 Cargo: TypeAlias = Any  # What K paths carry: beliefs in PFT-DPW, and states in POMCPOW.
 Draft: TypeAlias = Any  # What an expansion keeps between `probe` and `enter`.
 
@@ -49,6 +52,7 @@ class Trail(NamedTuple):
 
     moves: Move
     steps: Step
+    objections: Mask  # [H, K, A] the actions that the state which a path carried forbids
 
 
 class Expansion(Protocol):
@@ -57,6 +61,10 @@ class Expansion(Protocol):
     @property
     def axis(self) -> int:
         """Where the batch axes start in the leaves of the cargo."""
+
+    @property
+    def root(self) -> Belief:
+        """The belief to plan for."""
 
     def plant(self, num_nodes: int, num_rows: int) -> Contents:
         """The contents of a tree that has only its root, with rows for nodes entered again."""
@@ -157,7 +165,15 @@ class Rules:
             return take(listed, (slice(None), *[None] * node.ndim))
         return self.action(node, pad_axes(jnp.arange(self.num_slots), node.ndim + 1))
 
-    def ordering(self, seed: Seed, cargo: Cargo, node: Array, steps_left: Array) -> Array:
+    def allowed(self, cargo: Cargo) -> Mask:
+        """The actions `[A, K]` that the cargo allows, if there is any and the model has a rule."""
+        if cargo is None or not restricts(self.model):
+            return None
+        return allowed_actions(self.model, self.expansion.belief(cargo), 1)
+
+    def ordering(
+        self, seed: Seed, cargo: Cargo, node: Array, steps_left: Array, allowed: Mask = None
+    ) -> Array:
         """Finite keys `[A, *batch]`. A NaN goes first, so that it is tried and reaches the root."""
         seed = seed.named("order")
         keys = seed.spread(self.num_slots).uniform()
@@ -166,7 +182,7 @@ class Rules:
         elif self.keys is not None:
             keys = keys * self._tie + pad_axes(self.keys, node.ndim + 1)
         keys = jnp.clip(jnp.where(jnp.isnan(keys), -jnp.inf, keys), -1e30, 1e30)
-        return jnp.broadcast_to(keys, (self.num_slots, *node.shape))
+        return jnp.broadcast_to(restricted(keys, allowed, BARRED), (self.num_slots, *node.shape))
 
 
 def widening_limit(widening: Widening, visits: Array) -> Array:

@@ -4,6 +4,7 @@ import jax
 
 from icvar_jax.backend.arrays import num_bytes
 from icvar_jax.backend.memory import check_memory
+from icvar_jax.models.allowed import restricts
 from icvar_jax.planners.search.rules import Rules
 from icvar_jax.planners.search.settings import Search, budget, most_children, num_paths, num_rounds
 from icvar_jax.planners.search.tree import Tree, empty_tree
@@ -18,7 +19,8 @@ def empty(rules: Rules) -> Tree:
     root = most_children(search, widening, max(_MAX_ROOT_CHILDREN, search.max_children))
     widths = root, most_children(search, widening, search.max_children)
     rows = min(count, budget(search))  # A simulation gives at most one action its second child.
-    return empty_tree(count, rows, rules.num_slots, widths, rules.expansion.plant(count, rows))
+    tree = empty_tree(count, rows, rules.num_slots, widths, rules.expansion.plant(count, rows))
+    return tree._replace(objections=tree.visits) if restricts(rules.model) else tree
 
 
 def is_full(rules: Rules, tree: Tree) -> jax.Array:

@@ -38,6 +38,9 @@ class Tree(NamedTuple):
     root_children: Array  # [A, W0] the root's children, which are many more
     root_levels: Array  # [A] their last value at risk, where the next search for it starts
     actions: Action = None  # [N, A, ...] sampled actions, in a returned tree only
+    # [N, A] if the model restricts actions: 1 where the node began by barring one, plus the states
+    # that paths have brought since and that forbid it.
+    objections: Array | None = None
 
     def children(self, node: int, slot: int) -> np.ndarray:
         """The nodes that an action slot has led to. For inspection, outside `jit`."""

@@ -18,9 +18,11 @@ from icvar_jax.beliefs.base import Belief
 from icvar_jax.beliefs.categorical import CategoricalBelief
 from icvar_jax.beliefs.particle import ParticleBelief
 from icvar_jax.beliefs.stacks import as_stack, initial_belief
+from icvar_jax.beliefs.support import allowed_actions
 from icvar_jax.core.checks import check_range, check_sizes
 from icvar_jax.core.promotion import standard_promotion
 from icvar_jax.core.types import Array, PRNGKey, Settings
+from icvar_jax.models.allowed import Mask, restricted
 from icvar_jax.models.model import Model, finite_actions
 from icvar_jax.planners.base import check_finite, check_key_and_model, plan_once, working_bytes
 from icvar_jax.planners.leaf import traits, warn_if_milder
@@ -38,8 +40,13 @@ _BATCH, _UPDATES = 64, 8000  # The iterations share the updates, within limits.
 class _Examples(NamedTuple):
     beliefs: Belief  # [N]
     hints: Array | None  # [N, P, A]
+    allowed: Mask  # [N, 1, A]
     starts: Array  # [N, horizon, A] what the network's outputs are added to
-    targets: Array  # [N, horizon, A]
+    targets: Array  # [N, horizon, A], and 0 for an action that is not allowed
+
+    def best(self, q_values: Array) -> Array:
+        """`[N, horizon, 1]` from `[N, horizon, A]`."""
+        return restricted(q_values, self.allowed).min(2, keepdims=True)
 
 
 def fit_value(
@@ -144,20 +151,22 @@ _hints = jax.jit(standard_promotion()(jax.vmap(hints_of, (None, 0))))
 def _backup(key: PRNGKey, shared: tuple[SparseSampling, FittedValue], belief: Belief) -> _Examples:
     """One example. `vmap` shares the successors and the network's work among the horizons."""
     backup, value = shared
+    allowed = allowed_actions(value.model, belief)
 
     def target(steps_left: Array) -> tuple[Array, Array]:
         planner = backup.replace(leaf_value=lambda belief, _: value(belief, steps_left - 1))
         q_values = plan_once(planner, key, value.model, belief).q_values
-        return start_values(value.start, belief, steps_left), q_values
+        return start_values(value.start, belief, steps_left), restricted(q_values, allowed, 0)
 
-    steps_left = 1 + jnp.arange(value.horizon)
-    return _Examples(belief, hints_of(value.start, belief), *jax.vmap(target)(steps_left))
+    starts, targets = jax.vmap(target)(1 + jnp.arange(value.horizon))
+    return _Examples(belief, hints_of(value.start, belief), take(allowed, None), starts, targets)
 
 
+@standard_promotion()
 def _scales(examples: _Examples) -> Network:
     """The sizes of what a step adds to the value, and of what tells the actions apart."""
-    added = examples.targets.min(2) - examples.starts.min(2)
-    apart = examples.targets - examples.starts - added[..., None]
+    added = examples.best(examples.targets) - examples.best(examples.starts)
+    apart = restricted(examples.targets - examples.starts - added, examples.allowed, 0)
     scale, spread = (np.sqrt(np.mean(x**2)) for x in (added, apart))
     scale = max(scale, 0.05 * spread) + 1e-6
     return {"fixed.scale": floats(scale), "fixed.spread": floats(spread + 1e-6)}
@@ -170,7 +179,7 @@ def _predicted(network: Network, model: Model, examples: _Examples) -> Array:
 
 @tuned_jit
 def _held_out_error(network: Network, model: Model, examples: _Examples) -> Array:
-    gaps = _predicted(network, model, examples).min(2) - examples.targets.min(2)
+    gaps = examples.best(_predicted(network, model, examples)) - examples.best(examples.targets)
     return jnp.sqrt(jnp.mean(gaps**2))
 
 
@@ -187,8 +196,9 @@ def _regress(
     def loss(trained: Network, batch: _Examples) -> Array:
         q_values = _predicted(trained | fixed, model, batch)
         # An action far behind the best needs little precision.
-        behind = lax.stop_gradient(q_values - q_values.min(2, keepdims=True)) / fixed["fixed.scale"]
-        return jnp.mean(((q_values - batch.targets) / fixed["fixed.scale"]) ** 2 / (1 + behind))
+        behind = lax.stop_gradient(q_values - batch.best(q_values)) / fixed["fixed.scale"]
+        errors = ((q_values - batch.targets) / fixed["fixed.scale"]) ** 2
+        return jnp.mean(errors / (1 + restricted(behind, batch.allowed)))
 
     def update(carry: _Training, index: Array) -> tuple[_Training, Array]:
         trained, state = carry

@@ -10,11 +10,13 @@ import numpy as np
 from icvar_jax.backend.arrays import take
 from icvar_jax.beliefs.base import Belief
 from icvar_jax.beliefs.particle import ParticleBelief
+from icvar_jax.beliefs.support import allowed_actions
 from icvar_jax.core.checks import is_traced
 from icvar_jax.core.frozen import overrides
 from icvar_jax.core.promotion import standard_promotion
 from icvar_jax.core.types import Action, Array, FilePath, Json, Numeric, PRNGKey
 from icvar_jax.io.describe import describe
+from icvar_jax.models.allowed import restricted
 from icvar_jax.models.model import Model, finite_actions
 from icvar_jax.planners.leaf import Traits, traits
 from icvar_jax.planners.policy import Policy
@@ -96,14 +98,15 @@ def hints_of(start: StateValue | None, belief: Belief) -> Array | None:
 
 def start_values(start: StateValue | None, belief: Belief, steps_left: Numeric) -> Array:
     """The Q-values `[A]` that the network corrects."""
-    return jnp.zeros(1) if start is None else state.action_values(start, belief, steps_left)
+    return jnp.zeros(1) if start is None else state.action_risks(start, belief, steps_left)
 
 
 @standard_promotion()
 def action_values(value: FittedValue, belief: Belief, steps_left: Numeric) -> Array:
-    """`[A]`, and NaN beyond the horizon."""
+    """`[A]`: infinite for an action that the belief does not allow, and NaN beyond the horizon."""
     table = jnp.pad(_corrections(value, belief), ((1, 0), (0, 0)))
-    return start_values(value.start, belief, steps_left) + table.at[steps_left].get(mode="fill")
+    q_values = start_values(value.start, belief, steps_left) + table.at[steps_left].get(mode="fill")
+    return restricted(q_values, allowed_actions(value.model, belief))
 
 
 def _corrections(value: FittedValue, belief: Belief) -> Array:

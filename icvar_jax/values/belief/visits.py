@@ -12,9 +12,9 @@ from icvar_jax.beliefs.base import Belief
 from icvar_jax.beliefs.batch import batch
 from icvar_jax.beliefs.categorical import CategoricalBelief
 from icvar_jax.beliefs.stacks import initial_belief
+from icvar_jax.beliefs.support import random_allowed
 from icvar_jax.core.frozen import Frozen
 from icvar_jax.core.types import Action, Array, Numeric, PRNGKey
-from icvar_jax.models.dynamics import random_action
 from icvar_jax.models.model import Model, finite_actions
 from icvar_jax.models.noise import Seed
 from icvar_jax.models.tabular.tables import has_exact_belief
@@ -34,7 +34,7 @@ class Guide(Frozen):
 
     def __call__(self, key: PRNGKey, belief: Belief, step: Numeric) -> Action:
         seed, known = Seed.from_key(key), traits(self.value).action_values
-        chance = random_action(self.model, seed.named("action"))
+        chance = random_allowed(self.model, seed.named("action"), belief)
         if known is None:
             return chance
         best = take(finite_actions(self.model), known(belief, jnp.asarray(self.horizon)).argmin())
@@ -62,7 +62,7 @@ def on_policy(key: PRNGKey, guide: Guide, count: int, num_particles: int) -> Bel
 def _varied(key: PRNGKey, model: Model, belief: Belief) -> Belief:
     """Half become a successor under a random action, since a backup asks for their values too."""
     seed = Seed.from_key(key)
-    action = random_action(model, seed.named("action"))
+    action = random_allowed(model, seed.named("action"), belief)
     successor = batch(belief).successors(seed, model, action, NEUTRAL, None)[0]
     belief = select(seed.named("moves").uniform() < 0.5, successor, belief)
     if not isinstance(belief, CategoricalBelief):

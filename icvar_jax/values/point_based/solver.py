@@ -8,6 +8,7 @@ from icvar_jax.backend.memory import check_memory
 from icvar_jax.backend.progress import progress_bar
 from icvar_jax.core.checks import check_range, check_sizes
 from icvar_jax.core.types import PRNGKey
+from icvar_jax.models.allowed import restricts
 from icvar_jax.models.model import Model
 from icvar_jax.models.tabular.tables import require_tables, tables_of
 from icvar_jax.planners.base import check_finite, check_key_and_model
@@ -38,6 +39,11 @@ def solve_point_based(
     """
     check_key_and_model(key, model)
     require_tables(model, "solve_point_based", "actions", "initial_state")
+    if restricts(model):
+        raise ValueError(
+            f"{type(model).__name__} defines is_action_allowed, but a point-based plan must suit "
+            "every belief. Give forbidden actions a high cost instead, or use fit_value."
+        )
     check_sizes(locals(), "num_vectors", optional="num_sweeps")
     steps = effective_horizon(model, None, "Give the model a discount of 0.9999 or less.")
     tables, num_steps = tables_of(model), int(np.clip(2 * steps, 10, 100))

@@ -65,7 +65,7 @@ def fit_state_value(
         surveyed = take(states, order)
         origins = origins._replace(surveyed=surveyed, middle=survey.middle, radius=survey.radius)
     if tabulated is not None:
-        arrays = solve_table(task, *tabulated, reach, progress)
+        arrays = solve_table(task, tabulated, reach, progress)
     else:
         network = new_network(network_key, task, survey, surveyed, width, reach)
         arrays = learn(fit_key, task, origins, network, num_updates, progress)

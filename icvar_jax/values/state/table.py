@@ -19,6 +19,7 @@ from icvar_jax.backend.progress import progress_bar
 from icvar_jax.backend.xla import tuned_jit
 from icvar_jax.core.frozen import overrides
 from icvar_jax.core.types import Array, PRNGKey, State
+from icvar_jax.models.allowed import Mask, allowed_in_states, restricted
 from icvar_jax.models.model import Model
 from icvar_jax.models.noise import Seed
 from icvar_jax.models.tabular.tables import has_exact_belief, tables_of
@@ -39,12 +40,18 @@ class Steps(NamedTuple):
     weights: Array
 
 
+class Tabulated(NamedTuple):
+    table: Table  # without Q-values
+    states: State  # [N, ...] in the order of its rows
+    steps: Steps
+
+
 def table_values(table: Table, states: State, steps_left: Array) -> Array:
     """Q-values `[n, A]`."""
     return read(table["q_values"], steps_left - 1, _rows(table, states))
 
 
-def listed_steps(model: Model) -> tuple[Table, Steps] | None:
+def listed_steps(model: Model) -> Tabulated | None:
     """A tabular model's own outcomes, if they describe it and fit in memory at their widest."""
     if not has_exact_belief(model) or overrides(model, "actions"):
         return None
@@ -56,10 +63,10 @@ def listed_steps(model: Model) -> tuple[Table, Steps] | None:
     index = np.arange(len(starts))[:, None], np.minimum(places, starts[:, 1:] - 1)
     weights = np.where(places < starts[:, 1:], outcomes.probs[index], 0)
     steps = Steps(outcomes.targets[index], outcomes.costs[index], weights)
-    return _index(np.arange(count)[:, None]), steps
+    return Tabulated(_index(np.arange(count)[:, None]), np.arange(count), steps)
 
 
-def sampled_steps(key: PRNGKey, task: Task, survey: Survey) -> tuple[Table, Steps] | None:
+def sampled_steps(key: PRNGKey, task: Task, survey: Survey) -> Tabulated | None:
     """Stratified draws from every surveyed state, or None if the states prove too many."""
     for _ in range(_MAX_ROUNDS):
         if not survey.exhaustive:
@@ -82,19 +89,20 @@ def sampled_steps(key: PRNGKey, task: Task, survey: Survey) -> tuple[Table, Step
             break
         # More draws have met rare outcomes that the survey's few did not.
         survey.extend(joined(strays))
-    return table, Steps(rows, costs, np.ones((num_draws, 1, 1)))
+    return Tabulated(table, states, Steps(rows, costs, np.ones((num_draws, 1, 1))))
 
 
-def solve_table(task: Task, table: Table, steps: Steps, reach: float, progress: bool) -> Table:
+def solve_table(task: Task, tabulated: Tabulated, reach: float, progress: bool) -> Table:
     """Add the Q-values. `reach` is about how many steps count."""
+    table, states, steps = tabulated
     num_actions, count = steps.rows.shape[1:]
     size = 8 * (task.horizon or 1) * num_actions * count
     check_memory(size, "The table", "Lower the horizon, or leave it out.")
-    steps = _merged(task, jax.device_put(steps))
+    steps, allowed = _merged(task, jax.device_put(steps)), _allowed(task.model, states)
     q_values, iterations = [jnp.zeros((count + 1, num_actions))], task.horizon or int(14 * reach)
     with progress_bar(iterations, "iteration", progress) as bar:
         for _ in range(iterations):
-            q, change = _iterate(task, steps, q_values[-1])
+            q, change = _iterate(task, steps, allowed, q_values[-1])
             q_values = [*q_values, q] if task.horizon else [q]
             bar.update()
             if not task.horizon and change < 1e-7:
@@ -142,9 +150,16 @@ def _take_one(task: Task, steps: Steps, waiting: Array) -> tuple[Array, Steps]:
 
 
 @tuned_jit
-def _iterate(task: Task, steps: Steps, q_values: Array) -> tuple[Array, Array]:
+def _allowed(model: Model, states: State) -> Mask:
+    """`[N + 1, A]`. The last row stands for no state, and allows everything."""
+    allowed = allowed_in_states(model, states)
+    return None if allowed is None else jnp.pad(allowed, ((0, 1), (0, 0)), constant_values=True)
+
+
+@tuned_jit
+def _iterate(task: Task, steps: Steps, allowed: Mask, q_values: Array) -> tuple[Array, Array]:
     """One more step, and how much the values changed in proportion."""
-    later = read(q_values.min(1), steps.rows)
+    later = read(restricted(q_values, allowed).min(1), steps.rows)
     new = task.objective.backup(steps.costs, later, task.model.discount, steps.weights).T
     new = jnp.concatenate([new, new.mean(0, keepdims=True)])
     return new, jnp.abs(new - q_values).max() / (jnp.abs(new).max() + 1e-30)

@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.cluster.vq import kmeans, vq
 
-from icvar_jax.backend.arrays import floats, length, take
+from icvar_jax.backend.arrays import floats, length, select, take
 from icvar_jax.core.frozen import Frozen
 from icvar_jax.core.types import Action, Array, HostOrDevice, PRNGKey, State
+from icvar_jax.models.allowed import allowed_in_states, restricted
 from icvar_jax.models.dynamics import apply_step, particle_noise, random_action, which_ended
 from icvar_jax.models.model import Model, finite_actions
 from icvar_jax.models.noise import Seed
@@ -35,16 +36,22 @@ class Task(Frozen):
     def draw(self, seeds: Seed, states: State, num_draws: int) -> tuple[State, Array]:
         """Next states and costs `[D, A, n]` for n states. All actions meet the same noise."""
         noise = particle_noise(self.model, take(seeds, None), num_draws)
+        allowed = allowed_in_states(self.model, states)
         states, actions = take(states, (None, None)), take(self.actions, (None, slice(None), None))
         shape = num_draws, length(self.actions), *seeds.shape
         drawn = apply_step(self.model, 3, noise, states, actions)
+        if allowed is not None:  # What lies beyond a forbidden action may be endless, or nonsense.
+            drawn = select(allowed.T[None], drawn[0], states), drawn[1]
         return jax.tree.map(lambda x: jnp.broadcast_to(x, shape + x.shape[3:]), drawn)
 
     def back_up(self, q: QFunction, moved: State, costs: Array, steps_left: Array) -> Array:
         """Q-values `[n, A]` from what `draw` gave, with `q` for what follows."""
         left = jnp.broadcast_to(steps_left - 1, costs.shape).ravel()
-        later = self.settled(q, listed(moved), left).min(1).reshape(costs.shape)
-        return self.objective.backup(costs, later, self.model.discount).T
+        states = listed(moved)
+        later = restricted(self.settled(q, states, left), allowed_in_states(self.model, states))
+        return self.objective.backup(
+            costs, later.min(1).reshape(costs.shape), self.model.discount
+        ).T
 
     def settled(self, q: QFunction, states: State, steps_left: Array) -> Array:
         """`q`, but exactly 0 where the episode or the horizon has ended."""

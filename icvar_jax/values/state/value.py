@@ -6,17 +6,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from icvar_jax.backend.arrays import exact_dot, floats, length, named_leaves, take
+from icvar_jax.backend.arrays import exact_dot, length, named_leaves, take
 from icvar_jax.beliefs.base import Belief
-from icvar_jax.beliefs.batch import batch
-from icvar_jax.beliefs.categorical import CategoricalBelief, state_probabilities
-from icvar_jax.beliefs.particle import ParticleBelief
+from icvar_jax.beliefs.support import allowed_actions, support
 from icvar_jax.core.frozen import overrides
 from icvar_jax.core.promotion import standard_promotion
 from icvar_jax.core.types import Action, Array, FilePath, Numeric, PRNGKey, Settings, State
+from icvar_jax.models.allowed import restricted
 from icvar_jax.models.dynamics import example_action, initial_states
 from icvar_jax.models.model import Model, finite_actions
-from icvar_jax.models.noise import Seed
 from icvar_jax.planners.leaf import NEUTRAL, Traits, traits
 from icvar_jax.planners.policy import Policy
 from icvar_jax.risk.measures import Entropic, Risk
@@ -28,7 +26,6 @@ from icvar_jax.values.state.table import table_values
 from icvar_jax.values.state.task import QFunction, Task
 
 _SETTINGS = ("horizon", "risk", "held_out_error")
-_SAMPLED_STATES = 64  # of a belief that has no particles
 
 
 class StateValue(ModelValue):
@@ -106,10 +103,15 @@ def objective_for(risk: Risk | None) -> Objective:
     return risk_objective(risk or Entropic(0.0))
 
 
-@standard_promotion()
 def action_values(value: StateValue, belief: Belief, steps_left: Numeric | None) -> Array:
+    """`[A]`, and infinite for an action that the belief does not allow."""
+    return restricted(action_risks(value, belief, steps_left), allowed_actions(value.model, belief))
+
+
+@standard_promotion()
+def action_risks(value: StateValue, belief: Belief, steps_left: Numeric | None) -> Array:
     """`[A]`: the risk of each action's Q-value over the belief."""
-    states, weights = _support(value.model, belief)
+    states, weights = support(value.model, belief)
     q_values = state_q_values(value, states, steps_left)
     if value.risk is None:
         return exact_dot(weights, q_values)
@@ -126,16 +128,6 @@ def state_q_values(value: StateValue, states: State, steps_left: Numeric | None 
     return jnp.where(steps_left > (value.horizon or 1), jnp.nan, q_values)
 
 
-def _support(model: Model, belief: Belief) -> tuple[State, Array]:
-    """States `[P, ...]` and their weights."""
-    if isinstance(belief, ParticleBelief):
-        return belief.states, belief.weights
-    if isinstance(belief, CategoricalBelief):
-        return jnp.arange(len(belief.probs)), floats(state_probabilities(model, belief))
-    seeds = Seed(*jnp.zeros(2, jnp.uint32)).spread(_SAMPLED_STATES).fork()
-    return batch(belief).index(None).states(seeds), jnp.full(_SAMPLED_STATES, 1 / _SAMPLED_STATES)
-
-
 def _greedy(value: StateValue, key: PRNGKey, belief: Belief, step: Numeric) -> Action:
     left = None if value.horizon is None else steps_left_at(step, value.horizon)
     return take(value._actions, action_values(value, belief, left).argmin())
@@ -144,7 +136,7 @@ def _greedy(value: StateValue, key: PRNGKey, belief: Belief, step: Numeric) -> A
 @traits.register
 def _traits(value: StateValue) -> Traits:
     def working_bytes(belief: Belief) -> int:
-        count = len(jax.eval_shape(partial(_support, value.model), belief)[1])
+        count = len(jax.eval_shape(partial(support, value.model), belief)[1])
         widths = np.shape(value._arrays.get("first.weights", 0))
         return 8 * count * (length(value._actions) + sum(widths))
 

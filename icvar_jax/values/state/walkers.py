@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from icvar_jax.backend.arrays import length, select, take
+from icvar_jax.backend.arrays import floats, length, pick, select, take
 from icvar_jax.core.types import Array, Numeric, State
+from icvar_jax.models.allowed import allowed_in_states, restricted
 from icvar_jax.models.dynamics import advance, which_ended
 from icvar_jax.models.noise import Seed
 from icvar_jax.values.state.task import Task, columns
@@ -33,8 +34,12 @@ def walk(
 ) -> State:
     """Move n walkers, at random with a chance of `exploration` and else by `q_values` `[n, A]`."""
     num_actions, explores = q_values.shape[1], seeds.named("explores").uniform() < exploration
-    chance = (seeds.named("action").uniform() * num_actions).astype(int)
-    actions = take(task.actions, jnp.where(explores, chance, q_values.argmin(1)))
+    allowed, uniform = allowed_in_states(task.model, states), seeds.named("action").uniform()
+    chance = (
+        (uniform * num_actions).astype(int) if allowed is None else pick(floats(allowed.T), uniform)
+    )
+    best = restricted(q_values, allowed).argmin(1)
+    actions = take(task.actions, jnp.where(explores, chance, best))
     moved, _ = advance(task.model, seeds.named("walk"), states, actions)
     retires = seeds.named("retires").uniform() * origins.lifetime < 1
     retires |= (jnp.abs(columns(moved) - origins.middle) > origins.radius).any(1)
