@@ -257,6 +257,14 @@ def test_sparse_matrices_and_rows_of_unequal_length():
         np.testing.assert_array_equal(cost, costs[action, state, moved])
 
 
+def test_sparse_costs():
+    moves, costs = np.full((2, 2, 2), 0.5), np.array([[[0, 1], [2, 0]], [[3, 4], [0, 0]]])
+    sparse, seen = list(map(scipy.sparse.csr_array, costs)), np.ones((2, 2, 1))
+    np.testing.assert_array_equal(icvar.TabularPOMDP(moves, seen, sparse, 1).costs, costs)
+    with pytest.raises(ValueError, match="costs must have shape"):
+        icvar.TabularPOMDP(moves, seen, [sparse[0], scipy.sparse.eye_array(3)], 1)
+
+
 def test_a_cut_gzip_file_is_named(read):
     with pytest.raises(ValueError, match="not a whole gzip"):
         read(gzip.compress(CLEAN.encode())[:-20])

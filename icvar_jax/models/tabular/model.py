@@ -30,7 +30,7 @@ class TabularPOMDP(Model):
         transitions: `[A, S, S]`, the probability of each next state; or a list of A SciPy
             sparse matrices.
         observations: `[A, S, Z]`, the probability of each observation, given the next state.
-        costs: `[A, S]`, or `[A, S, S]` if they depend on the next state.
+        costs: `[A, S]`, or `[A, S, S]` if they depend on the next state; or such a list.
         discount: in [0, 1].
         initial: `[S]`; uniform by default.
         fields: values for the fields that a subclass declares.
@@ -74,11 +74,7 @@ class TabularPOMDP(Model):
         if len(seen) != 3 or seen[:2] != shape[:2] or 0 in seen:
             raise ValueError(f"observations must be [{shape[0]}, {shape[1]}, Z], got {seen}.")
         if costs is not LISTED:
-            if (priced := np.shape(costs)) not in (shape, shape[:2]):
-                raise ValueError(f"costs must have shape {shape[:2]} or {shape}, got {priced}.")
-            table = np.broadcast_to(np.asarray(costs, float).reshape(*shape[:2], -1), shape)
-            action, state = divmod(entries.rows, shape[1])
-            entries = entries._replace(costs=table[action, state, entries.targets])
+            entries = entries._replace(costs=listed.costs_of(entries, costs, shape))
         if initial is not None and np.shape(initial) != shape[1:2]:
             raise ValueError(f"initial must have shape {shape[1:2]}, got {np.shape(initial)}.")
         check_table_size(*seen)

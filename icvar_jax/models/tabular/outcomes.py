@@ -84,18 +84,42 @@ def _check_rows(
 
 def list_entries(transitions: Any) -> tuple[Entries, tuple[int, ...]]:
     """The entries, at no cost, of an array `[A, S, S]` or of A sparse matrices; and that shape."""
-    sparse = isinstance(transitions, Sequence) and any(map(scipy.sparse.issparse, transitions))
-    sizes = {np.shape(matrix) for matrix in transitions} if sparse else ()
-    shape = (len(transitions), *max(sizes)) if sparse else np.shape(transitions)
-    if len(shape) != 3 or shape[1] != shape[2] or 0 in shape or len(sizes) > 1:
+    shape = _shape(transitions)
+    if len(shape) != 3 or shape[1] != shape[2] or 0 in shape:
         raise ValueError(f"transitions must be [actions, states, states], got {shape}.")
     counts = (m.nnz if scipy.sparse.issparse(m) else np.count_nonzero(m) for m in transitions)
     check_entries(sum(map(int, counts)), "The transitions")
-    table = scipy.sparse.vstack([scipy.sparse.csr_array(m, dtype=float) for m in transitions])
+    table = _stacked(transitions)
     table.sum_duplicates()
     table.eliminate_zeros()
     table = table.tocoo()
     return Entries(table.row, table.col, table.data, np.zeros(table.nnz)), shape
+
+
+def costs_of(entries: Entries, costs: Any, shape: tuple[int, ...]) -> np.ndarray:
+    """Each entry's cost `[N]`, from an array `[A, S]` or `[A, S, S]`, or from A sparse matrices."""
+    if (priced := _shape(costs)) not in (shape, shape[:2]):
+        raise ValueError(f"costs must have shape {shape[:2]} or {shape}, got {priced}.")
+    if _is_sparse(costs):
+        return _stacked(costs)[entries.rows, entries.targets]
+    table = np.broadcast_to(np.asarray(costs, float).reshape(*shape[:2], -1), shape)
+    return table[*divmod(entries.rows, shape[1]), entries.targets]
+
+
+def _is_sparse(table: object) -> bool:
+    return isinstance(table, Sequence) and any(map(scipy.sparse.issparse, table))
+
+
+def _shape(table: Any) -> tuple[Any, ...]:
+    """Of an array or a list of sparse matrices. If theirs differ, it lists them."""
+    if not _is_sparse(table):
+        return np.shape(table)
+    sizes = sorted({np.shape(matrix) for matrix in table})
+    return (len(table), *sizes[0]) if len(sizes) == 1 else (len(table), sizes)
+
+
+def _stacked(matrices: Sequence[Numeric]) -> scipy.sparse.csr_array:
+    return scipy.sparse.vstack([scipy.sparse.csr_array(m, dtype=float) for m in matrices])
 
 
 def pack(entries: Entries, labels: Sequence[Sequence[str]]) -> Outcomes:
