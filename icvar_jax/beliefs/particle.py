@@ -15,6 +15,7 @@ from icvar_jax.backend.xla import staged
 from icvar_jax.beliefs.base import Belief, BeliefUpdate
 from icvar_jax.beliefs.batch import batch, native
 from icvar_jax.beliefs.builtin import BuiltinBatch, BuiltinBelief
+from icvar_jax.beliefs.roughening import roughened
 from icvar_jax.beliefs.states import as_states
 from icvar_jax.core.checks import check_size, check_weights, is_traced
 from icvar_jax.core.frozen import with_fields
@@ -195,7 +196,11 @@ class ParticleBatch(BuiltinBatch):
         def thin() -> ParticleBelief:
             posterior = weighted(states, log_weights)
             low = posterior.effective_sample_size < count / 2
-            return select(low, posterior.resample(resample_key), posterior)
+            fresh = posterior.resample(resample_key)
+            if hasattr(model, "roughening"):
+                apart = roughened(jax.random.fold_in(key, 3), fresh.states, model.roughening)
+                fresh = with_fields(fresh, states=apart)
+            return select(low, fresh, posterior)
 
         states, _ = self._move(Seed.from_key(move_key), model, action)
         scores = log_likelihood(model, take(percept, None), states, take(action, None))

@@ -24,7 +24,8 @@ class Model(Frozen):
 
     A subclass gives `discount`, `cost_range` (the least and greatest cost of a step),
     `initial_state`, `step`, `observe`, `observation_log_prob`, and either `actions` (a list, or
-    arrays with the actions on their first axis) or `sample_action`. `action_names` is optional.
+    arrays with the actions on their first axis) or `sample_action`. `action_names` is optional,
+    and so is `roughening`: how far the filter moves resampled particles apart, from 0 to 1.
     """
 
     if TYPE_CHECKING:
@@ -37,6 +38,8 @@ class Model(Frozen):
         if not hasattr(self, "discount"):
             raise ValueError(f"{type(self).__name__} needs a field like `discount: float = 0.95`.")
         check_range("discount", self.discount, 0, 1)
+        if hasattr(self, "roughening"):
+            check_range("roughening", self.roughening, 0, 1)
 
     def initial_state(self, key: PRNGKey) -> State:
         """Draw a state from the initial distribution."""
