@@ -2,6 +2,18 @@
 
 from icvar_envs.lasertag import LaserTag, LaserTagState
 from icvar_envs.lightdark import DiscreteLightDark, LightDark, LightDarkState
+from icvar_envs.rocksample import RockSample, RockSampleState
+from icvar_envs.rocksample_tables import TabularRockSample
 from icvar_envs.tiger import Tiger
 
-__all__ = ["DiscreteLightDark", "LaserTag", "LaserTagState", "LightDark", "LightDarkState", "Tiger"]
+__all__ = [
+    "DiscreteLightDark",
+    "LaserTag",
+    "LaserTagState",
+    "LightDark",
+    "LightDarkState",
+    "RockSample",
+    "RockSampleState",
+    "TabularRockSample",
+    "Tiger",
+]
