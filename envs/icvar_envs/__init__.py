@@ -1,5 +1,6 @@
 """Benchmark POMDPs for icvar-jax, written against its public API."""
 
+from icvar_envs.gymnax_model import from_gymnax
 from icvar_envs.lasertag import LaserTag, LaserTagState
 from icvar_envs.lightdark import DiscreteLightDark, LightDark, LightDarkState
 from icvar_envs.rocksample import RockSample, RockSampleState
@@ -16,4 +17,5 @@ __all__ = [
     "RockSampleState",
     "TabularRockSample",
     "Tiger",
+    "from_gymnax",
 ]
