@@ -65,7 +65,11 @@ def solved(points: Iterable[Point]) -> Iterator[list[Row]]:
             yield [row for row in finished if row["value"] is not None]
             for row, settings in zip(finished, rows[start:], strict=False):
                 if row["value"] is None:
-                    raise FloatingPointError(NOT_FINITE.format(f" for the row {settings}"))
+                    raise _not_finite(settings)
+
+
+def _not_finite(settings: Row) -> FloatingPointError:
+    return FloatingPointError(NOT_FINITE.format(f" for the row {settings}"))
 
 
 def checked_bytes(problem: Problem) -> int:
@@ -136,9 +140,12 @@ def _singly(batch: _Batch) -> Iterator[_Part]:
         settings = arguments(problem.planner)
         return evaluate_policy(key, problem.model, belief, problem.policy, **settings)
 
-    tasks = ((point.problem, seed) for point in batch for seed in point.seeds)
-    for i, (problem, seed) in enumerate(tasks):
-        result, seconds, compiling = timed(solve, problem, *problem.start(seed))
+    tasks = ((x.problem, *task) for x in batch for task in zip(x.seeds, x.rows, strict=True))
+    for i, (problem, seed, row) in enumerate(tasks):
+        try:
+            result, seconds, compiling = timed(solve, problem, *problem.start(seed))
+        except FloatingPointError as error:
+            raise _not_finite(row) from error
         yield i, jax.tree.map(lambda x: np.asarray(x)[None], result), seconds, compiling
 
 

@@ -148,6 +148,12 @@ def test_a_failing_row_is_named_and_its_batch_is_kept(tmp_path):
     assert [row["index"] for row in icvar.read_results(tmp_path / "rows.jsonl")][:1] == [0]
 
 
+def test_a_failing_row_that_runs_alone_is_named_too():
+    search = icvar.POMCPOW(alpha=0.5, horizon=2, seconds=0.01, num_paths=4)
+    with pytest.raises(FloatingPointError, match=r"row \{'index': 1, 'model.cost_fault'"):
+        icvar.sweep(Walk(), search, {"model.cost_fault": [0, float("inf")]})
+
+
 def test_planners_that_need_the_host_are_swept_row_by_row():
     search = icvar.POMCPOW(alpha=0.5, horizon=2, seconds=0.01, num_paths=4)
     assert [row["action"] for row in icvar.sweep(Tiger(), search, {"seed": [0, 1]})] == [
