@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 @click.command()
 @click.argument("model")
 @options.risks("A level to compare with the mean; repeat it.  [default: seven]", multiple=True)
+@click.option("--depth", type=int, help="Steps of tree before each value; 1 seeks information.")
 @click.option("--episodes", type=int, default=4000, show_default=True)
 @options.episodes
 @click.option("--particles", type=int, help="For the policy.  [default: 100; exact if tabular]")
@@ -43,6 +44,7 @@ def frontier(model: str, as_json: bool, **flags: Any) -> None:
         jax.random.key(flags["seed"]),
         world,
         risks=flags["risk"] and [None, *flags["risk"]],
+        depth=flags["depth"],
         num_episodes=flags["episodes"],
         num_steps=flags["steps"],
         num_particles=flags["particles"],

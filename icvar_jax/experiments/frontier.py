@@ -17,13 +17,15 @@ from icvar_jax.io.display import Table
 from icvar_jax.io.journal import Results
 from icvar_jax.io.runs import run_rows
 from icvar_jax.models.allowed import restricts
-from icvar_jax.models.model import Model
+from icvar_jax.models.model import Model, finite_actions
 from icvar_jax.models.tabular.tables import has_exact_belief
 from icvar_jax.planners.base import check_key_and_model, check_policy
 from icvar_jax.planners.policy import Policy, as_policy
+from icvar_jax.planners.sparse import SparseSampling
 from icvar_jax.risk.measures import Entropic, Risk
 from icvar_jax.values.point_based.solver import solve_point_based
 from icvar_jax.values.state.fitting import fit_state_value
+from icvar_jax.values.state.value import StateValue
 
 _LEVELS = (0.25, 0.5, 0.75, 1, 1.25, 1.5, 2)  # Aversions, times the spread of the neutral returns.
 _PILOT_EPISODES = 4000
@@ -47,6 +49,7 @@ def frontier(
     *,
     risks: Sequence[Risk | float | None] | None = None,
     planners: Mapping[str, Policy] | None = None,
+    depth: int | None = None,
     num_episodes: int = 4000,
     num_steps: int = 25,
     num_particles: int | None = None,
@@ -63,6 +66,8 @@ def frontier(
     Args:
         risks: levels to fit instead: risk measures, entropic aversions, or None for the mean.
         planners: planners or policies to play instead, by name. `risks` may be given as well.
+        depth: put this many steps of sparse sampling in front of each value. Give 1 if the agent
+            has to go out of its way for information, which a state value alone never does.
         num_episodes, num_steps, num_filter_particles: as for `run_episodes`.
         num_particles: given to each policy; by default 100, or a tabular model's exact belief.
         report_alpha: the share of worst episodes that the reported CVaR averages.
@@ -74,7 +79,12 @@ def frontier(
         mean and CVaR, or None; and `build`, the Python that makes its policy again.
     """
     check_key_and_model(key, model)
-    check_sizes(locals(), "num_episodes num_steps", optional="num_particles num_filter_particles")
+    optional = "depth num_particles num_filter_particles"
+    check_sizes(locals(), "num_episodes num_steps", optional=optional)
+    if depth:
+        check_range("depth", depth, 1, num_steps)
+        if finite_actions(model) is None:
+            raise ValueError("depth needs a model with listed `actions`. Leave it out.")
     check_range("num_episodes", num_episodes, 2, 10**8)
     check_alpha(report_alpha, "report_alpha")
     num_particles = greedy_particles(model, num_particles, num_filter_particles)
@@ -88,9 +98,9 @@ def frontier(
     def fitted(risk: Risk | None) -> tuple[Row, Policy]:
         value = fit_state_value(key, model, risk=risk, horizon=horizon, progress=progress)
         given = f", risk=icvar.{risk}" * (risk is not None) + f", {horizon=}" * bool(horizon)
-        build = f"icvar.fit_state_value(key, model{given}).policy"
+        build, policy = _acting_on(value, f"icvar.fit_state_value(key, model{given})", depth)
         row = {"name": str(risk or "risk-neutral"), "held_out_error": value.held_out_error}
-        return row | {"build": build}, value.policy
+        return row | {"build": build}, policy
 
     @functools.cache
     def spread() -> float:
@@ -126,6 +136,7 @@ def frontier(
     config["risks"] = None if risks is None else levels
     config["planners"] = planners and list(planners.items())
     config |= {"report_alpha": report_alpha, "float": jnp.result_type(float).name}
+    config |= {"depth": depth} if depth else {}
     results = run_rows(path, describe(config), len(entries), compute, progress)
     rows = marked(sorted(results, key=lambda row: row["index"]))
     return Frontier(results.config, lambda: iter(rows))
@@ -134,6 +145,18 @@ def frontier(
 def greedy_particles(model: Model, count: int | None, filter_count: int | None) -> int | None:
     """A policy with no tree can afford more particles than a planner's usual 20."""
     return count or (100 if filter_count or not has_exact_belief(model) else None)
+
+
+def _acting_on(value: StateValue, source: str, depth: int | None) -> tuple[str, Policy]:
+    """The value's policy or a tree in front of it, after the Python that makes it."""
+    if depth is None:
+        return f"{source}.policy", value.policy
+    objective: Settings = {"alpha": 1} if value.risk is None else {"risk": value.risk}
+    tree: Settings = {"horizon": value.horizon or depth, "depth": depth, "sampling": "shared"}
+    words = ["alpha=1" if value.risk is None else f"risk=icvar.{value.risk}"]
+    words += [f"{name}={setting!r}" for name, setting in tree.items()]
+    build = f"icvar.SparseSampling({', '.join(words)}, leaf_value={source})"
+    return build, SparseSampling(**objective, **tree, leaf_value=value)
 
 
 def _as_risks(risks: Iterable[Risk | float | None] | None) -> list[Risk | None]:

@@ -57,6 +57,33 @@ def test_own_planners_are_marked_and_their_names_stay_text():
     assert ax.lines[-1].get_markerfacecolor() == "white"
 
 
+def hidden_coin():
+    """Guess a coin, to win or lose 10. Waiting is free, and a look costs 0.5."""
+    moves = np.array([np.eye(3)[[2, 2, 2]]] * 2 + [np.eye(3)] * 2)
+    seen = [np.eye(3)[[2, 2, 2]]] * 3 + [np.eye(3)]
+    costs = [[-10, 10, 0], [10, -10, 0], [0, 0, 0], [0.5, 0.5, 0]]
+    return icvar.TabularPOMDP(moves, seen, costs, 0.9, [0.5, 0.5, 0])
+
+
+@pytest.mark.parametrize(("depth", "mean"), [(None, 0), (1, 0.5 - 0.9 * 10)])
+def test_only_with_a_depth_does_it_pay_to_look(depth, mean):
+    model, sizes = hidden_coin(), {"num_episodes": 4, "num_steps": 8}
+    rows = icvar.frontier(KEY, model, risks=[None, 0.01], depth=depth, **sizes)
+    for row in rows:
+        policy = eval(row["build"], {"icvar": icvar, "key": KEY, "model": model})
+        assert row["mean"] == pytest.approx(mean)
+        assert icvar.run_episodes(KEY, model, policy, **sizes).returns == pytest.approx(mean)
+
+
+def test_a_depth_with_a_horizon_keeps_the_risk():
+    rows = icvar.frontier(KEY, two_routes(), risks=[0.01, 0.5], depth=1, **SIZES)
+    assert [row["cvar"] for row in rows] == pytest.approx([10, 4])
+
+
+def test_a_depth_is_refused_for_sampled_actions():
+    assert "listed `actions`" in run_command("frontier lightdark --depth 1").stderr
+
+
 def test_marks_agree_with_the_definition():
     points = np.random.default_rng(0).integers(0, 8, (40, 2))
     rows = marked({"name": k, "mean": m, "cvar": c} for k, (m, c) in enumerate(points))
@@ -79,6 +106,8 @@ def test_the_command_prints_rows_and_draws_them(tmp_path):
         ({"risks": [-1]}, "aversion must be"),
         ({"risks": []}, "nothing to compare"),
         ({"planners": [print]}, "dict by name"),
+        ({"depth": 0}, "depth"),
+        ({"depth": 26}, "depth"),
         ({"report_alpha": 2}, "report_alpha"),
     ],
 )
