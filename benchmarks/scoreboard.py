@@ -8,13 +8,11 @@ FOLDER holds `pomdp-files/` and `reference/sarsop_values.jsonl`, as for the test
 import functools
 import itertools
 import json
-import os
 import sys
-import time
 from pathlib import Path
 
-import jax
 import jax.numpy as jnp
+from playing import FIT_KEY, clocked, play
 from problems import SCENARIO, Dam, Rover, dam_rule, rover_rule
 from timing import header, row
 
@@ -25,7 +23,6 @@ from icvar_jax.io.describe import plain
 from icvar_jax.io.runs import run_rows
 
 FOLDER, ROWS = map(Path, sys.argv[1:])
-FIT_KEY, EPISODE_KEY = jax.random.split(jax.random.key(2026))  # Nothing was tuned on these.
 AVERSE = icvar.Entropic(0.03)
 # The model, its episodes, their most steps, and the filter's particles.
 PROBLEMS = {
@@ -35,11 +32,6 @@ PROBLEMS = {
     "Rover": (Rover(), 2000, 60, 300),
     "Dam": (Dam(), 2000, 60, 300),
 }
-
-
-def clocked(fn, *args, **settings):
-    start = time.perf_counter()
-    return fn(*args, **settings), time.perf_counter() - start
 
 
 @functools.cache
@@ -106,14 +98,6 @@ ENTRIES = [
 ]
 FILES = list(map(json.loads, (FOLDER / "reference/sarsop_values.jsonl").read_text().splitlines()))
 SEARCHED = [x for x in FILES if "cheese" in x["file"] or "shuttle" in x["file"]]
-
-
-def play(model, policy, num_episodes, **sizes):
-    """The episodes, and the milliseconds of one core that a step took, with its filter."""
-    run = functools.partial(icvar.run_episodes, EPISODE_KEY, model, policy, **sizes)
-    run(num_episodes=1)
-    episodes, seconds = clocked(run, num_episodes=num_episodes)
-    return episodes, 1e3 * seconds * len(os.sched_getaffinity(0)) / episodes.lengths.sum()
 
 
 @functools.cache
