@@ -13,7 +13,7 @@ import numpy as np
 from icvar_jax.backend.arrays import take
 from icvar_jax.beliefs.particle import ParticleBelief
 from icvar_jax.core.checks import check_alpha, check_choice, check_range
-from icvar_jax.core.types import Row, Settings
+from icvar_jax.core.types import Row, Settings, State
 from icvar_jax.experiments.episodes import Episodes
 from icvar_jax.experiments.estimate import tail_of
 from icvar_jax.experiments.frontier import event_names, marked
@@ -52,7 +52,8 @@ def episode(
 ) -> Axes:
     """One episode on the model's map, with the beliefs that the policy was given.
 
-    With `step`, the path so far and that step's belief alone.
+    With `step`, the path so far and that step's belief alone. A position that the policy knew
+    at every step gets no particles, which would only hide the map.
     """
     length = _length(episodes, index)
     last = length if step is None else step
@@ -70,7 +71,10 @@ def episode(
         beliefs = take(run.beliefs, slice(0 if step is None else step, min(last + 1, length)))
         sizes = 20 * np.sqrt(np.ravel(beliefs.weights) * beliefs.num_particles)
         clouds = jax.vmap(jax.vmap(model.positions))(beliefs.states)
+        known = _known(model, *take((run.states, run.beliefs.states), slice(length)))
         for k, name in enumerate(names):
+            if name in known:
+                continue
             x, y = clouds[name]
             # A little jitter shows how many particles share a cell.
             jitter = np.random.default_rng(k).uniform(-0.3, 0.3, (2, x.size))
@@ -207,7 +211,7 @@ def _axes(ax: Axes | None, size: tuple[float, float] | None = None) -> Axes:
         import matplotlib.pyplot as plt
     except ImportError:
         raise ImportError("Plots need Matplotlib. Install it, or the `plot` extra.") from None
-    return plt.subplots(layout="constrained", figsize=size)[1]
+    return plt.subplots(layout="compressed", figsize=size)[1]
 
 
 def _legend(ax: Axes) -> Axes:
@@ -230,6 +234,13 @@ def _length(episodes: Episodes, index: int) -> int:
         raise ValueError("These episodes have no paths. Run them with return_trajectories=True.")
     check_range("index", index, 0, len(episodes.lengths) - 1)
     return int(episodes.lengths[index])
+
+
+def _known(model: Model, states: State, particles: State) -> list[str]:
+    """The positions at which all `particles` `[T, P, ...]` agree with `states` `[T, ...]`."""
+    places = jax.vmap(model.positions)
+    true, believed = places(states), jax.vmap(places)(particles)
+    return [x for x in true if np.all(np.array(believed[x]) == np.array(true[x])[..., None])]
 
 
 def _grouped(rows: Iterable[Row], name: str) -> tuple[np.ndarray, list[list[Row]]]:

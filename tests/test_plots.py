@@ -62,7 +62,9 @@ def test_episode_plots(tmp_path):
         num_filter_particles=20,
         return_trajectories=True,
     )
-    rows = plots.episode(model, run, 1).lines[0].get_ydata()
+    ax = plots.episode(model, run, 1)
+    assert {"belief: robot", "belief: opponent"} <= set(ax.get_legend_handles_labels()[1])
+    rows = ax.lines[0].get_ydata()
     np.testing.assert_array_equal(rows, run.trajectories.states.robot[1] // 7)
     assert "base64" in plots.animate(model, run).to_jshtml()
     assert f"mean {run.returns.mean():.1f}" in plots.returns({"south": run}).lines[0].get_label()

@@ -149,7 +149,7 @@ def test_a_tree_on_the_state_value_gathers_information():
     np.testing.assert_allclose(episodes.returns, expected, 1e-6)
     assert episodes.events["success"].all() and not episodes.events["bad_sample"].any()
     ax = icvar.plots.episode(model.replace(hazard_probability=0.1), episodes)
-    assert {"exit", "hazard", "rock", "rover"} <= set(ax.get_legend_handles_labels()[1])
+    assert {"exit", "hazard", "rock", "rover"} == set(ax.get_legend_handles_labels()[1])
     assert ax.lines[0].get_xydata()[[0, -1]].tolist() == [[0, 1], [2, 1]]
 
 
