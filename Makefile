@@ -5,7 +5,7 @@ VENV ?= .venv
 NEW_PYTHON ?= $(or $(lastword $(wildcard $(shell pyenv root 2>/dev/null)/versions/3.1[3-9]*/bin/python)),3.13)
 UV = UV_COMPILE_BYTECODE=1 $(VENV)/bin/uv --quiet
 
-.PHONY: demo test lint smoke smoke-oldest smoke-newest
+.PHONY: demo test lint notebooks smoke smoke-oldest smoke-newest
 
 demo: $(VENV)/.installed
 	$(VENV)/bin/icvar plan lasertag --planner sparse --alpha 0.1 --horizon 3 --branches 16 --particles 20
@@ -17,6 +17,9 @@ lint: $(VENV)/.installed-dev
 	$(VENV)/bin/ruff check .
 	$(VENV)/bin/ruff format --check .
 	$(VENV)/bin/mypy
+
+notebooks: $(VENV)/.installed-dev
+	$(VENV)/bin/python notebooks/refresh.py notebooks/*.ipynb
 
 smoke: smoke-oldest smoke-newest
 
