@@ -1,4 +1,4 @@
-"""Every code block of the docs, and every notebook, runs."""
+"""Every fenced code block of the docs, and every notebook, runs."""
 
 import re
 import shlex
@@ -10,18 +10,27 @@ import nbformat
 import pytest
 from click.testing import CliRunner
 
+import icvar_envs
 import icvar_jax as icvar
 from icvar_jax.cli import main
 from tests.support import ROOT
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
 
 
 def blocks(page):
     return re.findall(r"^```(\w*)\n(.*?)^```", page.read_text(), re.M | re.S)
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda p: p.name)
+def pages_with_code():
+    """Two of them run for long enough to repay optimised machine code."""
+    for page in filter(blocks, PAGES):
+        slow = page.stem in ("README", "environments")
+        yield pytest.param(page, id=page.name, marks=[pytest.mark.optimised] * slow)
+
+
+@pytest.mark.parametrize("page", list(pages_with_code()))
 def test_code_blocks_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(jax.distributed, "initialize", lambda: None)  # There is no cluster here.
@@ -37,11 +46,11 @@ def test_code_blocks_run(page, tmp_path, monkeypatch):
 
 
 def test_the_example_files_are_those_in_the_docs():
-    shown = [code for _, code in blocks(ROOT / "docs/models.md")]
+    shown = [code for page in PAGES for _, code in blocks(page)]
     assert all(path.read_text() in shown for path in ROOT.glob("docs/examples/*.py"))
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
+@pytest.mark.parametrize("page", PAGES + NOTEBOOKS, ids=lambda p: p.name)
 def test_links_lead_somewhere(page):
     for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
         path = page.parent / target if target else page
@@ -53,12 +62,12 @@ def test_links_lead_somewhere(page):
 
 def test_the_api_page_names_everything():
     text = (ROOT / "docs/api.md").read_text()
-    assert [name for name in icvar.__all__ if f"`{name}`" not in text] == []
+    assert [x for x in (*icvar.__all__, *icvar_envs.__all__) if f"`{x}`" not in text] == []
 
 
 def notebooks():
     """The later ones run for long enough to repay optimised machine code."""
-    for k, path in enumerate(sorted(ROOT.glob("notebooks/*.ipynb"))):
+    for k, path in enumerate(NOTEBOOKS):
         yield pytest.param(path, id=path.stem, marks=[pytest.mark.optimised] * (k >= 2))
 
 
@@ -70,3 +79,12 @@ def test_notebooks_run(path, tmp_path, monkeypatch):
     )
     outputs = [output for cell in client.execute().cells for output in cell.get("outputs", ())]
     assert any("text/html" in output.get("data", ()) for output in outputs)
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda p: p.stem)
+def test_notebooks_are_stored_with_small_outputs_of_one_clean_run(path):
+    cells = [cell for cell in nbformat.read(path, 4).cells if cell.cell_type == "code"]
+    assert [cell.execution_count for cell in cells] == list(range(1, len(cells) + 1))
+    outputs = [output for cell in cells for output in cell.outputs]
+    assert outputs and not [x for x in outputs if "ename" in x or x.get("name") == "stderr"]
+    assert path.stat().st_size < 200_000
