@@ -3,7 +3,10 @@ VENV ?= .venv
 
 # The newest JAX needs a newer Python than the oldest does.
 NEW_PYTHON ?= $(or $(lastword $(wildcard $(shell pyenv root 2>/dev/null)/versions/3.1[3-9]*/bin/python)),3.13)
-UV = UV_COMPILE_BYTECODE=1 $(VENV)/bin/uv --quiet
+UV = $(VENV)/bin/uv --quiet
+
+# Each test process would otherwise compile every module that it imports afresh.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test lint notebooks smoke smoke-oldest smoke-newest
 
