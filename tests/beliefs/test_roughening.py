@@ -1,6 +1,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import icvar_jax as icvar
 from icvar_jax.beliefs.roughening import roughened
@@ -33,6 +34,7 @@ class Roughened(Unstable):
     roughening = 0.3
 
 
+@pytest.mark.optimised
 def test_the_filter_then_tracks_a_deterministic_system():
     def steer(key, belief, step):
         return -1.1 * belief.weights @ belief.states["x"]

@@ -224,6 +224,7 @@ def test_a_kalman_belief_from_outside_the_library():
     )
 
 
+@pytest.mark.optimised
 def test_exact_leaf_values_reproduce_the_deep_value():
     model, count = Tiger(), np.arange(-2, 3)
     odds = (0.85 / 0.15) ** count  # Two steps from even odds reach only these beliefs.
