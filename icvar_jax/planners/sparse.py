@@ -25,7 +25,8 @@ class SparseSampling(TreeSettings, Planner):
 
     Attributes:
         alpha: the share of worst successors that each CVaR averages, in (0, 1].
-        risk: a `JointCVaR` or an `Entropic`, in place of `alpha` and `cost_alpha`.
+        risk: a `JointCVaR` or an `Entropic`, in place of `alpha` and `cost_alpha`. With neither
+            this nor `alpha`, the objective is the mean.
         horizon: the number of costs summed; 1 is greedy.
         num_branches: successors of each belief and action (N_b).
         cost_alpha: the risk level within one step's cost. The paper's is 1, the mean.

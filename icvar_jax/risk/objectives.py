@@ -60,6 +60,10 @@ class Objective(Frozen):
         ours, theirs = (np.array(x.aversions, np.float32) for x in (self, other))
         return not theirs.any() or (type(other) is type(self) and bool((ours >= theirs).all()))
 
+    @property
+    def is_mean(self) -> bool:
+        return not np.any(self.aversions)
+
     def step_cost(self, costs: Array, weights: Array) -> Array:
         return self.cost_measure(costs, weights)
 
@@ -122,7 +126,8 @@ class Joint(Objective):
 
     def measure(self, values: HostOrDevice, weights: HostOrDevice = None) -> Array:
         mean = total(values) / len(values) if weights is None else weighted_mean(values, weights)
-        return mean + self.risk.weight * (_cvar(values, self.risk.alpha, weights) - mean)
+        tail = _cvar(values, self.risk.alpha, weights)
+        return (1 - self.risk.weight) * mean + self.risk.weight * tail
 
     @property
     def tail_share(self) -> Numeric:
@@ -130,7 +135,8 @@ class Joint(Objective):
 
     @property
     def aversions(self) -> tuple[Numeric, ...]:
-        return 1 - self.tail_share, self.risk.weight * (1 - self.risk.alpha)
+        # How far it raises the weight of the worst outcomes, and lowers that of the best.
+        return 1 - self.tail_share, self.risk.weight * (self.risk.alpha < 1)
 
 
 class Exponential(Objective):
@@ -179,8 +185,13 @@ class Averse(Protocol):
 
 def objective_of(settings: Averse) -> Objective:
     if settings.risk is None:
-        return Iterated(settings.alpha, settings.cost_alpha)
+        return paper_objective(settings.alpha, settings.cost_alpha)
     return risk_objective(settings.risk)
+
+
+def paper_objective(alpha: Numeric | None, cost_alpha: Numeric = 1.0) -> Iterated:
+    """With no `alpha`, the mean."""
+    return Iterated(1.0 if alpha is None else alpha, cost_alpha)
 
 
 def risk_objective(risk: Risk) -> Objective:
@@ -189,10 +200,8 @@ def risk_objective(risk: Risk) -> Objective:
 
 def check_objective(alpha: object, risk: object, cost_alpha: Numeric = 1.0) -> None:
     check_alpha(cost_alpha, "cost_alpha")
-    if risk is None and alpha is None:
-        raise TypeError("Give alpha, such as alpha=0.5, or risk, such as risk=Entropic(0.05).")
     if risk is None:
-        check_alpha(alpha)
+        check_alpha(1.0 if alpha is None else alpha)
     elif not isinstance(risk, Risk):
         raise TypeError(f"risk must be a JointCVaR(...) or an Entropic(...), got {risk!r}.")
     elif alpha is not None:

@@ -45,6 +45,10 @@ class FullyObservedValue(ModelValue):
             table[steps + 1] = outcomes.mean_costs + model.discount * later
         self._set(_q_values=table)
 
+    @property
+    def risk(self) -> None:
+        """None, since it is a value of the mean."""
+
     def __call__(self, belief: Belief, steps_left: Numeric) -> Array:
         return self._action_values(belief, steps_left).min()
 

@@ -264,7 +264,6 @@ def test_batches_jit_and_nan(risk):
         ({"alpha": 0.5, "risk": RISKS[0]}, ValueError, "not both"),
         ({"cost_alpha": 0.5, "risk": RISKS[1]}, ValueError, "cost_alpha goes with alpha"),
         ({"risk": 0.1}, TypeError, "must be a JointCVaR"),
-        ({}, TypeError, "Give alpha"),
     ],
 )
 def test_bad_objectives(kind, settings, error, message):
@@ -287,3 +286,12 @@ def test_other_refusals():
     with pytest.warns(UserWarning, match="worst of 5 branches"):
         SparseSampling(risk=JointCVaR(0.1), horizon=1, num_branches=5)
     assert icvar.PFTDPW.paper("lasertag", risk=RISKS[1]).alpha is None
+
+
+@pytest.mark.parametrize("kind", [icvar.SparseSampling, icvar.PFTDPW, icvar.POMCPOW, icvar.Exact])
+def test_no_risk_and_an_alpha_of_one_are_both_the_mean(kind):
+    belief = icvar.CategoricalBelief([0.9, 0.1])
+    plans = [
+        kind(horizon=2, **x).plan(KEY, Tiger(), belief) for x in ({"risk": None}, {"alpha": 1})
+    ]
+    np.testing.assert_allclose(plans[0].q_values, plans[1].q_values, 1e-5)

@@ -61,3 +61,13 @@ def test_both_measures_are_monotone_and_shift_with_a_constant(case, objective):
     assert (risk >= np.average(values, 0, weights) - 1e-4).all()
     assert (measure(objective, values + more) >= risk - 1e-4).all()
     np.testing.assert_allclose(measure(objective, values + 70), risk + 70, atol=2e-4)
+
+
+def test_one_cvar_covers_another_just_if_it_rates_no_bet_lower():
+    chances = np.linspace(0, 1, 401)
+    levels = [(alpha, weight) for alpha in (0.05, 0.1, 0.5, 0.9, 1) for weight in (0, 0.3, 0.5, 1)]
+    risks = {(a, w): (1 - w) * chances + w * np.minimum(chances / a, 1) for a, w in levels}
+    for ours in levels:
+        for theirs in levels:
+            covers = Joint(icvar.JointCVaR(*ours)).covers(Joint(icvar.JointCVaR(*theirs)))
+            assert covers == (risks[ours] >= risks[theirs] - 1e-9).all(), (ours, theirs)

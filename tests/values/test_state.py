@@ -143,6 +143,13 @@ def test_sampled_actions_are_represented_by_real_ones_that_spread():
     assert len(x) == 16 and np.diff(np.sort(np.arctan2(y, x))).max() < 2 * 2 * np.pi / 16
 
 
+def test_a_values_own_risk_suits_a_planner_also_if_it_is_the_mean():
+    even = CategoricalBelief([0.5, 0.5])
+    for value in icvar.fit_state_value(KEY, Tiger(), alpha=1), icvar.FullyObservedValue(Tiger(), 3):
+        planner = icvar.SparseSampling(risk=value.risk, horizon=2, depth=1, leaf_value=value)
+        assert planner.plan(KEY, Tiger(), even).index == 0
+
+
 def test_a_planner_warns_of_a_milder_value():
     def warns(value, kind=icvar.SparseSampling, **settings):
         planner = kind(horizon=1, leaf_value=value, **settings)
@@ -165,6 +172,7 @@ def test_a_planner_warns_of_a_milder_value():
     [
         (Tiger(discount=1), {}, ValueError, "Give a horizon"),
         (Tiger(), {"risk": 0.1}, TypeError, "risk must be"),
+        (Tiger(), {"alpha": 0.5}, ValueError, "Use fit_value"),
         (Tiger(), {"horizon": 0}, ValueError, "at least 1"),
         (Walk(state_fault=np.inf), {}, FloatingPointError, "check_model"),
     ],

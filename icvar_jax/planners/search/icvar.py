@@ -21,7 +21,7 @@ from icvar_jax.planners.search.settings import Search, budget
 from icvar_jax.planners.search.states import StateExpansion, StateSearch, blind_costs
 from icvar_jax.risk.bounds import log_geometric_sum
 from icvar_jax.risk.measures import Risk
-from icvar_jax.risk.objectives import Iterated, Objective, check_objective, objective_of
+from icvar_jax.risk.objectives import Objective, check_objective, objective_of, paper_objective
 
 _PAPER_RULES: Settings = {"alpha": 0.1, "action_order": "random"}
 
@@ -127,7 +127,7 @@ def pft_dpw(search: PFTDPW, seed: Seed, model: Model, belief: Belief) -> Rules:
 @rules_of.register
 def pomcpow(search: POMCPOW, seed: Seed, model: Model, belief: Belief) -> Rules:
     costs, keys = "density" if search.density_weighted_costs else "generated", None
-    objective = Iterated(search.alpha)
+    objective = paper_objective(search.alpha)
     if search.action_order == "cheapest":
         keys = blind_costs(seed.named("setup"), model, belief, search.horizon, objective.alpha)
     expansion = StateExpansion(model, belief, search.reservoir_size, costs)

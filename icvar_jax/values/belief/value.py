@@ -21,7 +21,7 @@ from icvar_jax.models.model import Model, finite_actions
 from icvar_jax.planners.leaf import Traits, traits
 from icvar_jax.planners.policy import Policy
 from icvar_jax.risk.measures import Risk
-from icvar_jax.risk.objectives import Averse, check_objective
+from icvar_jax.risk.objectives import Averse, check_objective, objective_of
 from icvar_jax.values import files
 from icvar_jax.values.base import ModelValue, check_problem, check_same, steps_left_at
 from icvar_jax.values.belief.network import Network, network_values
@@ -122,6 +122,9 @@ def _greedy(value: FittedValue, key: PRNGKey, belief: Belief, step: Numeric) -> 
 def _traits(value: FittedValue) -> Traits:
     def check(model: Model, planner: Averse, steps_left: int) -> None:
         check_problem(value, value.horizon, model, steps_left)
+        objectives = objective_of(value), objective_of(planner)
+        if not is_traced(objectives) and all(x.is_mean for x in objectives):
+            return
         for name in "risk", "alpha", "cost_alpha":
             ours, theirs = getattr(value, name), getattr(planner, name)
             if not is_traced(ours, theirs):

@@ -32,6 +32,10 @@ class PointBasedValue(ModelValue):
     # built from: one that lost its sequel could be begun again and again, and never carried out.
     _num_best: int
 
+    @property
+    def risk(self) -> None:
+        """None, since it is a value of the mean."""
+
     def __call__(self, belief: Belief, steps_left: Numeric = 0) -> Array:
         return _costs(self, belief, self._num_best).min()
 
