@@ -62,7 +62,7 @@ def undamaged(path: FilePath) -> Iterator[None]:
     try:
         with standard_promotion():
             yield
-    except (LookupError, TypeError, ValueError, AttributeError):
+    except (LookupError, TypeError, ValueError, AttributeError, OverflowError, RecursionError):
         raise ValueError(f"The value in {path} is damaged. Make it again.") from None
 
 
