@@ -4,7 +4,6 @@ import re
 import shlex
 import shutil
 
-import jax
 import nbclient
 import nbformat
 import pytest
@@ -33,7 +32,8 @@ def pages_with_code():
 @pytest.mark.parametrize("page", list(pages_with_code()))
 def test_code_blocks_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(jax.distributed, "initialize", lambda: None)  # There is no cluster here.
+    for name, number in ("PROCID", "0"), ("NTASKS", "1"), ("LOCALID", "0"):  # As from `srun`.
+        monkeypatch.setenv(f"SLURM_{name}", number)
     shutil.copy(ROOT / "docs/examples/machine.py", tmp_path)
     namespace = {"__name__": "__main__"}
     for language, code in blocks(page):

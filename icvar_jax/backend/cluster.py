@@ -54,8 +54,7 @@ def take_gpu(local_rank: int) -> None:
     count = len(listed.split(",") if listed else list(Path("/dev").glob("nvidia[0-9]*")))
     own = os.environ.get("JAX_LOCAL_DEVICE_IDS") or str(local_rank % count if count else local_rank)
     for name in "jax_cuda_visible_devices", "jax_rocm_visible_devices":
-        if name.upper() not in os.environ:
-            jax.config.update(name, own)
+        jax.config.update(name, os.environ.get(name.upper()) or own)  # JAX itself reads neither.
 
 
 @contextlib.contextmanager

@@ -54,8 +54,6 @@ def start_jax() -> None:
 
 def join_job(flags: Flags) -> "Process":
     """This process's place in the job that the flags describe. It takes a GPU of its own."""
-    import jax
-
     from icvar_jax.backend import cluster
 
     rank, count = flags["process_id"], flags["num_processes"]
@@ -67,11 +65,11 @@ def join_job(flags: Flags) -> "Process":
         process, local_rank = cluster.this_process(rank, count), rank
     elif launched := cluster.launched():
         process, local_rank = launched
-    else:  # JAX knows more kinds of cluster, such as a TPU pod.
-        jax.distributed.initialize()
-        process = cluster.this_process()
-        jax.distributed.shutdown()
-        return process
+    else:
+        raise Mistake(
+            "--distributed found neither SLURM nor Open MPI. Start the command with srun or "
+            "mpirun, or give --num-processes and --process-id."
+        )
     if process.num_processes > 1:
         cluster.take_gpu(local_rank)
     return process

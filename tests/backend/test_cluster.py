@@ -15,7 +15,7 @@ import icvar_jax as icvar
 from icvar_jax.backend import cluster
 from icvar_jax.io import runs
 from tests.experiments.test_sweep import COMMAND, untimed
-from tests.support import ICVAR, ROOT
+from tests.support import ICVAR, ROOT, run_command
 
 # A user's own script. The rows of process 1 fail if it is given a fault.
 SCRIPT = """
@@ -134,3 +134,19 @@ def test_a_slurm_task_finds_its_rank_and_takes_one_gpu(visible, expected, monkey
         patch.setattr(jax.config, "update", chosen.__setitem__)
         cluster.take_gpu(1)
     assert chosen["jax_cuda_visible_devices"] == expected
+
+
+def test_a_users_own_choice_of_gpu_reaches_jax(monkeypatch):
+    chosen = {}
+    monkeypatch.setenv("JAX_CUDA_VISIBLE_DEVICES", "3")
+    with monkeypatch.context() as patch:
+        patch.setattr(jax.config, "update", chosen.__setitem__)
+        cluster.take_gpu(1)
+    assert chosen["jax_cuda_visible_devices"] == "3"
+
+
+def test_a_job_with_no_launcher_is_refused_and_connects_to_nothing(monkeypatch):
+    monkeypatch.setattr(cluster, "launched", lambda: None)
+    monkeypatch.setattr(jax.distributed, "initialize", lambda: pytest.fail("It tried to connect."))
+    done = run_command("sweep tiger --distributed")
+    assert done.exit_code == 2 and "--num-processes and --process-id" in done.stderr
