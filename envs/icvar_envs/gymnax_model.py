@@ -22,7 +22,7 @@ _WALKS, _STEPS, _MARGIN = 256, 200, 1.25  # of the search for the range of costs
 
 def from_gymnax(
     env: "Environment",
-    params: "EnvParams",
+    params: "EnvParams | None" = None,
     *,
     observation_std: float | Sequence[float],
     observed: Sequence[int] | None = None,
@@ -36,6 +36,7 @@ def from_gymnax(
     set by termination or by the time limit. The actions must be a `Discrete` or a bounded `Box`.
 
     Args:
+        params: by default the environment's own.
         observation_std: of the sensor's noise: one number, or one for each that it measures.
         observed: the places in the flattened observation that it measures; by default all.
         reward_range: the least and greatest reward of a step, which scale a search's exploration.
@@ -43,6 +44,12 @@ def from_gymnax(
         roughening: how far the filter moves resampled particles apart. Most environments are
             deterministic, so without it they become copies of one state, and lose the true one.
     """
+    if any(kind.__module__.partition(".")[0] in ("gymnasium", "gym") for kind in type(env).__mro__):
+        raise TypeError(
+            f"{type(env).__name__} is a Gymnasium environment, which runs in Python and keeps its "
+            "own state. from_gymnax needs one from gymnax.make, which is written in JAX. Or write "
+            "a Model that calls your simulator through jax.pure_callback, as docs/models.md shows."
+        )
     try:
         from gymnax.environments.environment import Environment
     except ImportError:
@@ -53,7 +60,7 @@ def from_gymnax(
             "returns, with no wrapper: a wrapper's step cannot be had without its reset."
         )
     settings = observation_std, observed, discount, reward_range, roughening
-    return GymnaxModel(_Handle(env), params, *settings)
+    return GymnaxModel(_Handle(env), env.default_params if params is None else params, *settings)
 
 
 class GymnaxState(NamedTuple):

@@ -98,6 +98,7 @@ def test_a_stored_sweep_knows_its_environment(tmp_path):
 
 
 def test_mistakes_are_explained(monkeypatch):
+    import gymnasium
     from gymnax.wrappers import LogWrapper
 
     class Unbounded(type(CARTPOLE)):
@@ -113,6 +114,7 @@ def test_mistakes_are_explained(monkeypatch):
         ({"roughening": 2}, "roughening"),
         ({"params": gymnax.make("Pendulum-v1")[1]}, "EnvParams of CartPole"),
         ({"env": LogWrapper(CARTPOLE)}, "no wrapper"),
+        ({"env": gymnasium.make("CartPole-v1")}, "is a Gymnasium environment.*pure_callback"),
         ({"env": Unbounded()}, "finite bounds"),
     ]:
         with pytest.raises((TypeError, ValueError), match=message):

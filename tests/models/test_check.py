@@ -1,9 +1,11 @@
+import jax
 import jax.numpy as jnp
+import numpy as np
 import pytest
 
 import icvar_jax as icvar
 from icvar_envs import LaserTag, LightDark, Tiger
-from tests.support import KEY, Branches, Walk
+from tests.support import KEY, Branches, Walk, standard_error
 
 
 @pytest.mark.parametrize("model", [LaserTag(), LightDark(hazard="dangerous-states"), Tiger()])
@@ -91,3 +93,21 @@ def test_what_a_function_returns_is_checked_when_planning(kind, message):
     belief = icvar.ParticleBelief.from_states({"x": [0.0, 0.5, 1.0]})
     with pytest.raises(ValueError, match=message):
         icvar.SparseSampling(alpha=1).plan(KEY, kind(), belief)
+
+
+def test_a_numpy_simulator_behind_a_callback_gives_the_same_episodes():
+    def add(x, move):
+        return np.asarray(x) + np.asarray(move)
+
+    class Hosted(Walk):
+        def step(self, noise, state, action):
+            inputs = state["x"], action + self.std * jax.random.normal(noise)
+            like = jax.ShapeDtypeStruct((), state["x"].dtype)
+            x = jax.pure_callback(add, like, *inputs, vmap_method="broadcast_all")
+            return {"x": x}, jnp.abs(x - 0.5)
+
+    icvar.check_model(Hosted())
+    planner, sizes = icvar.SparseSampling(alpha=0.5, horizon=2), {"num_filter_particles": 50}
+    runs = (icvar.run_episodes(KEY, x, planner, num_steps=3, **sizes) for x in (Hosted(), Walk()))
+    gaps = np.subtract(*(run.returns for run in runs))
+    assert abs(gaps.mean()) < 4 * standard_error(gaps) + 1e-5
