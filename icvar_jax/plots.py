@@ -13,6 +13,7 @@ import numpy as np
 from icvar_jax.backend.arrays import take
 from icvar_jax.beliefs.particle import ParticleBelief
 from icvar_jax.core.checks import check_alpha, check_choice, check_range
+from icvar_jax.core.frozen import method
 from icvar_jax.core.types import Row, Settings, State
 from icvar_jax.experiments.episodes import Episodes
 from icvar_jax.experiments.estimate import tail_of
@@ -59,9 +60,10 @@ def episode(
     last = length if step is None else step
     check_range("step", last, 0, length)
     run, ax = take(episodes.trajectories, index), _axes(ax)
-    model.draw(ax)
-    paths = jax.vmap(model.positions)(take(run.states, slice(last + 1)))
-    names = list(model.positions(take(run.states, 0)))  # In the model's order, which vmap loses.
+    method(model, "draw")(ax)
+    positions = method(model, "positions")
+    paths = jax.vmap(positions)(take(run.states, slice(last + 1)))
+    names = list(positions(take(run.states, 0)))  # In the model's order, which vmap loses.
     for k, name in enumerate(names):
         x, y = paths[name]
         ax.plot(x, y, linestyle=_LINES[k % 4], markersize=4, label=_text(name), **_style(k))
@@ -70,7 +72,7 @@ def episode(
     if isinstance(run.beliefs, ParticleBelief):
         beliefs = take(run.beliefs, slice(0 if step is None else step, min(last + 1, length)))
         sizes = 20 * np.sqrt(np.ravel(beliefs.weights) * beliefs.num_particles)
-        clouds = jax.vmap(jax.vmap(model.positions))(beliefs.states)
+        clouds = jax.vmap(jax.vmap(positions))(beliefs.states)
         known = _known(model, *take((run.states, run.beliefs.states), slice(length)))
         for k, name in enumerate(names):
             if name in known:
@@ -238,7 +240,7 @@ def _length(episodes: Episodes, index: int) -> int:
 
 def _known(model: Model, states: State, particles: State) -> list[str]:
     """The positions at which all `particles` `[T, P, ...]` agree with `states` `[T, ...]`."""
-    places = jax.vmap(model.positions)
+    places = jax.vmap(method(model, "positions"))
     true, believed = places(states), jax.vmap(places)(particles)
     return [x for x in true if np.all(np.array(believed[x]) == np.array(true[x])[..., None])]
 

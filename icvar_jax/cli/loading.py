@@ -20,6 +20,7 @@ from icvar_jax.beliefs.support import random_allowed
 from icvar_jax.cli.options import PLANNERS, SETTINGS
 from icvar_jax.cli.values import with_leaf_value
 from icvar_jax.core.checks import check_choice, check_size
+from icvar_jax.core.frozen import method
 from icvar_jax.core.types import Action, PRNGKey, Settings
 from icvar_jax.models.model import action_names, finite_actions
 from icvar_jax.models.noise import Seed
@@ -47,7 +48,7 @@ def model_factory(name: str) -> Callable[..., icvar.Model]:
 
     def build(**parameters: Any) -> icvar.Model:
         if isinstance(source, icvar.Model):
-            return source.replace(**parameters)
+            return method(source, "replace")(**parameters)
         known = inspect.signature(source).parameters
         if not any(p.kind is p.VAR_KEYWORD for p in known.values()):
             for parameter in parameters:
@@ -131,7 +132,7 @@ def make_belief(key: PRNGKey, model: icvar.Model, flags: Settings) -> icvar.Beli
         return icvar.load_beliefs(flags["beliefs"], model)
     if flags["belief"] is not None:
         native(icvar.CategoricalBelief(flags["belief"])).check(model)
-        model = model.replace(initial=flags["belief"])
+        model = method(model, "replace")(initial=flags["belief"])
     if count is None:
         return initial_belief(key, model, particles)
     check_size("--num-beliefs", count)

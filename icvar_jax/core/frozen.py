@@ -3,8 +3,9 @@
 import copy
 import dataclasses
 import functools
+import inspect
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any, ClassVar, Self, TypeAlias, dataclass_transform
 
 import jax
@@ -37,6 +38,9 @@ class Frozen:
                     f"{cls.__name__} overrides `{name}`, which is only a view: the library would "
                     "not use it. Give the constructor the numbers that you want instead."
                 )
+        for name in inspect.get_annotations(cls).keys() - vars(cls).keys():
+            if _is_our_method(cls, name):  # `dataclass` would take it for the field's default.
+                setattr(cls, name, dataclasses.field())
         dataclasses.dataclass(frozen=True, eq=False, repr=False, init=not cls._own_init)(cls)
         fields = dataclasses.fields(cls)  # type: ignore[arg-type]
         cls._init_fields = tuple(f for f in fields if f.init)
@@ -67,7 +71,7 @@ class Frozen:
                 if np.ndim(value) == 0:
                     self._set(**{field.name: float(value)})
 
-    def replace(self, **changes: object) -> Self:
+    def replace(self, /, **changes: object) -> Self:
         """A checked copy with some fields changed."""
         for name in changes:
             check_choice("parameter", name, arguments(self))
@@ -83,7 +87,7 @@ class Frozen:
         shown = (f"{f.name}={show(getattr(self, f.name))}" for f in fields_of(self) if f.repr)
         return f"{type(self).__name__}({', '.join(shown)})"
 
-    def _set(self, **fields: object) -> None:
+    def _set(self, /, **fields: object) -> None:
         self.__dict__.update(fields)
 
     def _missing(self, what: str) -> NotImplementedError:
@@ -100,14 +104,14 @@ def arguments(instance: Frozen) -> Settings:
     return {field.name: getattr(instance, field.name) for field in fields_of(instance)}
 
 
-def unchecked(kind: type[PyTree], **fields: object) -> PyTree:
+def unchecked(kind: type[PyTree], /, **fields: object) -> PyTree:
     """An instance made without its constructor, which cannot check a batch or a traced value."""
     instance = object.__new__(kind)
     vars(instance).update(fields)
     return instance
 
 
-def with_fields(instance: PyTree, **fields: object) -> PyTree:
+def with_fields(instance: PyTree, /, **fields: object) -> PyTree:
     """An unchecked copy with some fields changed, and a subclass's own fields kept."""
     changed = copy.copy(instance)
     vars(changed).update(fields)
@@ -117,13 +121,30 @@ def with_fields(instance: PyTree, **fields: object) -> PyTree:
 def overrides(instance: object, *names: str) -> list[str]:
     """Those of `names` that a class from outside the library defines for `instance`."""
     theirs = [kind for kind in type(instance).__mro__[:-1] if not _is_ours(kind)]
-    return [name for name in names if any(name in vars(kind) for kind in theirs)]
+    defined = (name for name in names if any(name in vars(kind) for kind in theirs))
+    return [name for name in defined if not _is_hidden(instance, name)]
+
+
+def method(instance: object, name: str) -> Callable[..., Any]:
+    """The method of that name, also if a parameter such as `step_noise = 0.1` hides it."""
+    if not _is_hidden(instance, name):
+        return getattr(instance, name)
+    members = (vars(kind).get(name) for kind in type(instance).__mro__)
+    return next(filter(inspect.isfunction, members)).__get__(instance)
 
 
 def adds_fields(instance: Frozen) -> bool:
     """Whether it has fields that the library's class which it derives from lacks."""
     ours = next(filter(_is_ours, type(instance).__mro__))
     return len(fields_of(instance)) > len(fields_of(ours))
+
+
+def _is_hidden(instance: object, name: str) -> bool:
+    return _is_our_method(type(instance), name) and not callable(getattr(instance, name))
+
+
+def _is_our_method(kind: type, name: str) -> bool:
+    return any(inspect.isfunction(vars(x).get(name)) for x in kind.__mro__ if _is_ours(x))
 
 
 def _is_ours(kind: type) -> bool:

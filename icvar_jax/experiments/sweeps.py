@@ -15,7 +15,7 @@ from icvar_jax.backend.packing import form_of
 from icvar_jax.beliefs.base import Belief
 from icvar_jax.beliefs.categorical import CategoricalBelief
 from icvar_jax.core.checks import check_choice, check_range
-from icvar_jax.core.frozen import arguments
+from icvar_jax.core.frozen import arguments, method
 from icvar_jax.core.types import FilePath
 from icvar_jax.experiments.rows import Point, Problem, checked_bytes, solved
 from icvar_jax.io.describe import describe, plain
@@ -76,7 +76,7 @@ def sweep(
     if policy is not None and not isinstance(planner, SparseSampling):
         raise ValueError("To sweep a policy's evaluation, give its settings as a SparseSampling.")
     process = this_process(process_id, num_processes)
-    build = model.replace if isinstance(model, Model) else model
+    build = method(model, "replace") if isinstance(model, Model) else model
     shape = [len(values) for values in axes.values()]
     model_axes = [name for name in axes if name.startswith("model.")]
     planner_axes = [name for name in axes if name in settings or name.startswith("risk.")]

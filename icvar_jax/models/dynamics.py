@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from icvar_jax.backend.arrays import holds_nan, length, num_bytes, over, select, take
 from icvar_jax.backend.memory import check_memory
 from icvar_jax.backend.xla import staged
+from icvar_jax.core.frozen import method
 from icvar_jax.core.guard import one_number
 from icvar_jax.core.types import Action, Array, Draws, Observation, PRNGKey, State
 from icvar_jax.models.keys import KeySource, with_key
@@ -120,11 +121,8 @@ def _draw(model: Model, name: str, seed: Seed, siblings: Sharing = None) -> Draw
 
 def _checked(model: Model, name: str, source: Noise, batch: tuple[int, ...]) -> Draws:
     """A model's noise. If it wants none it gets a stand-in, which carries the batch axes."""
-    if getattr(type(model), name) in (
-        Model.step_noise,
-        Model.observation_noise,
-        Model.action_noise,
-    ):
+    by_key = Model.step_noise, Model.observation_noise, Model.action_noise
+    if getattr(method(model, name), "__func__", None) in by_key:
         return KeySource(key_words(source))
     noise = call_model(model, name, source)
     fix = f"{name} must return its draws whole, in a tuple, with the axes that run over particles."

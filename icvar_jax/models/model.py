@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from icvar_jax.core.checks import check_range
-from icvar_jax.core.frozen import Frozen
+from icvar_jax.core.frozen import Frozen, method
 from icvar_jax.core.guard import call
 from icvar_jax.core.types import Action, Draws, Numeric, Observation, PRNGKey, State
 from icvar_jax.models.noise import Noise
@@ -111,7 +111,7 @@ class Model(Frozen):
 
 def call_model(model: Model, name: str, *args: object) -> Any:
     """Call one of the model's functions, and refuse it if JAX cannot compile it faithfully."""
-    return call(model, f"model's {name}", getattr(model, name), *args)
+    return call(model, f"model's {name}", method(model, name), *args)
 
 
 def finite_actions(model: Model) -> Action:

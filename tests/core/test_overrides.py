@@ -7,7 +7,7 @@ import pytest
 import icvar_jax as icvar
 from icvar_envs import Tiger
 from icvar_jax import CategoricalBelief, ParticleBelief
-from tests.support import KEY, exact, keys, random_tabular, standard_error
+from tests.support import KEY, Walk, exact, keys, random_tabular, standard_error
 
 SPARSE = icvar.SparseSampling(alpha=0.5, horizon=2, num_branches=4)
 SEARCH = icvar.PFTDPW(alpha=0.5, horizon=2, num_simulations=64)
@@ -129,3 +129,26 @@ def test_a_planners_own_plan_is_used_in_batches_and_as_a_policy():
     rash, belief = Rash(alpha=1, horizon=1), CategoricalBelief([1, 1])
     assert icvar.plan_batch(KEY, Tiger(), [belief], rash).action == [1]
     assert icvar.evaluate_policy(KEY, Tiger(), belief, rash, alpha=1, horizon=1) == 45
+
+
+def test_a_field_may_have_any_name():
+    names = "kind self cls instance type fields replace events draw positions step_noise"
+    names += " observation_noise is_action_allowed recover_state"
+    annotations = dict.fromkeys(names.split(), float)
+    named = type(
+        "Named", (Walk,), {"__annotations__": annotations, **dict.fromkeys(annotations, 1)}
+    )
+    icvar.check_model(model := named(kind=2, self=3))
+    grid = {"model.kind": [5], "model.self": [4], "model.type": [3]}
+    rows = icvar.sweep(model, SPARSE, grid), icvar.sweep(Walk(), SPARSE, {})
+    assert len({next(iter(x))["value"] for x in rows}) == 1
+
+
+def test_such_a_field_need_have_no_default():
+    class Noisy(icvar.Model):
+        observation_noise: float
+        discount: float
+
+    assert Noisy(0.5, 0.9).observation_noise == 0.5
+    with pytest.raises(TypeError, match="observation_noise"):
+        Noisy(discount=0.9)

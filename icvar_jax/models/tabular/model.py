@@ -54,6 +54,7 @@ class TabularPOMDP(Model):
 
     def __init__(
         self,
+        /,
         transitions: Any,
         observations: Numeric,
         costs: Numeric,
@@ -94,7 +95,7 @@ class TabularPOMDP(Model):
         self._set(_observation_sums=sums / sums[..., -1:])
         self.__post_init__()
 
-    def replace(self, **changes: Any) -> Self:
+    def replace(self, /, **changes: Any) -> Self:
         """A copy with some of the constructor's arguments changed."""
         kept = arguments(self)
         for name in changes:
