@@ -71,7 +71,7 @@ class Frozen:
                 if np.ndim(value) == 0:
                     self._set(**{field.name: float(value)})
 
-    def replace(self, /, **changes: object) -> Self:
+    def replace(self, **changes: object) -> Self:
         """A checked copy with some fields changed."""
         for name in changes:
             check_choice("parameter", name, arguments(self))

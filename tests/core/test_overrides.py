@@ -139,7 +139,7 @@ def test_a_field_may_have_any_name():
         "Named", (Walk,), {"__annotations__": annotations, **dict.fromkeys(annotations, 1)}
     )
     icvar.check_model(model := named(kind=2, self=3))
-    grid = {"model.kind": [5], "model.self": [4], "model.type": [3]}
+    grid = {"model.kind": [5], "model.instance": [4], "model.type": [3]}
     rows = icvar.sweep(model, SPARSE, grid), icvar.sweep(Walk(), SPARSE, {})
     assert len({next(iter(x))["value"] for x in rows}) == 1
 
