@@ -12,7 +12,7 @@ from icvar_jax.core.checks import check_alpha, check_range, check_sizes
 from icvar_jax.core.types import FilePath, PRNGKey, Row, Settings
 from icvar_jax.experiments.episodes import run_episodes
 from icvar_jax.experiments.estimate import flat, shown
-from icvar_jax.io.describe import describe, plain
+from icvar_jax.io.describe import plain
 from icvar_jax.io.display import Table
 from icvar_jax.io.journal import Results
 from icvar_jax.io.runs import run_rows
@@ -136,8 +136,7 @@ def frontier(
     config["risks"] = None if risks is None else levels
     config["planners"] = planners and list(planners.items())
     config |= {"report_alpha": report_alpha, "float": jnp.result_type(float).name}
-    config |= {"depth": depth} if depth else {}
-    results = run_rows(path, describe(config), len(entries), compute, progress)
+    results = run_rows(path, config | {"depth": depth}, len(entries), compute, progress)
     rows = marked(sorted(results, key=lambda row: row["index"]))
     return Frontier(results.config, lambda: iter(rows))
 

@@ -18,7 +18,7 @@ from icvar_jax.core.checks import check_choice, check_range
 from icvar_jax.core.frozen import arguments, method
 from icvar_jax.core.types import FilePath
 from icvar_jax.experiments.rows import Point, Problem, checked_bytes, solved
-from icvar_jax.io.describe import describe, plain
+from icvar_jax.io.describe import plain
 from icvar_jax.io.journal import Results
 from icvar_jax.io.runs import run_batches
 from icvar_jax.models.model import Model
@@ -132,7 +132,7 @@ def sweep(
     config = {"model": problem_at(first).model, "planner": planner, "grid": list(axes.items())}
     config |= {"belief": belief, "policy": policy, "float": jnp.result_type(float).name}
     return run_batches(
-        path, describe(config), math.prod(shape), lambda i: solved(points(i)), progress, process
+        path, config, math.prod(shape), lambda i: solved(points(i)), progress, process
     )
 
 

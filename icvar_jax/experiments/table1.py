@@ -16,7 +16,7 @@ from icvar_jax.core.types import FilePath, PRNGKey, Row, Settings
 from icvar_jax.experiments.batch import evaluate_batch
 from icvar_jax.experiments.episodes import Episodes, run_episodes
 from icvar_jax.experiments.estimate import flat, mean_of
-from icvar_jax.io.describe import describe, plain
+from icvar_jax.io.describe import plain
 from icvar_jax.io.journal import Results
 from icvar_jax.io.runs import run_rows
 from icvar_jax.models.model import Model
@@ -91,4 +91,4 @@ def reproduce(
     limit = f"{num_simulations} simulations" if seconds is None else f"{seconds} seconds"
     config = {"cells": cells, "models": dict(models), "num_episodes": num_episodes}
     config |= {"budget": limit, "seed": seed}
-    return run_rows(path, describe(config), len(cells), compute, progress=True, process=process)
+    return run_rows(path, config, len(cells), compute, progress=True, process=process)

@@ -1,4 +1,7 @@
-"""Plain descriptions of models, planners and results, to store as JSON and to compare."""
+"""Plain descriptions of models, planners and results, to store as JSON for people to read.
+
+Files from before there were fingerprints are compared by these, so their form must not change.
+"""
 
 import hashlib
 import math
@@ -61,24 +64,3 @@ def describe(value: object) -> Json:
         return f"{list(value.shape)} sha256:{digest}"
     value = plain(value)
     return value if isinstance(value, str | int | float | list | None) else repr(value)
-
-
-def difference(stored: Json, current: Json, path: str = "") -> str | None:
-    """The first thing that a stored description says and the current one does not, in words.
-
-    Only what was stored is compared, so that a setting added later leaves old files valid.
-    """
-    if isinstance(stored, dict) and isinstance(current, dict):
-        found = (difference(v, current.get(k), f"{path}.{k}") for k, v in stored.items())
-        return next(filter(None, found), None)
-    if stored == current or _close(stored, current):
-        return None
-    return f"{path.strip('.')} was {str(stored)[:120]} and is now {str(current)[:120]}"
-
-
-def _close(stored: Json, current: Json) -> bool:
-    """Whether two tables differ by no more than the order of a normalisation's additions."""
-    if isinstance(stored, list) and isinstance(current, list):
-        return len(stored) == len(current) and all(map(_close, stored, current))
-    numbers = isinstance(stored, float) and isinstance(current, float)
-    return abs(stored - current) <= 1e-14 + 1e-13 * abs(stored) if numbers else stored == current

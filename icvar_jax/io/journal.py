@@ -1,7 +1,8 @@
 """Numbered result rows in a JSON Lines file that survives being killed.
 
-The first line holds the format, its version, the number of rows and the configuration. Each later
-line is a row. Process k > 0 of a distributed run writes `PATH.partK` in the same form.
+The first line holds the format, its version, the number of rows, the configuration and its
+fingerprint. Each later line is a row. Process k > 0 of a distributed run writes `PATH.partK` in the
+same form.
 """
 
 import contextlib
@@ -19,9 +20,11 @@ from typing import Any, TextIO
 import filelock
 import numpy as np
 
-from icvar_jax.core.types import FilePath, Json, Row
-from icvar_jax.io.describe import difference
+from icvar_jax.core.types import FilePath, Json, Row, Settings
+from icvar_jax.io.describe import describe
 from icvar_jax.io.display import Table
+from icvar_jax.io.fingerprint import fingerprint
+from icvar_jax.io.sameness import change_since, data_change, description_change, is_fingerprint
 from icvar_jax.io.text import encoding_of
 
 _FORMAT, _VERSION = "icvar-results", 1
@@ -70,13 +73,14 @@ def read_results(path: FilePath) -> Results:
     header = _header(path)
 
     def rows() -> Iterator[Row]:
-        return _in_order(_new_rows(path, header, np.zeros(header["num_rows"], bool)))
+        return _in_order(_new_rows(path, header, np.zeros(header["num_rows"], bool), _other_run))
 
     return Results(header["config"], rows)
 
 
-def new_header(num_rows: int, config: Row) -> Row:
-    header = {"format": _FORMAT, "format_version": _VERSION, "num_rows": num_rows, "config": config}
+def new_header(num_rows: int, config: Settings) -> Row:
+    header = {"format": _FORMAT, "format_version": _VERSION, "num_rows": num_rows}
+    header |= {"config": describe(config), "fingerprint": fingerprint(config)}
     return json.loads(_line(header))
 
 
@@ -96,7 +100,7 @@ def is_written(path: Path, rank: int) -> bool:
 
 def mark_done(path: Path, header: Row, done: np.ndarray) -> None:
     """Set `done` for each row that any process has written."""
-    deque(_new_rows(path, header, done), maxlen=0)
+    deque(_new_rows(path, header, done, _other_call), maxlen=0)
 
 
 @contextlib.contextmanager
@@ -136,7 +140,25 @@ def writer(
             os.fsync(file.fileno())
 
 
-def _new_rows(path: Path, header: Row, seen: np.ndarray) -> Iterator[Row]:
+def _other_call(stored: Row, header: Row) -> str | None:
+    """Why a file may not be resumed by the call that has this `header`."""
+    descriptions = stored["config"], header["config"]
+    change = change_since(stored.get("fingerprint"), header["fingerprint"], descriptions)
+    return change or _other_run(stored, header)
+
+
+def _other_run(part: Row, header: Row) -> str | None:
+    """Why a part may not be read with a file. Their code was compared when they were written."""
+    if "fingerprint" in part and "fingerprint" in header:
+        change = data_change(part["fingerprint"], header["fingerprint"])
+    else:
+        change = description_change(part["config"], header["config"])
+    return change or description_change(*({"num_rows": x["num_rows"]} for x in (part, header)))
+
+
+def _new_rows(
+    path: Path, header: Row, seen: np.ndarray, differs: Callable[[Row, Row], str | None]
+) -> Iterator[Row]:
     """The rows of `path` and its parts that are not yet `seen`. A torn last line is passed over."""
     parts = sorted(path.parent.glob(f"{glob.escape(path.name)}.part*[0-9]"))
     for source in filter(Path.exists, [path, *parts]):
@@ -144,9 +166,9 @@ def _new_rows(path: Path, header: Row, seen: np.ndarray) -> Iterator[Row]:
             first = file.readline(2**26)
             if not first.endswith("\n") and _line(header)[:-2].startswith(first.encode()):
                 continue  # Killed while writing the header.
-            if change := difference(_header(source), header):
+            if change := differs(_header(source), header):
                 raise ValueError(
-                    f"{source} comes from another configuration: {change.removeprefix('config.')}. "
+                    f"{source} comes from another configuration: {change}. "
                     "Choose another file, or run the original command."
                 )
             for number, line in enumerate(file, 2):
@@ -204,7 +226,8 @@ def _header(path: Path) -> Row:
         raise ValueError(f"{path} is not a results file in JSON Lines. Choose another file.")
     if (version := header.get("format_version")) != _VERSION:
         raise ValueError(f"{path} has format version {version!r}. Upgrade icvar-jax to read it.")
-    if "config" not in header or not _is_index(header.get("num_rows"), MAX_ROWS + 1):
+    sound = "fingerprint" not in header or is_fingerprint(header["fingerprint"])
+    if not (sound and "config" in header and _is_index(header.get("num_rows"), MAX_ROWS + 1)):
         raise ValueError(f"The first line of {path} is damaged. Choose another file.")
     return header | {"num_rows": int(header["num_rows"])}
 

@@ -8,8 +8,9 @@ import numpy as np
 
 from icvar_jax.backend.cluster import Process, prompt_exit, this_process
 from icvar_jax.backend.progress import progress_bar
-from icvar_jax.core.types import FilePath, Row
+from icvar_jax.core.types import FilePath, Row, Settings
 from icvar_jax.io import journal
+from icvar_jax.io.describe import describe
 from icvar_jax.io.journal import MAX_ROWS, WINDOW, Results, read_results
 
 # Row numbers to their rows, each with its "index", in any order and in lists as they finish.
@@ -19,7 +20,7 @@ _TO_START, _TO_RETURN = 300, 10  # seconds that a process may be absent: before,
 
 def run_rows(
     path: FilePath | None,
-    config: Row,
+    config: Settings,
     count: int,
     compute: Callable[[int], Row],
     progress: bool,
@@ -35,7 +36,7 @@ def run_rows(
 
 def run_batches(
     path: FilePath | None,
-    config: Row,
+    config: Settings,
     count: int,
     compute: Batches,
     progress: bool,
@@ -62,7 +63,7 @@ def run_batches(
         kept: list[Row] = []
         work(kept.extend)
         kept.sort(key=lambda row: row["index"])
-        return Results(config, lambda: iter(kept))
+        return Results(describe(config), lambda: iter(kept))
 
     path, header = Path(path).resolve(), journal.new_header(count, config)
     with prompt_exit(), journal.writer(path, rank, header, done) as append:

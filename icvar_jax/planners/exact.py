@@ -22,7 +22,7 @@ from icvar_jax.models.allowed import least_forbidden, restricts, which_forbidden
 from icvar_jax.models.model import Model
 from icvar_jax.models.noise import Seed
 from icvar_jax.models.tabular.tables import Tables, require_tables, require_tabular, tables_of
-from icvar_jax.planners.base import Planner, launch, needs_host, solve, working_bytes
+from icvar_jax.planners.base import Planner, check_policy, launch, needs_host, solve, working_bytes
 from icvar_jax.planners.decision import Decision, decide
 from icvar_jax.planners.exact_costs import exact_costs
 from icvar_jax.planners.policy import Policy, act, as_policy
@@ -70,6 +70,7 @@ class Exact(Planner):
 
         With `first_action`, it is the Q-value of taking that action first.
         """
+        check_policy(policy, model)
         policy, problem = as_policy(policy), _problem(model, belief)
 
         def choose(beliefs: np.ndarray, step: int) -> np.ndarray:

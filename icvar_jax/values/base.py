@@ -1,13 +1,17 @@
 """What the library's leaf values share: each knows the problem that it was made for."""
 
+import warnings
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from icvar_jax.core.checks import is_traced
 from icvar_jax.core.frozen import Frozen
-from icvar_jax.core.types import Json, Numeric
-from icvar_jax.io.describe import describe, difference
+from icvar_jax.core.types import Numeric
+from icvar_jax.io.sameness import change_between
 from icvar_jax.models.model import Model
+from icvar_jax.planners.base import check_policy
 
 
 class ModelValue(Frozen):
@@ -23,13 +27,26 @@ def check_problem(value: ModelValue, horizon: int | None, model: Model, steps_le
             f"The leaf value covers {horizon} steps, but the planner needs {steps_left}. "
             "Make it with a longer horizon."
         )
-    if model is not value.model and not is_traced(model, value.model):
-        check_same(describe(value.model), describe(model), "model")
+    refuse_change(_other_model(value, model))
 
 
-def check_same(made_for: Json, current: Json, name: str) -> None:
-    if change := difference(made_for, current, name):
+def refuse_change(change: str | None) -> None:
+    if change:
         raise ValueError(f"The leaf value was made for another problem: {change}. Make a new one.")
+
+
+@check_policy.register
+def _check_own_policy(policy: jax.tree_util.Partial, model: Model) -> None:
+    """A value's `policy` carries the value. Playing it on a changed model is a fair experiment."""
+    for value in (*policy.args, *policy.keywords.values()):
+        if isinstance(value, ModelValue) and (change := _other_model(value, model)):
+            warnings.warn(f"The policy was made for another problem: {change}.", stacklevel=4)
+
+
+def _other_model(value: ModelValue, model: Model) -> str | None:
+    if model is value.model or is_traced(model, value.model):
+        return None
+    return change_between({"model": value.model}, {"model": model})
 
 
 def effective_horizon(model: Model, horizon: int | None, fix: str) -> float:

@@ -9,10 +9,12 @@ import numpy as np
 from icvar_jax.core.promotion import standard_promotion
 from icvar_jax.core.types import FilePath, Json, Settings
 from icvar_jax.io.describe import describe
+from icvar_jax.io.fingerprint import fingerprint
 from icvar_jax.io.npz import read_npz, write_npz
+from icvar_jax.io.sameness import change_since, is_fingerprint
 from icvar_jax.models.model import Model
 from icvar_jax.risk.measures import Entropic, JointCVaR, Risk
-from icvar_jax.values.base import ModelValue, check_same
+from icvar_jax.values.base import ModelValue, refuse_change
 
 # For each class, the name of its header and its newest version.
 KINDS = {
@@ -24,7 +26,8 @@ _RISKS = {"JointCVaR": JointCVaR, "Entropic": Entropic}
 
 
 def header_of(value: ModelValue, *names: str) -> Json:
-    return describe({name: getattr(value, name) for name in (*names, "model")})
+    settings = describe({name: getattr(value, name) for name in (*names, "model")})
+    return settings | {"fingerprint": fingerprint({"model": value.model})}
 
 
 def write_value(path: FilePath, kind: str, header: Json, arrays: Mapping[str, object]) -> None:
@@ -50,9 +53,11 @@ def read_value(path: FilePath, kind: str, model: Model) -> tuple[Settings, dict[
     arrays = read_npz(path, newest=newest)
     with undamaged(path):
         header = json.loads(str(arrays.pop(name)))
-        made_for = header["model"]
+        stored, described = header.get("fingerprint"), {"model": header["model"]}
+        require(stored is None or is_fingerprint(stored))
         require(all(np.isfinite(x).all() for x in arrays.values()))
-    check_same(made_for, describe(model), "model")
+    current = {"model": model}
+    refuse_change(change_since(stored, fingerprint(current), (described, describe(current))))
     return header, arrays
 
 

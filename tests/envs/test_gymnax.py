@@ -11,6 +11,7 @@ import scipy.stats
 
 import icvar_jax as icvar
 from icvar_envs import from_gymnax
+from icvar_jax.io.sameness import change_between
 from tests.support import KEY, keys, run_python, standard_error
 
 gymnax = pytest.importorskip("gymnax")
@@ -126,3 +127,15 @@ def test_mistakes_are_explained(monkeypatch):
 
 def test_gymnax_is_imported_only_when_it_is_used():
     assert run_python("import sys, icvar_envs; print('gymnax' in sys.modules)").strip() == "False"
+
+
+def test_a_fingerprint_covers_all_that_an_environment_holds():
+    def made(name, **settings):
+        env = gymnax.make(name)[0]
+        vars(env).update(settings)
+        return {"model": from_gymnax(env, observation_std=1, reward_range=(0, 1))}
+
+    for name in "CartPole-v1", "FourRooms-misc", "Breakout-MinAtar":
+        assert change_between(made(name), made(name)) is None
+    for old, new in ((1, 2), (1, 3)), ("near", "far"), (np.full(99, 2**30), np.full(99, 2**30 + 1)):
+        assert change_between(made("CartPole-v1", _own=old), made("CartPole-v1", _own=new))

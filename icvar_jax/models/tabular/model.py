@@ -14,6 +14,7 @@ from icvar_jax.core.checks import check_choice
 from icvar_jax.core.frozen import STATIC, arguments, fields_of, overrides
 from icvar_jax.core.types import Array, Numeric, PRNGKey, Settings
 from icvar_jax.io.describe import parameters
+from icvar_jax.io.fingerprint import essence
 from icvar_jax.models.model import Model
 from icvar_jax.models.noise import Noise, Seed
 from icvar_jax.models.tabular import outcomes as listed
@@ -54,7 +55,6 @@ class TabularPOMDP(Model):
 
     def __init__(
         self,
-        /,
         transitions: Any,
         observations: Numeric,
         costs: Numeric,
@@ -95,7 +95,7 @@ class TabularPOMDP(Model):
         self._set(_observation_sums=sums / sums[..., -1:])
         self.__post_init__()
 
-    def replace(self, /, **changes: Any) -> Self:
+    def replace(self, **changes: Any) -> Self:
         """A copy with some of the constructor's arguments changed."""
         kept = arguments(self)
         for name in changes:
@@ -178,13 +178,22 @@ def outcomes_of(model: Model) -> Outcomes:
 
 @parameters.register
 def _tables(model: TabularPOMDP) -> Settings:
-    """Dense tables, which stored files compare by, unless they are too large or say too little."""
+    """Dense tables, unless they are too large or say too little."""
     entries, (num_actions, num_states, _) = unpack(model._outcomes), model.observations.shape
     if num_actions * num_states**2 > listed.MAX_ENTRIES:
         return arguments(model) | {"outcomes": entries}
     random_costs = ((np.diff(entries.rows) == 0) & (np.diff(entries.targets) == 0)).any()
     tables = arguments(model) | {"transitions": model.transitions, "costs": model.costs}
     return tables | ({"outcomes": entries} if random_costs else {})
+
+
+@essence.register
+def _entries(model: TabularPOMDP) -> Settings:
+    """Chances are rounded, since normalising them again can change their last bits."""
+    rows, targets, probs, costs, seen = unpack(model._outcomes)
+    rounded = {name: np.float32(getattr(model, name)) for name in ("initial", "observations")}
+    listed = {"transitions": (rows, targets, np.float32(probs)), "costs": (costs, seen)}
+    return arguments(model) | rounded | listed
 
 
 def check_table_size(num_actions: int, num_states: int, num_observations: int) -> None:

@@ -14,8 +14,8 @@ from icvar_jax.beliefs.support import allowed_actions
 from icvar_jax.core.checks import is_traced
 from icvar_jax.core.frozen import overrides
 from icvar_jax.core.promotion import standard_promotion
-from icvar_jax.core.types import Action, Array, FilePath, Json, Numeric, PRNGKey
-from icvar_jax.io.describe import describe
+from icvar_jax.core.types import Action, Array, FilePath, Numeric, PRNGKey
+from icvar_jax.io.sameness import change_between
 from icvar_jax.models.allowed import restricted
 from icvar_jax.models.model import Model, finite_actions
 from icvar_jax.planners.leaf import Traits, traits
@@ -23,7 +23,7 @@ from icvar_jax.planners.policy import Policy
 from icvar_jax.risk.measures import Risk
 from icvar_jax.risk.objectives import Averse, check_objective, objective_of
 from icvar_jax.values import files
-from icvar_jax.values.base import ModelValue, check_problem, check_same, steps_left_at
+from icvar_jax.values.base import ModelValue, check_problem, refuse_change, steps_left_at
 from icvar_jax.values.belief.network import Network, network_values
 from icvar_jax.values.state import value as state
 from icvar_jax.values.state.value import StateValue
@@ -128,7 +128,7 @@ def _traits(value: FittedValue) -> Traits:
         for name in "risk", "alpha", "cost_alpha":
             ours, theirs = getattr(value, name), getattr(planner, name)
             if not is_traced(ours, theirs):
-                check_same(_rounded(ours), _rounded(theirs), name)
+                refuse_change(change_between({name: _rounded(ours)}, {name: _rounded(theirs)}))
 
     def working_bytes(belief: Belief) -> int:
         rows = belief.num_particles if isinstance(belief, ParticleBelief) else 1
@@ -141,6 +141,6 @@ def _traits(value: FittedValue) -> Traits:
     return Traits(check, working_bytes, q_values, is_endless=traits(value.start).is_endless)
 
 
-def _rounded(level: object) -> Json:
-    """A description that passing through float32 does not change."""
-    return describe(jax.tree.map(lambda x: float(f"{np.float32(x):.6g}"), level))
+def _rounded(level: object) -> object:
+    """So that passing through float32 does not change it."""
+    return jax.tree.map(lambda x: float(f"{np.float32(x):.6g}"), level)
