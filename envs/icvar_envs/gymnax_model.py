@@ -145,10 +145,16 @@ class GymnaxModel(icvar.Model):
         return GymnaxState(moved, self._signal(seen), ended.reshape(())), cost
 
     def observe(self, noise: PRNGKey, state: GymnaxState, action: Array) -> Array:
-        error = self.observation_std * jax.random.normal(noise, state.signal.shape)
-        return state.signal.astype(float) + error
+        return self.first_observation(noise, state)
 
     def observation_log_prob(self, observation: Array, state: GymnaxState, action: Array) -> Array:
+        return self.first_observation_log_prob(observation, state)
+
+    def first_observation(self, key: PRNGKey, state: GymnaxState) -> Array:
+        error = self.observation_std * jax.random.normal(key, state.signal.shape)
+        return state.signal.astype(float) + error
+
+    def first_observation_log_prob(self, observation: Array, state: GymnaxState) -> Array:
         signal = state.signal.astype(float)
         return jax.scipy.stats.norm.logpdf(observation, signal, self.observation_std).sum()
 

@@ -43,3 +43,7 @@ class Belief(Frozen):
     ) -> BeliefUpdate:
         """Condition on a real step. `terminal` says whether it ended the episode."""
         raise self._missing("update(...) for this")
+
+    def first_update(self, key: PRNGKey, model: Model, observation: Observation) -> BeliefUpdate:
+        """Condition on the model's `first_observation`, which comes before any action."""
+        raise self._missing("first_update(key, model, observation) for this")

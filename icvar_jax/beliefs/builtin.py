@@ -13,7 +13,7 @@ from icvar_jax.beliefs.batch import Batch, native
 from icvar_jax.core.checks import check_alpha, check_choice, is_traced
 from icvar_jax.core.frozen import overrides
 from icvar_jax.core.promotion import standard_promotion
-from icvar_jax.core.types import Action, Array, Numeric, Observation, PRNGKey, State
+from icvar_jax.core.types import Action, Array, Numeric, Observation, PRNGKey, PyTree, State
 from icvar_jax.models.dynamics import Percept, advance, log_likelihood, recover
 from icvar_jax.models.model import Model, action_names, finite_actions
 from icvar_jax.models.noise import Seed, Sharing
@@ -41,22 +41,13 @@ class BuiltinBelief(Belief):
         observation: Observation,
         terminal: Numeric = False,
     ) -> BeliefUpdate:
-        action = _action(model, action)
-        if isinstance(observation, str):
-            names = getattr(model, "observation_names", None)
-            observation = _place("observation", observation, names)
-        for name, given in ("action", action), ("observation", observation):
-            if not is_traced(given) and any(np.isnan(x).any() for x in jax.tree.leaves(given)):
-                raise ValueError(f"The {name} holds NaN. Skip or repair it before the update.")
-        action, observation = jax.tree.map(jnp.asarray, (action, observation))
-        percept = Percept(observation, jnp.asarray(terminal, bool))
-        result, flaw = _update(self, key, model, action, percept)
-        if not is_traced(flaw) and np.isnan(flaw):
-            raise FloatingPointError(
-                "The model gave a particle a next state that is NaN, or a log density that is NaN "
-                "or +inf. Run icvar_jax.check_model(model) to find where."
-            )
-        return result
+        action = _checked("action", _action(model, action))
+        percept = Percept(_observation(model, observation), jnp.asarray(terminal, bool))
+        return _sound(*_update(self, key, model, "condition", action, percept))
+
+    def first_update(self, key: PRNGKey, model: Model, observation: Observation) -> BeliefUpdate:
+        seen = _observation(model, observation)
+        return _sound(*_update(self, key, model, "condition_at_start", seen))
 
 
 class BuiltinBatch(Batch):
@@ -80,6 +71,10 @@ class BuiltinBatch(Batch):
         self, key: PRNGKey, model: Model, action: Action, percept: Percept
     ) -> BeliefUpdate:
         """Update one belief on a real step. A NaN from the model ends up in its weights."""
+        raise NotImplementedError
+
+    def condition_at_start(self, key: PRNGKey, model: Model, seen: Observation) -> BeliefUpdate:
+        """The same for the first observation."""
         raise NotImplementedError
 
     def _source(self, weights: Array, seed: Seed, siblings: Sharing) -> Array:
@@ -118,6 +113,29 @@ def _action(model: Model, action: Action) -> Action:
     return action
 
 
+def _observation(model: Model, observation: Observation) -> Observation:
+    """An observation from its name, if it is one."""
+    if isinstance(observation, str):
+        names = getattr(model, "observation_names", None)
+        observation = _place("observation", observation, names)
+    return _checked("observation", observation)
+
+
+def _checked(name: str, given: PyTree) -> PyTree:
+    if not is_traced(given) and any(np.isnan(x).any() for x in jax.tree.leaves(given)):
+        raise ValueError(f"The {name} holds NaN. Skip or repair it before the update.")
+    return jax.tree.map(jnp.asarray, given)
+
+
+def _sound(result: BeliefUpdate, flaw: Array) -> BeliefUpdate:
+    if not is_traced(flaw) and np.isnan(flaw):
+        raise FloatingPointError(
+            "The model gave a particle a next state that is NaN, or a log density that is NaN "
+            "or +inf. Run icvar_jax.check_model(model) to find where."
+        )
+    return result
+
+
 def _place(what: str, name: str, names: Sequence[str] | None) -> int:
     if not names:
         raise ValueError(f"The model has no {what}_names, so give the {what} itself, not {name!r}.")
@@ -135,12 +153,11 @@ def _sample_successor(
     return native(belief).successors(Seed.from_key(key), model, action, objective, None)
 
 
-@jax.jit
+@jax.jit(static_argnums=3)
 @standard_promotion()
 def _update(
-    belief: BuiltinBelief, key: PRNGKey, model: Model, action: Action, percept: Percept
+    belief: BuiltinBelief, key: PRNGKey, model: Model, operation: str, *evidence: object
 ) -> tuple[BeliefUpdate, Array]:
-    operations: Any = native(belief)
-    operations.check(model)
-    result = operations.condition(key, model, action, percept)
+    native(belief).check(model)
+    result = getattr(native(belief), operation)(key, model, *evidence)
     return result, native(result.belief).flaw()

@@ -3,6 +3,7 @@
 from functools import partial
 from typing import Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -16,9 +17,10 @@ from icvar_jax.beliefs.builtin import BuiltinBatch, BuiltinBelief
 from icvar_jax.beliefs.particle import ParticleBelief
 from icvar_jax.core.checks import check_weights, is_traced
 from icvar_jax.core.frozen import with_fields
-from icvar_jax.core.types import Action, Array, HostOrDevice, PRNGKey
+from icvar_jax.core.types import Action, Array, HostOrDevice, Observation, PRNGKey
 from icvar_jax.io.display import Table
 from icvar_jax.models.dynamics import Percept, perceive
+from icvar_jax.models.first import first_log_likelihood
 from icvar_jax.models.model import Model
 from icvar_jax.models.noise import Seed, Sharing
 from icvar_jax.models.tabular.model import outcomes_of
@@ -128,6 +130,14 @@ class CategoricalBatch(BuiltinBatch):
         depleted = ~(joint.sum() > 0)
         joint = only_if(joint.sum() == 0, recover, joint)
         return BeliefUpdate(with_fields(self.beliefs, probs=joint / joint.sum()), depleted)
+
+    def condition_at_start(self, key: PRNGKey, model: Model, seen: Observation) -> BeliefUpdate:
+        prior = floats(self.beliefs.probs)
+        scores = first_log_likelihood(model, seen, jnp.arange(len(prior)))
+        depleted = ~(jnp.log(prior) + scores > -jnp.inf).any()
+        logits = jnp.log(jnp.where(depleted, model.initial, prior)) + scores
+        probs = jnp.where((logits == -jnp.inf).all(), prior, jax.nn.softmax(logits))
+        return BeliefUpdate(with_fields(self.beliefs, probs=probs), depleted)
 
     @property
     def _is_wide(self) -> bool:

@@ -1,5 +1,6 @@
 """Weighted particles, their simulated successors (GenPF) and the particle filter."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Self
 
@@ -20,11 +21,12 @@ from icvar_jax.beliefs.states import as_states
 from icvar_jax.core.checks import check_size, check_weights, is_traced
 from icvar_jax.core.frozen import with_fields
 from icvar_jax.core.promotion import standard_promotion
-from icvar_jax.core.types import Action, Array, Draws, Numeric, PRNGKey, State
+from icvar_jax.core.types import Action, Array, Draws, Numeric, Observation, PRNGKey, State
 from icvar_jax.io.display import Table
 from icvar_jax.models import dynamics
 from icvar_jax.models.collapse import effective_size, mean_size
 from icvar_jax.models.dynamics import Percept, advance, log_likelihood, perceive
+from icvar_jax.models.first import first_log_likelihood
 from icvar_jax.models.model import Model
 from icvar_jax.models.noise import ParticleNoise, Seed, Sharing
 from icvar_jax.models.tabular.model import TabularPOMDP, outcomes_of
@@ -180,7 +182,36 @@ class ParticleBatch(BuiltinBatch):
     def condition(
         self, key: PRNGKey, model: Model, action: Action, percept: Percept
     ) -> BeliefUpdate:
-        move_key, again_key, resample_key = jax.random.split(key, 3)
+        move_key, again_key, _ = jax.random.split(key, 3)
+        prior = self.beliefs
+
+        def candidates(seeds: Seed) -> tuple[State, Array]:
+            previous = prior.resample(again_key, len(seeds.a)).states
+            return self._candidates(seeds, model, previous, action, percept)
+
+        states, _ = self._move(Seed.from_key(move_key), model, action)
+        scores = log_likelihood(model, take(percept, None), states, take(action, None))
+        return self._weighed(key, model, states, scores, candidates)
+
+    def condition_at_start(self, key: PRNGKey, model: Model, seen: Observation) -> BeliefUpdate:
+        def candidates(seeds: Seed) -> tuple[State, Array]:
+            pool = dynamics.initial_states(take(seeds, 0).key(), model, len(seeds.a))
+            return pool, first_log_likelihood(model, seen, pool)
+
+        states = self.beliefs.states
+        scores = first_log_likelihood(model, seen, states)
+        return self._weighed(key, model, states, scores, candidates)
+
+    def _weighed(
+        self,
+        key: PRNGKey,
+        model: Model,
+        states: State,
+        scores: Array,
+        candidates: Callable[[Seed], tuple[State, Array]],
+    ) -> BeliefUpdate:
+        """`states` `[P, ...]` weighed by their log likelihoods, or if all fail, some candidates."""
+        _, again_key, resample_key = jax.random.split(key, 3)
         prior, count = self.beliefs, self.beliefs.num_particles
 
         def weighted(states: State, log_weights: Array) -> ParticleBelief:
@@ -188,8 +219,7 @@ class ParticleBatch(BuiltinBatch):
 
         def recover() -> ParticleBelief:
             seeds = Seed.from_key(again_key).spread(max(2 * count, self._min_candidates)).fork()
-            previous = prior.resample(again_key, len(seeds.a)).states
-            pool, scores = self._candidates(seeds, model, previous, action, percept)
+            pool, scores = candidates(seeds)
             recovered = weighted(pool, scores).resample(resample_key, count)
             return select(_peak(scores) == -jnp.inf, with_fields(prior, states=states), recovered)
 
@@ -198,12 +228,10 @@ class ParticleBatch(BuiltinBatch):
             low = posterior.effective_sample_size < count / 2
             fresh = posterior.resample(resample_key)
             if hasattr(model, "roughening"):
-                apart = roughened(jax.random.fold_in(key, 3), fresh.states, model.roughening)
-                fresh = with_fields(fresh, states=apart)
+                apart = partial(roughened, jax.random.fold_in(key, 3), model, fresh.states, states)
+                fresh = with_fields(fresh, states=only_if(low, apart, fresh.states))
             return select(low, fresh, posterior)
 
-        states, _ = self._move(Seed.from_key(move_key), model, action)
-        scores = log_likelihood(model, take(percept, None), states, take(action, None))
         scores = jnp.where(arrays.over(1, arrays.holds_nan, states), jnp.nan, scores)
         log_weights = jnp.where(prior.log_weights == -jnp.inf, -jnp.inf, prior.log_weights + scores)
         peak = _peak(log_weights)

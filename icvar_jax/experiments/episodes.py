@@ -1,5 +1,6 @@
 """Many closed-loop episodes, and their summary."""
 
+import warnings
 from functools import partial
 from typing import Any
 
@@ -16,6 +17,7 @@ from icvar_jax.core.frozen import Frozen
 from icvar_jax.core.types import PRNGKey
 from icvar_jax.experiments.estimate import Estimate, mean_of, rate_of, tail_of
 from icvar_jax.io.display import Table
+from icvar_jax.models.first import shows_start
 from icvar_jax.models.model import Model
 from icvar_jax.models.tabular.tables import has_exact_belief
 from icvar_jax.planners.base import check_finite, check_key_and_model, check_policy, working_bytes
@@ -99,6 +101,12 @@ def run_episodes(
         num_filter_particles = num_filter_particles or max(_FILTER_PARTICLES, num_particles)
     elif num_filter_particles or (sized and not isinstance(belief, ParticleBelief)):
         raise ValueError("A given belief is the filter. Leave out the numbers of particles.")
+    if belief and shows_start(model) and type(belief).first_update is Belief.first_update:
+        warnings.warn(
+            f"{type(belief).__name__} has no first_update, so it misses the model's first "
+            "observation. Define first_update(key, model, observation).",
+            stacklevel=2,
+        )
     protocol = Protocol(num_steps, num_particles, num_filter_particles, return_trajectories)
     tracked = belief or jax.eval_shape(lambda: initial_belief(key, model, num_filter_particles))
     given = jax.eval_shape(lambda b: view(key, b, num_particles), tracked)

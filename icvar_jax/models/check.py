@@ -12,12 +12,13 @@ import numpy as np
 from icvar_jax.backend.arrays import length, take
 from icvar_jax.core.guard import TracingFault, call
 from icvar_jax.core.promotion import standard_promotion
-from icvar_jax.core.types import Array, PRNGKey, Settings, State
+from icvar_jax.core.types import Array, Observation, PRNGKey, Settings, State
 from icvar_jax.io.describe import plain
 from icvar_jax.models import dynamics
 from icvar_jax.models.allowed import restricts, which_forbidden
 from icvar_jax.models.collapse import MAX_SURVEYED, collapse_advice, effective_size, mean_size
 from icvar_jax.models.dynamics import advance, log_likelihood, perceive, random_action
+from icvar_jax.models.first import first_log_likelihood, first_observation, shows_start
 from icvar_jax.models.model import Model, action_names, call_model, cost_span, finite_actions
 from icvar_jax.models.noise import Seed
 
@@ -53,6 +54,9 @@ def check_model(model: Model, key: PRNGKey | None = None) -> None:
     with _blame("initial_state"):
         state = start = dynamics.initial_states(key, model, _SAMPLES)
         _require_finite(state, "a state")
+    if shows_start(model):
+        with _blame("first_observation"):
+            _check_first_observation(seeds.named("first").key(), model, start)
     for step in range(_STEPS):
         seed = seeds.at(step).fork()
         with _blame("is_action_allowed"):
@@ -115,6 +119,15 @@ def _blame(part: str) -> Iterator[None]:
         raise
     except Exception as error:
         raise ValueError(f"The model's {part} failed: {error}") from error
+
+
+def _check_first_observation(keys: PRNGKey, model: Model, states: State) -> None:
+    def one(key: PRNGKey, state: State) -> tuple[Observation, Array]:
+        seen = first_observation(key, model, state)
+        return seen, first_log_likelihood(model, seen, take(state, None))
+
+    found = jax.jit(jax.vmap(one))(keys, states)
+    _require_finite(found, "an observation, or its own log density,", {"state": states})
 
 
 def _require_an_action(model: Model, states: State) -> None:

@@ -59,6 +59,14 @@ class Model(Frozen):
         """The log density, or log probability, with which `observe` gives `observation`."""
         raise self._missing("observation_log_prob(observation, state, action)")
 
+    def first_observation(self, key: PRNGKey, state: State) -> Observation:
+        """Draw what the agent sees of the initial `state`, if it sees anything before it acts."""
+        raise self._missing("first_observation(key, state)")
+
+    def first_observation_log_prob(self, observation: Observation, state: State) -> Numeric:
+        """The log density, or log probability, with which `first_observation` gives it."""
+        raise self._missing("first_observation_log_prob(observation, state)")
+
     def is_terminal(self, state: State) -> Numeric:
         """Whether the episode is over. The library makes such a state absorb, at no cost."""
         return False

@@ -9,13 +9,14 @@ from jax import lax
 
 from icvar_jax.backend.arrays import take
 from icvar_jax.backend.lockstep import only_if
-from icvar_jax.beliefs.base import Belief
+from icvar_jax.beliefs.base import Belief, BeliefUpdate
 from icvar_jax.beliefs.batch import native
 from icvar_jax.beliefs.stacks import initial_belief
 from icvar_jax.core.frozen import Frozen
 from icvar_jax.core.types import Action, Array, Observation, PRNGKey, State
 from icvar_jax.models.allowed import forbids, restricts
 from icvar_jax.models.dynamics import advance, has_ended, initial_states, perceive
+from icvar_jax.models.first import first_observation, shows_start
 from icvar_jax.models.model import Model, call_model
 from icvar_jax.models.noise import Seed
 from icvar_jax.planners.policy import Policy, act
@@ -46,6 +47,16 @@ def view(key: PRNGKey, belief: Any, num_particles: int | None) -> Belief:
     if num_particles is None or num_particles == belief.num_particles:
         return belief
     return belief.resample(key, num_particles)
+
+
+def first_look(
+    world: Seed, agent: Seed, model: Model, state: State, belief: Belief
+) -> BeliefUpdate:
+    """The belief after what the model shows of the initial `state`, if it shows anything."""
+    if not shows_start(model) or type(belief).first_update is Belief.first_update:
+        return BeliefUpdate(belief, jnp.array(False))
+    seen = first_observation(world.named("first").key(), model, state)
+    return belief.first_update(agent.named("first").key(), model, seen)
 
 
 def play(key: PRNGKey, shared: _Game, _: Array) -> tuple[Any, ...]:
@@ -80,6 +91,7 @@ def play(key: PRNGKey, shared: _Game, _: Array) -> tuple[Any, ...]:
 
     state = take(initial_states(state_key, model, 1), 0)
     belief = belief or initial_belief(belief_key, model, protocol.num_filter_particles)
+    belief, lost = first_look(world, agent, model, state, belief)
     steps = jnp.arange(protocol.num_steps)
     costs, alive, depleted, events, record, states = lax.scan(tick, (state, belief), steps)[1]
     trajectories = None
@@ -87,4 +99,4 @@ def play(key: PRNGKey, shared: _Game, _: Array) -> tuple[Any, ...]:
         states = jax.tree.map(lambda x, rest: jnp.concatenate([x[None], rest]), state, states)
         trajectories = Trajectories(states, record[0], record[1], record[2], costs)
     returns = jnp.sum(model.discount**steps * costs)
-    return returns, alive.sum(), jax.tree.map(jnp.any, events), depleted.sum(), trajectories
+    return returns, alive.sum(), jax.tree.map(jnp.any, events), depleted.sum() + lost, trajectories

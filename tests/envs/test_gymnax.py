@@ -139,3 +139,16 @@ def test_a_fingerprint_covers_all_that_an_environment_holds():
         assert change_between(made(name), made(name)) is None
     for old, new in ((1, 2), (1, 3)), ("near", "far"), (np.full(99, 2**30), np.full(99, 2**30 + 1)):
         assert change_between(made("CartPole-v1", _own=old), made("CartPole-v1", _own=new))
+
+
+@pytest.mark.optimised
+def test_what_reset_shows_is_used():
+    # The chain shows the right action at the start, and only the first action counts.
+    model = from_gymnax(gymnax.make("UmbrellaChain-bsuite")[0], observation_std=0.05, discount=1.0)
+
+    def follow(key, belief, step):
+        return belief.weights @ belief.states.env_state.need_umbrella > 0.5
+
+    sizes = {"num_episodes": 1000, "num_filter_particles": 50}
+    returns = icvar.run_episodes(KEY, model, follow, **sizes).returns
+    assert abs(returns.mean() + 1) < 4 * standard_error(returns) < 0.5
