@@ -16,7 +16,7 @@ from icvar_jax.core.checks import check_alpha, check_choice, check_range
 from icvar_jax.core.frozen import method
 from icvar_jax.core.types import Row, Settings, State
 from icvar_jax.experiments.episodes import Episodes
-from icvar_jax.experiments.estimate import tail_of
+from icvar_jax.experiments.estimate import ends_of
 from icvar_jax.experiments.frontier import event_names, marked
 from icvar_jax.io.display import printable
 from icvar_jax.models.model import Model
@@ -172,7 +172,8 @@ def returns(runs: Mapping[str, Episodes], *, alpha: float = 0.1, ax: Axes | None
     ax = _axes(ax)
     for k, (name, run) in enumerate(runs.items()):
         costs = np.asarray(run.returns, float)
-        label = _text(f"{name}: mean {costs.mean():.1f}, CVaR {tail_of(costs, alpha).value:.1f}")
+        tail = host_tail_mean(costs, alpha, np.full(len(costs), 1 / len(costs)))
+        label = _text(f"{name}: mean {costs.mean():.1f}, CVaR {tail:.1f}")
         color, line = _style(k)["color"], _LINES[k % 4]
         ax.ecdf(costs, complementary=True, color=color, linestyle=line, label=label)
     label = f"the CVaR averages the {alpha:.0%} below this line"
@@ -195,7 +196,7 @@ def frontier(rows: Iterable[Row], *, ax: Axes | None = None) -> Axes:
     best = sorted((row["mean"], row["cvar"]) for row in rows if row["beaten_by"] is None)
     ax.plot(*zip(*best, strict=True), color="#999999", zorder=1)
     for k, row in enumerate(rows):
-        x, y = ([row[name + end] for end in ("_low", "_high")] for name in ("mean", "cvar"))
+        x, y = ends_of(row, "mean"), ends_of(row, "cvar")  # A bar with an open end is not drawn.
         ax.plot(x, [row["cvar"]] * 2, [row["mean"]] * 2, y, color=_style(k)["color"], linewidth=1)
         rates = ", ".join(f"{name} {row[name]:.1%}" for name in event_names(row))
         label = _text(row["name"]) + f"\n{_text(rates)}" * bool(rates)

@@ -83,6 +83,7 @@ def episodes(model: str, as_json: bool, **flags: Any) -> None:
     from icvar_jax.core.checks import check_alpha
     from icvar_jax.experiments.episodes import episodes_table
     from icvar_jax.experiments.frontier import greedy_particles
+    from icvar_jax.experiments.intervals import num_needed
     from icvar_jax.io.npz import write_npz
 
     check_alpha(flags["report_alpha"], "--report-alpha")
@@ -109,7 +110,8 @@ def episodes(model: str, as_json: bool, **flags: Any) -> None:
     summary = outcome.summary(flags["report_alpha"])
     result = {name: {"value": e.value, "low": e.low, "high": e.high} for name, e in summary.items()}
     table = episodes_table(outcome, flags["report_alpha"])
-    report(as_json, {**result, "returns": outcome.returns}, table)
+    needed = num_needed(outcome.returns, flags["report_alpha"])
+    report(as_json, {**result, "returns": outcome.returns, "episodes_needed": needed}, table)
 
 
 @click.command()

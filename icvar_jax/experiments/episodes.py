@@ -1,5 +1,6 @@
 """Many closed-loop episodes, and their summary."""
 
+import dataclasses
 import warnings
 from functools import partial
 from typing import Any
@@ -13,9 +14,17 @@ from icvar_jax.beliefs.base import Belief
 from icvar_jax.beliefs.particle import ParticleBelief
 from icvar_jax.beliefs.stacks import DEFAULT_PARTICLES, initial_belief
 from icvar_jax.core.checks import check_alpha, check_sizes
-from icvar_jax.core.frozen import Frozen
+from icvar_jax.core.frozen import STATIC, Frozen
 from icvar_jax.core.types import PRNGKey
-from icvar_jax.experiments.estimate import Estimate, mean_of, rate_of, tail_of
+from icvar_jax.experiments.estimate import Estimate
+from icvar_jax.experiments.intervals import (
+    Limits,
+    num_needed,
+    rate_of,
+    return_limits,
+    tail_of,
+    too_few,
+)
 from icvar_jax.io.display import Table
 from icvar_jax.models.first import shows_start
 from icvar_jax.models.model import Model
@@ -43,18 +52,28 @@ class Episodes(Frozen):
     events: dict[str, np.ndarray]
     depletions: np.ndarray
     trajectories: Any
+    _limits: Limits = dataclasses.field(default=Limits(), metadata=STATIC, repr=False)
+    _num_steps: int | None = dataclasses.field(default=None, repr=False)
 
     def summary(self, alpha: float = 0.1) -> dict[str, Estimate]:
         """With 95% intervals: "mean" and "cvar" of the returns, "steps", "depletions", and the
-        share of episodes with each event. `alpha` is the level of that CVaR."""
+        share of episodes with each event. `alpha` is the level of that CVaR.
+
+        Where the episodes are too few to tell, an interval allows for all that the model's
+        `cost_range` does. Without one its end is infinite, and a warning says how many would tell.
+        """
         check_alpha(alpha)
-        return {
-            "mean": mean_of(self.returns),
-            "cvar": tail_of(np.asarray(self.returns, float), alpha),
+        counts = Limits((0, self._num_steps or np.inf))
+        found = {
+            "mean": tail_of(self.returns, 1, self._limits),
+            "cvar": tail_of(self.returns, alpha, self._limits),
             **{name: rate_of(flags) for name, flags in self.events.items()},
-            "steps": mean_of(self.lengths),
-            "depletions": mean_of(self.depletions),
+            "steps": tail_of(self.lengths, 1, counts),
+            "depletions": tail_of(self.depletions, 1, counts),
         }
+        if np.isinf(found["cvar"].high):
+            warnings.warn(too_few(len(self.returns), num_needed(self.returns, alpha)), stacklevel=2)
+        return found
 
     def _repr_html_(self) -> str:
         return episodes_table(self).html()
@@ -64,6 +83,7 @@ def episodes_table(episodes: Episodes, alpha: float = 0.1) -> Table:
     labels = {"mean": "mean return", "cvar": f"CVaR {alpha:g} of return"}
     rows = ((labels.get(name, name), *e[:3]) for name, e in episodes.summary(alpha).items())
     note = f"{len(episodes.returns):,} episodes, 95% intervals. Returns are costs: lower is better."
+    note += " " + too_few(len(episodes.returns), num_needed(episodes.returns, alpha))
     return Table(("", "value", "low", "high"), rows, note=note)
 
 
@@ -115,4 +135,4 @@ def run_episodes(
     shared = protocol, model, as_policy(policy), belief
     episodes = Episodes(*run(play, key, shared, np.empty((num_episodes, 0)), size))
     check_finite(episodes.returns, "episode")
-    return episodes
+    return episodes.replace(_limits=return_limits(model, num_steps), _num_steps=num_steps)

@@ -5,12 +5,11 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from scipy.special import ndtri, stdtrit
+from scipy.special import stdtrit
 
 from icvar_jax.core.checks import check_range, check_size
 from icvar_jax.core.types import Numeric, PRNGKey, Row
 from icvar_jax.io.display import Table
-from icvar_jax.risk.cvar import host_tail_mean
 
 
 class Estimate(NamedTuple):
@@ -55,22 +54,6 @@ def mean_of(samples: Any, confidence: float = 0.95) -> Estimate:
         return Estimate(mean, low, np.where(unbounded, np.inf, mean + half)[()], samples)
 
 
-def tail_of(samples: np.ndarray, alpha: float) -> Estimate:
-    """The CVaR of `[R]`, with a 95% percentile interval from 1,000 bootstrap resamples."""
-    rng, weights = np.random.default_rng(0), np.full(len(samples), 1 / len(samples))
-    tails = [host_tail_mean(rng.choice(samples, len(samples)), alpha, weights) for _ in range(1000)]
-    low, high = np.quantile(tails, [0.025, 0.975])
-    return Estimate(host_tail_mean(samples, alpha, weights), low, high, samples)
-
-
-def rate_of(flags: np.ndarray) -> Estimate:
-    """The share of true `flags` `[R]`, with Wilson's 95% interval, which holds near 0 and 1."""
-    count, share, z = len(flags), np.mean(flags), ndtri(0.975)
-    center = (share + z**2 / (2 * count)) / (1 + z**2 / count)
-    half = z * np.sqrt(share * (1 - share) / count + z**2 / (4 * count**2)) / (1 + z**2 / count)
-    return Estimate(share, max(center - half, 0.0), min(center + half, 1.0), flags)
-
-
 def flat(estimates: Mapping[str, Estimate]) -> Row:
     """Columns `NAME`, `NAME_low` and `NAME_high`."""
     parts = ((name, zip(("", "_low", "_high"), e, strict=False)) for name, e in estimates.items())
@@ -79,4 +62,10 @@ def flat(estimates: Mapping[str, Estimate]) -> Row:
 
 def shown(row: Row, name: str, form: str) -> str:
     """One of those as text, with `form` for each number."""
-    return f"{form} [{form}, {form}]".format(row[name], row[f"{name}_low"], row[f"{name}_high"])
+    return f"{form} [{form}, {form}]".format(row[name], *ends_of(row, name))
+
+
+def ends_of(row: Row, name: str) -> tuple[float, float]:
+    """Its interval. JSON has no infinity, so a row holds None for an open end."""
+    low, high = row[f"{name}_low"], row[f"{name}_high"]
+    return -np.inf if low is None else low, np.inf if high is None else high

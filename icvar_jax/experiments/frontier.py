@@ -12,6 +12,7 @@ from icvar_jax.core.checks import check_alpha, check_range, check_sizes
 from icvar_jax.core.types import FilePath, PRNGKey, Row, Settings
 from icvar_jax.experiments.episodes import run_episodes
 from icvar_jax.experiments.estimate import flat, shown
+from icvar_jax.experiments.intervals import num_needed, too_few
 from icvar_jax.io.describe import plain
 from icvar_jax.io.display import Table
 from icvar_jax.io.journal import Results
@@ -130,6 +131,7 @@ def frontier(
     def compute(index: int) -> Row:
         row, policy = entries[index]()
         episodes = play(key=jax.random.fold_in(key, 2), policy=policy)
+        row = row | {"episodes_needed": num_needed(episodes.returns, report_alpha)}
         return plain({"name": row["name"], **flat(episodes.summary(report_alpha)), **row})
 
     config = {"model": model, "key": jax.random.key_data(key), **sizes}
@@ -203,4 +205,6 @@ def frontier_table(results: Results) -> Table:
 
     tail = f"CVaR {results.config['report_alpha']:g}"
     note = f"{results.config['num_episodes']:,} paired episodes, 95% intervals. Lower is better."
+    needed = max(row.get("episodes_needed", 0) for row in results)
+    note += " " + too_few(results.config["num_episodes"], needed)
     return Table(("setting", "mean", tail, *events, "beaten by"), map(line, results), note=note)

@@ -146,8 +146,8 @@ def host_tail_mean(values: np.ndarray, alpha: float, weights: np.ndarray) -> np.
 
     `weights` `[..., n]` sum to 1, or to 0 for a result of 0.
     """
-    values, weights = np.broadcast_arrays(values, weights)
-    order = np.argsort(-values, axis=-1)
+    order = np.argsort(-np.asarray(values), axis=-1)
+    values, weights, order = np.broadcast_arrays(values, weights, order)
     mass = np.take_along_axis(weights, order, -1).cumsum(-1)
     shares = np.diff(np.minimum(mass / alpha, 1), axis=-1, prepend=0)
     return (shares * np.take_along_axis(values, order, -1)).sum(-1)

@@ -85,6 +85,7 @@ def test_depletions_are_counted_and_exact_can_play():
     np.testing.assert_array_equal(run.depletions, run.trajectories.states[:, 0])
 
 
+@pytest.mark.filterwarnings("ignore:100 episodes cannot tell")
 def test_summary():
     returns = np.arange(100.0)
     summary = icvar.Episodes(

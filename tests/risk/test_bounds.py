@@ -6,7 +6,6 @@ import pytest
 from scipy import stats
 
 import icvar_jax as icvar
-from icvar_jax.experiments.estimate import rate_of
 from tests.support import KEY
 
 
@@ -58,5 +57,3 @@ def test_intervals_match_scipy():
     found = icvar.estimate(KEY, lambda key: jax.random.normal(key, (2,)), 12, confidence=0.9)
     expected = stats.ttest_1samp(found.samples, 0).confidence_interval(0.9)
     np.testing.assert_allclose([found.low, found.high], expected)
-    wilson = stats.binomtest(3, 40).proportion_ci(method="wilson")
-    np.testing.assert_allclose(rate_of(np.arange(40) < 3)[1:3], wilson)

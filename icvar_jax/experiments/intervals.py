@@ -1,0 +1,105 @@
+"""95% intervals for what episodes show, which allow for outcomes that they happened to miss.
+
+Each end is a quantile of the statistic under random Dirichlet weights on the samples and on one
+outcome more, at the extreme on that side. For flags that is Clopper and Pearson's
+interval. All depends on where the extra outcome lies, which `_extreme` decides.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import betaincinv
+
+from icvar_jax.experiments.estimate import Estimate
+from icvar_jax.models.model import Model
+from icvar_jax.risk.cvar import host_tail_mean
+
+_LEVEL, _DRAWS, _MAX_GROUPS = 0.975, 2000, 512
+# To tell, this many samples must differ from the most common one, and a tail must hold this many.
+_LEAST_UNUSUAL, _LEAST_IN_TAIL = 10, 50
+
+
+class Limits(NamedTuple):
+    """The least and the greatest that a sample can be, and that one step can add to it."""
+
+    whole: tuple[float, float] = (-math.inf, math.inf)
+    step: tuple[float, float] = (0.0, 0.0)
+
+
+def return_limits(model: Model, num_steps: int) -> Limits:
+    """What the model's `cost_range` allows. An episode may end early, so 0 is always possible."""
+    if getattr(model, "cost_range", None) is None:
+        return Limits()
+    low, high = min(float(model.cost_range[0]), 0), max(float(model.cost_range[1]), 0)
+    reach = float(np.sum(float(model.discount) ** np.arange(num_steps)))
+    return Limits((reach * low, reach * high), (low, high))
+
+
+def tail_of(samples: np.ndarray, alpha: float, limits: Limits) -> Estimate:
+    """The CVaR of `[R]`, which at an `alpha` of 1 is their mean."""
+    samples = np.asarray(samples, float)
+    values, counts = _grouped(samples)
+    can_tell = num_needed(samples, alpha) <= len(samples)
+    high = _extreme(samples, limits.whole[1], limits.step[1], can_tell)
+    low = -_extreme(-samples, -limits.whole[0], -limits.step[0], can_tell or alpha < 1)
+    weights = np.random.default_rng(0).dirichlet(np.append(counts, 1), _DRAWS)
+
+    def end(extreme: float, level: float) -> float:
+        if math.isinf(extreme):
+            return extreme
+        return np.quantile(host_tail_mean(np.append(values, extreme), alpha, weights), level)
+
+    even = np.full(len(samples), 1 / len(samples))
+    value = samples.mean() if alpha == 1 else host_tail_mean(samples, alpha, even)
+    return Estimate(value, min(end(low, 1 - _LEVEL), value), max(end(high, _LEVEL), value), samples)
+
+
+def rate_of(flags: np.ndarray) -> Estimate:
+    """The share of true `flags` `[R]`."""
+    count, hits = len(flags), np.count_nonzero(flags)
+    low = betaincinv(hits, count - hits + 1, 1 - _LEVEL) if hits else 0.0
+    high = betaincinv(hits + 1, count - hits, _LEVEL) if hits < count else 1.0
+    return Estimate(np.mean(flags), low, high, flags)
+
+
+def num_needed(samples: np.ndarray, alpha: float) -> int:
+    """About how many samples like these it takes to tell. If all are equal, that is the least."""
+    unusual = len(samples) - np.unique(samples, return_counts=True)[1].max()
+    for_tail = _LEAST_IN_TAIL / alpha if alpha < 1 else 0
+    return math.ceil(max(for_tail, len(samples) * _LEAST_UNUSUAL / max(unusual, 1)))
+
+
+def too_few(count: int, needed: int) -> str:
+    """What to say of `count` episodes, if they are too few."""
+    if count >= needed:
+        return ""
+    return (
+        f"{count:,} episodes cannot tell how bad rare outcomes are, which takes at least "
+        f"{needed:,}. So the CVaR's interval allows for all that the model's cost_range does, or "
+        "has no end if there is none."
+    )
+
+
+def _extreme(samples: np.ndarray, limit: float, step: float, can_tell: bool) -> float:
+    """The greatest outcome to allow for: the `limit`, unless the samples show what is plausible."""
+    greatest = samples.max()
+    if greatest > limit + 1e-4 * abs(limit):  # The model's cost_range is wrong.
+        limit = math.inf
+    # Twice as far out as any that was seen, or a usual episode with one step at its worst.
+    plausible = 2 * greatest - samples.mean()
+    if step:
+        plausible = max(plausible, max(np.median(samples), 0) + step)
+    return max(greatest, min(plausible, limit) if can_tell else limit)
+
+
+def _grouped(samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Values and their counts. Of many, those far from either end are pooled."""
+    values, counts = np.unique(samples, return_counts=True)
+    if len(values) > _MAX_GROUPS:
+        edge = _MAX_GROUPS // 4
+        middle = np.linspace(edge, len(values) - edge, 2 * edge, endpoint=False).astype(int)
+        starts = np.r_[:edge, middle, len(values) - edge : len(values)]
+        sums, counts = np.add.reduceat([values * counts, counts], starts, 1)
+        values = sums / counts
+    return values, counts
