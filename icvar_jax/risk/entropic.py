@@ -20,16 +20,20 @@ def entropic(values: HostOrDevice, aversion: Numeric, weights: HostOrDevice = No
     aversion = xp.maximum(aversion, _LEAST_AVERSION)
 
     def measure(values: Array, worst: Array, best: Array) -> Array:
-        # Measured from the worst value, no exponential overflows. But if all are near 1, rounding
-        # would hide their differences, so then it is their gaps to 1 that are averaged.
-        close = aversion * (worst - best) < 0.5
+        # Measured from near 0, a huge value of little or no weight rounds none of the others away.
+        # Where that could overflow, the worst value rules anyway.
+        origin = xp.clip(0, best, worst)
+        origin = xp.where(aversion * (worst - origin) < _SAFE_EXPONENT, origin, worst)
+        # Rounding would blur exponentials near 1, so then their gaps to 1 are averaged.
+        close = aversion * (origin - best) < 0.5
 
         def terms() -> Array:
-            exponents = aversion * (values - worst)
+            exponents = aversion * (values - origin)
             return xp.where(close, xp.expm1(exponents), xp.exp(exponents))
 
         mean = weighted_mean(terms() if xp is np else staged(terms)(), weights)
-        return worst + xp.where(close, xp.log1p(mean), xp.log(xp.where(close, 1, mean))) / aversion
+        logarithm = xp.where(close, xp.log1p(mean), xp.log(xp.where(close, 1, mean)))
+        return origin + logarithm / aversion
 
     def from_the_worst_with_weight() -> Array:
         worst = _worst(values, weights)

@@ -71,3 +71,11 @@ def test_one_cvar_covers_another_just_if_it_rates_no_bet_lower():
         for theirs in levels:
             covers = Joint(icvar.JointCVaR(*ours)).covers(Joint(icvar.JointCVaR(*theirs)))
             assert covers == (risks[ours] >= risks[theirs] - 1e-9).all(), (ours, theirs)
+
+
+@pytest.mark.parametrize("aversion", [0, 1e-7, 1e-6, 1e-2])
+@pytest.mark.parametrize("weight", [0, 1e-9])
+def test_a_huge_value_of_little_weight_rounds_no_other_away(aversion, weight):
+    values, weights = np.array([1.25, 2.5, 1e7]), np.array([1, 1, weight]) / (2 + weight)
+    expected = logsumexp(aversion * values, b=weights) / aversion if aversion else values @ weights
+    assert ON_DEVICE(values, aversion, weights) == pytest.approx(expected, rel=1e-5)
