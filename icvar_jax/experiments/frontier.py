@@ -17,7 +17,6 @@ from icvar_jax.io.describe import plain
 from icvar_jax.io.display import Table
 from icvar_jax.io.journal import Results
 from icvar_jax.io.runs import run_rows
-from icvar_jax.models.allowed import restricts
 from icvar_jax.models.model import Model, finite_actions
 from icvar_jax.models.tabular.tables import has_exact_belief
 from icvar_jax.planners.base import check_key_and_model, check_policy
@@ -123,7 +122,7 @@ def frontier(
         entries = [partial(fitted, None), *(partial(scaled, level) for level in _LEVELS)]
         # Beyond these limits it would take minutes.
         small = has_exact_belief(model) and len(model.initial) <= 2000 and model.discount <= 0.99
-        if small and not restricts(model):
+        if small:
             entries.append(point_based)
     if not entries:
         raise ValueError("There is nothing to compare. Give a risk or a planner, or neither list.")

@@ -6,7 +6,9 @@ Masks are None for a model that forbids nothing, so that its programs hold no tr
 from typing import TypeAlias
 
 import chex
+import jax
 import jax.numpy as jnp
+import numpy as np
 
 from icvar_jax.backend.arrays import over, take
 from icvar_jax.core.frozen import overrides
@@ -45,6 +47,9 @@ def which_forbidden(model: Model, states: State) -> Array:
     return over(2, lambda *pair: forbids(model, *pair), take(states, None), actions)
 
 
+_jitted = jax.jit(which_forbidden)
+
+
 def least_forbidden(chances: HostOrDevice) -> HostOrDevice:
     """The rule. `chances` `[A, ...]` are those of a state that forbids each action.
 
@@ -52,6 +57,15 @@ def least_forbidden(chances: HostOrDevice) -> HostOrDevice:
     least likely to be forbidden. A NaN bars nothing, so that it reaches the Q-values.
     """
     return ~(chances > chances.min(0) + _NEGLIGIBLE)
+
+
+def is_negligible(chance: HostOrDevice) -> HostOrDevice:
+    return chance <= _NEGLIGIBLE
+
+
+def forbidden_table(model: Model) -> Mask:
+    """`[A, S]` for a tabular model."""
+    return _jitted(model, np.arange(len(model.initial))) if restricts(model) else None
 
 
 def allowed_in_states(model: Model, states: State) -> Mask:

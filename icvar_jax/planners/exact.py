@@ -18,7 +18,7 @@ from icvar_jax.core.checks import check_sizes, is_traced
 from icvar_jax.core.frozen import overrides
 from icvar_jax.core.promotion import standard_promotion
 from icvar_jax.core.types import Array, HostOrDevice, PRNGKey
-from icvar_jax.models.allowed import least_forbidden, restricts, which_forbidden
+from icvar_jax.models.allowed import forbidden_table, least_forbidden
 from icvar_jax.models.model import Model
 from icvar_jax.models.noise import Seed
 from icvar_jax.models.tabular.tables import Tables, require_tables, require_tabular, tables_of
@@ -30,7 +30,6 @@ from icvar_jax.risk.measures import Risk
 from icvar_jax.risk.objectives import check_objective, objective_of
 
 _POLICY_CHUNK = 256  # A fixed size, so that the policy compiles once.
-_which_forbidden = jax.jit(which_forbidden)
 
 
 class _Problem(NamedTuple):
@@ -180,9 +179,8 @@ def _check_size(planner: Exact, step: int, count: int, numbers: int) -> None:
 def _problem(model: Model, belief: Belief) -> _Problem:
     refuse_own_successors(belief, "Exact")
     tables = tables_of(require_tables(model, "Exact", "actions"))
-    states = np.arange(len(model.initial))
-    forbidden = _which_forbidden(model, states) if restricts(model) else None
-    return _Problem(tables, model.discount, state_probabilities(model, belief), forbidden)
+    root = state_probabilities(model, belief)
+    return _Problem(tables, model.discount, root, forbidden_table(model))
 
 
 def _merge(beliefs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

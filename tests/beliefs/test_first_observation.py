@@ -70,3 +70,9 @@ def test_mistakes_are_explained():
         icvar.check_model(Half())
     with pytest.warns(UserWarning, match="Fixed has no first_update"):
         icvar.run_episodes(KEY, PEEKED, lambda *_: 0, belief=Fixed(), num_steps=1)
+
+
+def test_a_point_based_value_starts_from_it():
+    # After the first door, Tiger goes on as usual, at its known optimum of -19.371.
+    value = icvar.solve_point_based(KEY, PEEKED, num_vectors=64, num_sweeps=6)
+    assert value(icvar.CategoricalBelief([1, 0])) == pytest.approx(-10 - 0.95 * 19.371, abs=0.03)

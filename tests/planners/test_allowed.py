@@ -155,6 +155,34 @@ def test_a_state_table_and_its_policy():
     assert value(EVEN) == pytest.approx(0.9 * 0.5 * -10) and value.policy(KEY, EVEN, 0) == WAIT
 
 
+def test_a_point_based_value_by_hand(tmp_path):
+    icvar.solve_point_based(KEY, VAULT, num_vectors=64).save(tmp_path / "value.npz")
+    value = icvar.PointBasedValue.load(tmp_path / "value.npz", VAULT)
+    beliefs = EVEN, CategoricalBelief([1, 0, 0]), CategoricalBelief([0, 1, 0])
+    assert [value(x) for x in beliefs] == pytest.approx([BY_HAND[LOOK], 0, -10], abs=1e-3)
+    assert [value.policy(KEY, x, 0) for x in beliefs] == [LOOK, WAIT, ENTER]
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_point_based_value_is_exact_on_random_models(seed):
+    # An observation rules out a state. The cheaper actions suit only some, and the last all.
+    rng, plain = np.random.default_rng(seed), random_tabular(seed, actions=3)
+    mask, costs = np.arange(3) != [[seed % 3], [2], [-1]], plain.costs
+    costs[2] += 6
+    seen = rng.random((3, 3, 3)) * (1 - np.eye(3))
+    model = Masked(plain.transitions, seen / seen.sum(2, keepdims=True), costs, 0.2, mask=mask)
+    value, belief = icvar.solve_point_based(KEY, model, num_vectors=64), CategoricalBelief([1] * 3)
+    assert value(belief) == pytest.approx(float(exact(model, belief, horizon=6).value), abs=2e-3)
+    assert not icvar.run_episodes(KEY, model, value.policy).events["forbidden_action"].any()
+
+
+def test_a_point_based_value_says_when_it_is_no_guarantee():
+    with pytest.warns(UserWarning, match="no guarantee"):
+        value = icvar.solve_point_based(KEY, model := masked(0), num_vectors=64)
+    for probs in np.random.default_rng(0).dirichlet(np.ones(3), 10):
+        assert value.policy(KEY, CategoricalBelief(probs), 0) == (~model.mask @ probs).argmin()
+
+
 def test_a_survey_stops_at_forbidden_actions():
     class Shop(Walk):
         """Selling earns 1, and would run the stock below 0 for ever."""
@@ -223,5 +251,3 @@ def test_mistakes_are_explained():
             icvar.check_model(model)
     with pytest.raises(ValueError, match="needs listed `actions`"):
         icvar.PFTDPW(alpha=1).plan(KEY, Sampled(), ParticleBelief.initial(KEY, Sampled(), 20))
-    with pytest.raises(ValueError, match="high cost instead"):
-        icvar.solve_point_based(KEY, VAULT)

@@ -6,17 +6,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from icvar_jax.backend.arrays import exact_dot, floats
+from icvar_jax.backend.arrays import floats, take
 from icvar_jax.beliefs.base import Belief
 from icvar_jax.beliefs.categorical import state_probabilities
+from icvar_jax.beliefs.support import allowed_actions
 from icvar_jax.core.frozen import overrides
 from icvar_jax.core.promotion import standard_promotion
 from icvar_jax.core.types import Array, FilePath, Numeric, PRNGKey
+from icvar_jax.models.allowed import forbidden_table, restricted, restricts
 from icvar_jax.models.model import Model
 from icvar_jax.planners.leaf import NEUTRAL, Traits, traits
 from icvar_jax.planners.policy import Policy
 from icvar_jax.values import files
 from icvar_jax.values.base import ModelValue, check_problem
+from icvar_jax.values.point_based.plans import Plans, costs_at
 
 
 class PointBasedValue(ModelValue):
@@ -31,6 +34,7 @@ class PointBasedValue(ModelValue):
     # The value reads only the first plans, which are the best. The policy needs all that those were
     # built from: one that lost its sequel could be begun again and again, and never carried out.
     _num_best: int
+    _barred: Array | None = None  # [N, S] as in `Plans`
 
     @property
     def risk(self) -> None:
@@ -50,6 +54,7 @@ class PointBasedValue(ModelValue):
     def save(self, path: FilePath) -> None:
         """Write an `.npz` file of plain arrays."""
         arrays = {"vectors": self._vectors, "actions": self._actions, "num_best": self._num_best}
+        arrays |= {} if self._barred is None else {"barred": self._barred}
         files.write_value(path, "PointBasedValue", files.header_of(self), arrays)
 
     @classmethod
@@ -61,14 +66,17 @@ class PointBasedValue(ModelValue):
             files.require(actions.ndim == 1 and np.isin(actions, model.actions).all())
             files.require(vectors.shape == (len(actions), len(model.initial)))
             files.require(0 < count <= len(actions))
-        return cls(model, floats(vectors), jnp.asarray(actions, jnp.int32), count)
+            barred = floats(arrays["barred"]) if restricts(model) else None
+            files.require(barred is None or barred.shape == vectors.shape)
+        return cls(model, floats(vectors), jnp.asarray(actions, jnp.int32), count, barred)
 
 
 @standard_promotion()
 def _costs(value: PointBasedValue, belief: Belief, count: int | None = None) -> Array:
     """The expected cost of each plan, or of the first `count`."""
+    plans = take(Plans(value._vectors, value._actions, value._barred), slice(count))
     probs = state_probabilities(value.model, belief)
-    return exact_dot(value._vectors[:count], probs)
+    return costs_at(plans, forbidden_table(value.model), probs[None])[0]
 
 
 def _first_action(value: PointBasedValue, key: PRNGKey, belief: Belief, step: Numeric) -> Array:
@@ -80,7 +88,9 @@ def _traits(value: PointBasedValue) -> Traits:
     def action_values(belief: Belief, steps_left: Array) -> Array:
         costs = _costs(value, belief, value._num_best)
         begins = value._actions[: len(costs)] == jnp.array(value.model.actions)[:, None]
-        return jnp.where(begins, costs, costs.max()).min(1)
+        worst = costs.max(where=jnp.isfinite(costs), initial=-jnp.inf)
+        q_values = jnp.where(begins, costs, worst).min(1)
+        return restricted(q_values, allowed_actions(value.model, belief))
 
     return Traits(
         check=lambda model, planner, steps: check_problem(value, None, model, steps),
