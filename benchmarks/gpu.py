@@ -85,7 +85,7 @@ def programs():
     wide = LaserTag(num_rows=40, num_columns=40)
     yield "200 episodes, 40 x 40 grid", *episodes(sparse.replace(horizon=2), wide)
     table = lambda: icvar.fit_state_value(KEY, tag, risk=entropic["risk"])  # noqa: E731
-    yield "`fit_state_value`: a table's merging", "_take_one", table
+    yield "`fit_state_value`: a table's draws", "_draw", table
     yield "`fit_state_value`: a network", "_round", lambda: icvar.fit_state_value(KEY, LightDark())
     beliefs = icvar.initial_beliefs(KEY, tag, 2000, 48)
     fit = lambda **sizes: icvar.fit_value(KEY, tag, alpha=0.5, horizon=5, **sizes)  # noqa: E731

@@ -153,3 +153,35 @@ def run_command(line):
 class Branches(Walk):
     def step(self, noise, state, action):
         return state, 1.0 if state["x"] > 0 else 0.0
+
+
+class Crack(icvar.Model):
+    """A crack grows by a random factor until the part fails. Inspect it, or repair it."""
+
+    discount: float = 0.97
+    actions, cost_range = (0, 1, 2), (0.0, 110.0)
+
+    def initial_state(self, key):
+        return 0.05 * jnp.exp(0.5 * jax.random.normal(key))
+
+    def step(self, key, depth, action):
+        fresh, growth = jax.random.split(key)
+        depth = jnp.where(action == 2, self.initial_state(fresh), depth)
+        depth = depth * jnp.exp(0.11 * jax.random.exponential(growth))
+        return depth, jnp.array([0.0, 1.0, 10.0])[action] + 100.0 * (depth > 1)
+
+    def observe(self, key, depth, action):
+        return jnp.where(action == 1, depth + 0.05 * jax.random.normal(key), 0.0)
+
+    def observation_log_prob(self, reading, depth, action):
+        return jnp.where(action == 1, jax.scipy.stats.norm.logpdf(reading, depth, 0.05), 0.0)
+
+    def is_terminal(self, depth):
+        return depth > 1
+
+    def events(self, depth, action, next_depth):
+        return {"failure": next_depth > 1}
+
+
+def certain(state):
+    return icvar.ParticleBelief.from_states(jax.tree.map(lambda x: np.array([x]), state))

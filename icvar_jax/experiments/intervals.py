@@ -12,7 +12,7 @@ import numpy as np
 from scipy.special import betaincinv
 
 from icvar_jax.experiments.estimate import Estimate
-from icvar_jax.models.model import Model
+from icvar_jax.models.model import Model, declared_costs
 from icvar_jax.risk.cvar import host_tail_mean
 
 _LEVEL, _DRAWS, _MAX_GROUPS = 0.975, 2000, 512
@@ -28,10 +28,10 @@ class Limits(NamedTuple):
 
 
 def return_limits(model: Model, num_steps: int) -> Limits:
-    """What the model's `cost_range` allows. An episode may end early, so 0 is always possible."""
+    """What the model's `cost_range` allows."""
     if getattr(model, "cost_range", None) is None:
         return Limits()
-    low, high = min(float(model.cost_range[0]), 0), max(float(model.cost_range[1]), 0)
+    low, high = declared_costs(model)
     reach = float(np.sum(float(model.discount) ** np.arange(num_steps)))
     return Limits((reach * low, reach * high), (low, high))
 

@@ -155,3 +155,10 @@ def cost_span(model: Model) -> Numeric:
     low, high = model.cost_range
     check_range("The width of cost_range", high - low, 0, np.inf, "[)")
     return high - low
+
+
+def declared_costs(model: Model) -> tuple[float, float]:
+    """The `cost_range`, if any, widened to hold the 0 that follows an episode's end."""
+    declared = getattr(model, "cost_range", None)
+    low, high = (0, 0) if declared is None else declared
+    return min(float(low), 0), max(float(high), 0)

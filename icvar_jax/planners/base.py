@@ -21,7 +21,8 @@ from icvar_jax.planners.decision import Decision
 
 NOT_FINITE = (
     "The value{} is not finite: the model, belief or policy produced NaN or infinity. "
-    "Run icvar_jax.check_model(model) to find where."
+    "Run icvar_jax.check_model(model) to find where. A state value also gives NaN for a state "
+    "that its table lacks; call it on the belief to see which."
 )
 
 

@@ -103,7 +103,7 @@ def decide(model: Model, actions: Action, q_values: Array, **details: Any) -> De
     index = jnp.argmin(q_values).astype(jnp.int32)
     valid = jnp.isfinite(q_values[index])
     return Decision(
-        action=select(valid, take(actions, index), jax.tree.map(_void, take(actions, index))),
+        action=best_action(actions, q_values),
         value=jnp.where(valid, q_values[index], jnp.nan),
         index=jnp.where(valid, index, -1),
         q_values=q_values,
@@ -111,6 +111,19 @@ def decide(model: Model, actions: Action, q_values: Array, **details: Any) -> De
         action_names=action_names(model),
         **details,
     )
+
+
+def best_action(actions: Action, q_values: Array) -> Action:
+    """The one of least Q-value, or a void one if that is not finite."""
+    action = take(actions, index := jnp.argmin(q_values))
+    return select(jnp.isfinite(q_values[index]), action, jax.tree.map(_void, action))
+
+
+def is_void(x: Array) -> Array:
+    """A narrow or unsigned type's extreme may be a real action, so that does not count."""
+    if jnp.issubdtype(x.dtype, jnp.signedinteger) and x.dtype.itemsize > 1:
+        return (x == _void(x)).any()
+    return ~jnp.isfinite(x).all()
 
 
 def _void(x: Array) -> Array:

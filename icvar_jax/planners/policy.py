@@ -15,6 +15,7 @@ from icvar_jax.models.dynamics import example_action
 from icvar_jax.models.model import Model
 from icvar_jax.models.noise import Seed
 from icvar_jax.planners.base import Planner, solve
+from icvar_jax.planners.decision import is_void
 
 Policy: TypeAlias = Planner | Callable[[PRNGKey, Any, Any], Action]
 
@@ -44,7 +45,7 @@ def act(
 
 
 def as_action(model: Model, action: Action) -> tuple[Action, Array]:
-    """`action` in the model's own types, and 0, or NaN if it holds a NaN."""
+    """`action` in the model's own types, and 0, or NaN if it is void."""
     example = example_action(model)
     try:
         action = jax.tree.map(lambda like, x: jnp.asarray(x, like.dtype), example, action)
@@ -52,4 +53,4 @@ def as_action(model: Model, action: Action) -> tuple[Action, Array]:
     except (TypeError, ValueError, AssertionError):
         message = f"An action of this model looks like {example}, but got {action!r}."
         raise ValueError(message) from None
-    return action, sum((jnp.sum(x * 0.0) for x in jax.tree.leaves(action)), jnp.zeros(()))
+    return action, jnp.where(sum(map(is_void, jax.tree.leaves(action))), jnp.nan, jnp.zeros(()))

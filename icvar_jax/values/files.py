@@ -18,9 +18,9 @@ from icvar_jax.values.base import ModelValue, refuse_change
 
 # For each class, the name of its header and its newest version.
 KINDS = {
-    "FittedValue": ("value", 3),
-    "PointBasedValue": ("point_based_value", 1),
-    "StateValue": ("state_value", 1),
+    "FittedValue": ("value", 4),
+    "PointBasedValue": ("point_based_value", 2),
+    "StateValue": ("state_value", 2),
 }
 _RISKS = {"JointCVaR": JointCVaR, "Entropic": Entropic}
 

@@ -1,20 +1,15 @@
 import warnings
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import icvar_jax as icvar
 from icvar_envs import Tiger
-from icvar_jax import CategoricalBelief, Entropic, JointCVaR, ParticleBelief
+from icvar_jax import CategoricalBelief, Entropic, JointCVaR
 from icvar_jax.planners.base import check_policy
 from icvar_jax.values.state.task import candidate_actions
-from tests.support import KEY, Walk, exact, random_tabular
-
-
-def certain(state):
-    return ParticleBelief.from_states(jax.tree.map(lambda x: np.array([x]), state))
+from tests.support import KEY, Walk, certain, exact, random_tabular
 
 
 @pytest.mark.parametrize("risk", [None, Entropic(0.3), JointCVaR(0.4, 0.6)], ids=repr)
@@ -57,11 +52,10 @@ def test_a_table_finds_far_rewards_and_rare_outcomes(tmp_path):
     value = icvar.fit_state_value(KEY, Ladder())
     broken, start = certain({"rung": -7, "broken": True}), certain({"rung": 0, "broken": False})
     assert value(broken) == pytest.approx(20, rel=1e-4) and "table" in repr(value)
-    # 512 stratified draws hold the chance of a break to within 2 / 512.
+    # Even 512 stratified draws would hold the chance of a break to within 2 / 512.
     truth = 0.95**21 * (20 / 200 - 199 / 200 * 1000 * 0.95**18)
     assert value(start) == pytest.approx(truth, rel=2 / 512)
     assert 0 < value.held_out_error < 420 / 128  # A break costs 420, and the test has 128 draws.
-    assert np.isfinite(value(certain({"rung": 99, "broken": False})))
     value.save(path := tmp_path / "value.npz")
     assert icvar.StateValue.load(path, Ladder())(start) == value(start)
     np.savez(path, **dict(np.load(path)) | {"q_values": np.ones(3)})

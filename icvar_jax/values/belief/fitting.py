@@ -20,17 +20,23 @@ from icvar_jax.beliefs.particle import ParticleBelief
 from icvar_jax.beliefs.stacks import as_stack, initial_belief
 from icvar_jax.beliefs.support import allowed_actions
 from icvar_jax.core.checks import check_range, check_sizes
+from icvar_jax.core.frozen import overrides
 from icvar_jax.core.promotion import standard_promotion
 from icvar_jax.core.types import Array, PRNGKey, Settings
 from icvar_jax.models.allowed import Mask, restricted
-from icvar_jax.models.model import Model, finite_actions
+from icvar_jax.models.model import Model, declared_costs, finite_actions
+from icvar_jax.models.tabular.tables import has_exact_belief
 from icvar_jax.planners.base import check_finite, check_key_and_model, plan_once, working_bytes
 from icvar_jax.planners.leaf import traits, warn_if_milder
 from icvar_jax.planners.sparse import SparseSampling
 from icvar_jax.risk.measures import Risk
+from icvar_jax.risk.objectives import objective_of
+from icvar_jax.values.base import effective_horizon
 from icvar_jax.values.belief.network import Network, network_values, new_network
 from icvar_jax.values.belief.value import FittedValue, hints_of, start_values
 from icvar_jax.values.belief.visits import Guide, on_policy
+from icvar_jax.values.limits import limits_of
+from icvar_jax.values.state.task import Task
 from icvar_jax.values.state.value import StateValue
 
 _Training = tuple[Network, optax.OptState]
@@ -142,7 +148,19 @@ def fit_value(
         error = _held_out_error(network, model, examples(iterations, value, testing))
         check_finite(error)
         bar.set_postfix(held_out_error=f"{error:.3g}")
+    _check_start(key, value, num_particles)
     return value.replace(held_out_error=error)
+
+
+def _check_start(key: PRNGKey, value: FittedValue, num_particles: int) -> None:
+    model, horizon = value.model, None if traits(value).is_endless else value.horizon
+    if not overrides(model, "initial_state") and not has_exact_belief(model):
+        return
+    task = Task(model, finite_actions(model), objective_of(value), horizon)
+    limits = limits_of(key, task, declared_costs(model), effective_horizon(model, horizon, ""))
+    belief = initial_belief(key, model, None if has_exact_belief(model) else num_particles)
+    if fault := limits.fault(float(value(belief, value.horizon))):
+        raise ValueError(f"The fit diverged: {fault}. Lower learning_rate, or use a milder risk.")
 
 
 _hints = jax.jit(standard_promotion()(jax.vmap(hints_of, (None, 0))))
@@ -168,8 +186,8 @@ def _scales(examples: _Examples) -> Network:
     added = examples.best(examples.targets) - examples.best(examples.starts)
     apart = restricted(examples.targets - examples.starts - added, examples.allowed, 0)
     scale, spread = (np.sqrt(np.mean(x**2)) for x in (added, apart))
-    scale = max(scale, 0.05 * spread) + 1e-6
-    return {"fixed.scale": floats(scale), "fixed.spread": floats(spread + 1e-6)}
+    scale = max(scale, 0.05 * spread) or 1e-6
+    return {"fixed.scale": floats(scale), "fixed.spread": floats(spread + 1e-6 * scale)}
 
 
 def _predicted(network: Network, model: Model, examples: _Examples) -> Array:

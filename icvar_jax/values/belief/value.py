@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from icvar_jax.backend.arrays import take
 from icvar_jax.beliefs.base import Belief
 from icvar_jax.beliefs.particle import ParticleBelief
 from icvar_jax.beliefs.support import allowed_actions
@@ -18,6 +17,7 @@ from icvar_jax.core.types import Action, Array, FilePath, Numeric, PRNGKey
 from icvar_jax.io.sameness import change_between
 from icvar_jax.models.allowed import restricted
 from icvar_jax.models.model import Model, finite_actions
+from icvar_jax.planners.decision import best_action
 from icvar_jax.planners.leaf import Traits, traits
 from icvar_jax.planners.policy import Policy
 from icvar_jax.risk.measures import Risk
@@ -115,7 +115,7 @@ def _corrections(value: FittedValue, belief: Belief) -> Array:
 
 def _greedy(value: FittedValue, key: PRNGKey, belief: Belief, step: Numeric) -> Action:
     left = value.horizon if traits(value).is_endless else steps_left_at(step, value.horizon)
-    return take(finite_actions(value.model), action_values(value, belief, left).argmin())
+    return best_action(finite_actions(value.model), action_values(value, belief, left))
 
 
 @traits.register

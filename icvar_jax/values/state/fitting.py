@@ -1,5 +1,7 @@
 """`fit_state_value`: survey the states, fill a table or train a network, and test the result."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +11,7 @@ from icvar_jax.backend.arrays import floats, length, take
 from icvar_jax.backend.xla import tuned_jit
 from icvar_jax.core.checks import check_range, check_sizes
 from icvar_jax.core.types import Array, PRNGKey, State
+from icvar_jax.models.allowed import allowed_in_states, restricted
 from icvar_jax.models.dynamics import initial_states
 from icvar_jax.models.model import Model
 from icvar_jax.models.noise import Seed
@@ -16,15 +19,20 @@ from icvar_jax.planners.base import check_finite, check_key_and_model
 from icvar_jax.risk.measures import Risk
 from icvar_jax.risk.objectives import check_objective
 from icvar_jax.values.base import effective_horizon
+from icvar_jax.values.limits import limits_of, warn_of_rare_losses
+from icvar_jax.values.state.hidden import hides_costs
 from icvar_jax.values.state.learning import learn
-from icvar_jax.values.state.network import new_network
+from icvar_jax.values.state.network import Network, new_network
+from icvar_jax.values.state.steps import listed_steps, sampled_steps
 from icvar_jax.values.state.survey import Survey
-from icvar_jax.values.state.table import listed_steps, sampled_steps, solve_table
+from icvar_jax.values.state.table import solve_table
 from icvar_jax.values.state.task import Task, candidate_actions
 from icvar_jax.values.state.value import StateValue, objective_for, q_function
 from icvar_jax.values.state.walkers import Origins, steps_left, walk
 
 _ORIGINS, _TESTED, _TEST_DRAWS = 4096, 256, 128
+_PACES, _PREMIUM_WIDTH = (1.0, 0.25), 32
+_NETWORK_DRAWS = 1e5  # A network sees a loss about as rare as one in this many.
 
 
 def fit_state_value(
@@ -65,20 +73,60 @@ def fit_state_value(
 
     starts = initial_states(survey_key, model, _ORIGINS)
     origins = Origins(starts, starts, floats(np.clip(reach, 2, 100)))
-    if (tabulated := listed_steps(model)) is None:
+    if (tabulated := listed_steps(task)) is None:
         survey = Survey(survey_key, task, depth=horizon or int(min(3 * reach, 300)))
-        tabulated, states = sampled_steps(fit_key, task, survey), survey.states
-        order = np.resize(np.random.default_rng(0).permutation(length(states)), _ORIGINS)
-        surveyed = take(states, order)
-        origins = origins._replace(surveyed=surveyed, middle=survey.middle, radius=survey.radius)
+        tabulated = sampled_steps(fit_key, task, survey)
+        num_draws = _NETWORK_DRAWS if tabulated is None else tabulated.num_draws
+        warn_of_rare_losses(float(task.aversion), survey.cost_range[1], num_draws)
     if tabulated is not None:
         arrays = solve_table(task, tabulated, reach, progress)
     else:
-        network = new_network(network_key, task, survey, surveyed, width, reach)
-        arrays = learn(fit_key, task, origins, network, num_updates, progress)
-    origins = origins._replace(surveyed=starts)
+        states = survey.states
+        order = np.resize(np.random.default_rng(0).permutation(length(states)), _ORIGINS)
+        spread = Origins(
+            starts, take(states, order), origins.lifetime, survey.middle, survey.radius
+        )
+        if task.objective.conditions_cost:
+            task = task.replace(hides_costs=hides_costs(test_key, task, spread.surveyed))
+        sizes = num_updates, width, reach
+        arrays = _trained(network_key, fit_key, task, survey, spread, *sizes, progress)
+        origins = spread._replace(surveyed=starts)
     check_finite(error := _held_out_error(test_key, task, origins, arrays))
     return StateValue(model, horizon, risk, error, task.actions, arrays)
+
+
+def _trained(
+    network_key: PRNGKey,
+    key: PRNGKey,
+    task: Task,
+    survey: Survey,
+    origins: Origins,
+    num_updates: int,
+    width: int,
+    reach: float,
+    progress: bool,
+) -> Network:
+    """A network whose value at the start is within the limits. If not, it tries more slowly."""
+    limits = limits_of(key, task, survey.cost_range, reach)
+    scale = survey.cost_size * np.sqrt(reach)
+    for pace in _PACES:
+        make = partial(new_network, network_key, task, survey, origins.surveyed, scale=scale)
+        networks = make(width=width), make(width=_PREMIUM_WIDTH)
+        network = learn(key, task, origins, networks, num_updates, pace, progress)
+        if not (fault := limits.fault(float(_at_start(task, network, origins.starts)))):
+            return network
+        network_key, key = jax.random.split(key)
+    raise ValueError(
+        f"The fit diverged, also at a lower learning rate: {fault}. Use a milder risk, a horizon, "
+        "or a lower discount, or raise num_updates and width."
+    )
+
+
+@tuned_jit
+def _at_start(task: Task, network: Network, starts: State) -> Array:
+    left = jnp.full(length(starts), task.horizon or 1)
+    q_values = task.settled(q_function(network), starts, left)
+    return restricted(q_values, allowed_in_states(task.model, starts)).min(1).mean()
 
 
 @tuned_jit
@@ -97,4 +145,5 @@ def _held_out_error(key: PRNGKey, task: Task, origins: Origins, arrays: dict[str
 
     seeds = seed.named("test").spread(_TESTED).fork()
     states = lax.fori_loop(0, origins.lifetime.astype(int), move, origins.draw(seeds))
-    return jnp.sqrt(jnp.mean(lax.map(gaps, (seeds, states)) ** 2))
+    # A draw may meet a state so rare that a table lacks it.
+    return jnp.sqrt(jnp.nanmean(lax.map(gaps, (seeds, states)) ** 2))

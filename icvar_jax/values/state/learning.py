@@ -16,29 +16,38 @@ from icvar_jax.models.noise import Seed
 from icvar_jax.planners.base import check_finite
 from icvar_jax.risk.objectives import Exponential, Joint
 from icvar_jax.values.state.network import Network, expanded, network_values, outputs
+from icvar_jax.values.state.premium import premium_of
 from icvar_jax.values.state.task import Task
 from icvar_jax.values.state.walkers import Origins, steps_left, walk
 
 _BATCH, _GROUPS, _ROUND = 128, 16, 50  # Groups of walkers take turns.
 _RATE, _FOLLOW = 3e-3, 0.1
-_MAX_EXPONENT, _MAX_PULL, _CEILING = 5, 50, 1000  # Caps that only a wild target reaches.
+_MAX_PULL, _CEILING = 50, 1000  # Caps that only a wild target reaches.
 
 
 class _Training(NamedTuple):
     network: Network
     average: Network  # It gives the targets, and is the result.
-    optimiser: optax.OptState
+    premium: Network
+    optimisers: tuple[optax.OptState, optax.OptState]
     walkers: State  # [groups, batch, ...]
 
 
 def learn(
-    key: PRNGKey, task: Task, origins: Origins, network: Network, num_updates: int, progress: bool
+    key: PRNGKey,
+    task: Task,
+    origins: Origins,
+    networks: tuple[Network, Network],
+    num_updates: int,
+    pace: float,
+    progress: bool,
 ) -> Network:
-    training = _begin(key, origins, network)
+    """Train the first of `networks`, at `pace` times the usual rate. The other is its premium."""
+    training = _begin(key, origins, *networks)
     rounds = -(-num_updates // _ROUND)
     with progress_bar(rounds * _ROUND, "update", progress) as bar:
         for i in range(rounds):
-            training, error = _round(key, task, origins, training, i, rounds)
+            training, error = _round(key, task, origins, training, i, rounds, pace)
             check_finite(error)
             bar.set_postfix(error=f"{error:.3g}", refresh=False)
             bar.update(_ROUND)
@@ -49,14 +58,21 @@ _adam = optax.scale_by_adam(b2=0.99)
 
 
 @tuned_jit
-def _begin(key: PRNGKey, origins: Origins, network: Network) -> _Training:
+def _begin(key: PRNGKey, origins: Origins, network: Network, premium: Network) -> _Training:
     walkers = origins.draw(Seed.from_key(key).spread(_BATCH).fork().spread(_GROUPS).fork())
-    return _Training(network, network, _adam.init(network), walkers)
+    optimisers = _adam.init(network), _adam.init(premium)
+    return _Training(network, network, premium, optimisers, walkers)
 
 
 @tuned_jit
 def _round(
-    key: PRNGKey, task: Task, origins: Origins, training: _Training, index: int, rounds: int
+    key: PRNGKey,
+    task: Task,
+    origins: Origins,
+    training: _Training,
+    index: int,
+    rounds: int,
+    pace: float,
 ) -> tuple[_Training, Array]:
     """Some updates, and their root mean square error."""
     num_draws = max(32 // length(task.actions), 2)
@@ -64,26 +80,31 @@ def _round(
         num_draws = max(num_draws, 32)
 
     def update(training: _Training, step: Array) -> tuple[_Training, Array]:
-        network, average, state, walkers = training
+        network, average, premium, (state, premium_state), walkers = training
         seeds = Seed.from_key(key).child(step).spread(_BATCH).fork()
         states, left = get_row(walkers, step % _GROUPS), steps_left(task, seeds)
         successors, costs = task.draw(seeds, states, num_draws)
         bounds = _bounds(task, network, costs)
         network, average = (x | {"fixed.bounds": bounds} for x in (network, average))
-        targets = task.back_up(partial(network_values, average), successors, costs, left)
-        targets = targets.clip(*bounds)
+        outcomes = task.outcomes(partial(network_values, average), successors, costs, left)
         found, pull_back = jax.vjp(lambda x: outputs(x, states, left), network)
         q_values, slopes = expanded(network, found)
-        pulls = jnp.clip(_residuals(task, targets - q_values) / slopes, -_MAX_PULL, _MAX_PULL)
-        changes, state = _adam.update(*pull_back(pulls), state)
         done = step / (rounds * _ROUND)
-        rate = _RATE * jnp.minimum(step / _ROUND, 1) * (1 - done)
-        network = {k: x if "fixed" in k else x + rate * changes[k] for k, x in network.items()}
+        rate = pace * _RATE * jnp.minimum(step / _ROUND, 1) * (1 - done)
+        targets = task.objective.measure(outcomes).T
+        if isinstance(task.objective, Exponential):
+            span = jnp.ptp(bounds) / task.reach
+            extra, pull = premium_of(task, premium, states, left, outcomes, q_values, span)
+            targets += extra
+            premium, premium_state = _improved(premium, pull, premium_state, rate)
+        pulls = jnp.clip((targets.clip(*bounds) - q_values) / slopes, -_MAX_PULL, _MAX_PULL)
+        network, state = _improved(network, pull_back(pulls)[0], state, rate)
         # Written so that the fixed arrays, which both share, stay exactly as they are.
         average = jax.tree.map(lambda x, y: x + _FOLLOW * (1.1 - done) * (y - x), average, network)
         moved = walk(task, origins, seeds, states, q_values, jnp.linspace(0.2, 1, _BATCH) ** 2)
         walkers = jax.tree.map(lambda x, new: put_row(x, new, step % _GROUPS), walkers, moved)
-        return _Training(network, average, state, walkers), jnp.mean((pulls * slopes) ** 2)
+        training = _Training(network, average, premium, (state, premium_state), walkers)
+        return training, jnp.mean((pulls * slopes) ** 2)
 
     training, errors = lax.scan(update, training, index * _ROUND + jnp.arange(_ROUND))
     return training, jnp.sqrt(errors.mean())
@@ -97,9 +118,8 @@ def _bounds(task: Task, network: Network, costs: Array) -> Array:
     return jnp.stack([extremes.min(), extremes.max()]).clip(-ceiling, ceiling)
 
 
-def _residuals(task: Task, gaps: Array) -> Array:
-    """How hard each target pulls. For the entropic risk, this makes few draws add no bias."""
-    if not isinstance(task.objective, Exponential):
-        return gaps
-    aversion = jnp.maximum(task.objective.risk.aversion, 1e-20)
-    return jnp.expm1(jnp.minimum(aversion * gaps, _MAX_EXPONENT)) / aversion
+def _improved(
+    network: Network, pull: Network, state: optax.OptState, rate: Array
+) -> tuple[Network, optax.OptState]:
+    changes, state = _adam.update(pull, state)
+    return {k: x if "fixed" in k else x + rate * changes[k] for k, x in network.items()}, state

@@ -22,9 +22,9 @@ _NEAR = 8  # In steps. Farther from the start than this, the network sees ever l
 
 
 def new_network(
-    key: PRNGKey, task: Task, survey: Survey, states: State, width: int, reach: float
+    key: PRNGKey, task: Task, survey: Survey, states: State, width: int, scale: float
 ) -> Network:
-    """For `states` like these from the survey, where about `reach` steps count."""
+    """For `states` like these from the survey, and values of about the size `scale`."""
     rng, horizon = np.random.default_rng(int(jax.random.bits(key))), task.horizon or 0
     values = columns(states, np)
     flags: list[tuple[int, float]] = []
@@ -43,11 +43,11 @@ def new_network(
     network = {"waves.weights": waves, "waves.bias": rng.random(_WAVES)}
     sizes = len(spread) + _WAVES + len(flags), width, width, length(task.actions) + 1
     for name, inputs, outputs in zip(("first", "second", "out"), sizes, sizes[1:], strict=False):
-        scale = 0 if name == "out" else inputs**-0.5
-        network[f"{name}.weights"] = scale * rng.normal(size=(inputs, outputs))
+        size = 0 if name == "out" else inputs**-0.5
+        network[f"{name}.weights"] = size * rng.normal(size=(inputs, outputs))
         network[f"{name}.bias"] = np.zeros(outputs)
     network |= {"fixed.fields": [center, precision], "fixed.flags": np.reshape(flags, (-1, 2))}
-    network |= {"fixed.scale": survey.cost_size * np.sqrt(reach), "fixed.bounds": [0, 0]}
+    network |= {"fixed.scale": scale, "fixed.bounds": [0, 0]}
     return {name: floats(np.array(x)) for name, x in network.items()}
 
 

@@ -7,6 +7,7 @@ the search spreads in straight lines where a random walk would mill about.
 import math
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from icvar_jax.backend.arrays import joined, length, num_bytes, take
@@ -14,13 +15,16 @@ from icvar_jax.backend.memory import check_memory
 from icvar_jax.backend.xla import tuned_jit
 from icvar_jax.core.types import Array, PRNGKey, State
 from icvar_jax.models.dynamics import initial_states
+from icvar_jax.models.model import declared_costs
 from icvar_jax.models.noise import Seed
 from icvar_jax.planners.base import check_finite
+from icvar_jax.values.state.index import can_index
 from icvar_jax.values.state.task import Task, columns, listed, whole_columns
 
 MAX_PAIRS = 2**22  # of a state and an action, in a table
-MAX_CODES = 2**23  # combinations of the values that the fields take
 _MAX_DEPTH, _ROWS, _DRAWS = 1000, 2**14, 8
+# Past that depth only a narrow chain is followed: by this many walkers, in runs of this length.
+_CHAIN_WIDTH, _RUN, _MAX_RUNS, _MAX_CHAIN = 16, 64, 2**13, 2**17
 _FARTHEST = 10_000  # In first steps. An unstable system would run on until it overflowed.
 
 
@@ -43,7 +47,7 @@ class Survey:
         check_memory(16 * size * rows, "A survey of the states", "Use a smaller state.")
         starts = jax.device_get(initial_states(next(self._keys), task.model, 2 * _ROWS))
         self._chunk = max(_ROWS // (_DRAWS * length(task.actions)), 16)
-        self._least_cost = self._greatest_cost = 0.0
+        self._least_cost = self._greatest_cost = self._unavoidable_cost = 0.0
         change, self._usual_cost = self._first_steps(take(starts, slice(self._chunk)))
         values, whole = columns(starts, np), whole_columns(starts)
         # A field that those steps leave alone has no step size, so its spread must serve.
@@ -62,9 +66,17 @@ class Survey:
     def cost_size(self) -> float:
         """Of the costs that matter: those near the start, and any great reward or loss."""
         # Far from the start, costs may have run beyond what the model was meant for.
-        loss = min(self._greatest_cost, float(getattr(self._task.model, "cost_range", (0, 0))[1]))
+        loss = min(self._greatest_cost, declared_costs(self._task.model)[1])
         size = max(self._usual_cost, -self._least_cost / 10)
-        return max(size, loss / 500) if size else self._greatest_cost / 10 or 1.0
+        size = max(size, loss / 500) if size else self._greatest_cost / 10 or 1.0
+        # A penalty that some action avoids in every state is no part of any value.
+        return min(size, max(self._unavoidable_cost, -self._least_cost) or size)
+
+    @property
+    def cost_range(self) -> tuple[float, float]:
+        """The model's, widened by any costs that were met outside it."""
+        low, high = declared_costs(self._task.model)
+        return min(low, self._least_cost), max(high, self._greatest_cost)
 
     @property
     def states(self) -> State:
@@ -77,12 +89,32 @@ class Survey:
             if not length(states):
                 return
             if not self.exhaustive and depth >= self._depth:
+                return
+            states = self._beyond(states)
+        if self.exhaustive:
+            self._follow_chain(states)
+
+    def _follow_chain(self, states: State) -> None:
+        """Go on while new states are few. If they have no end, a network is better without them."""
+        levels, most = len(self._found), len(self._seen) + _MAX_CHAIN
+        for _ in range(_MAX_RUNS):
+            if not length(states := self._admit(states)):
+                return
+            if not self.exhaustive or len(self._seen) > most:
                 break
-            count = math.ceil(length(states) / self._chunk) * self._chunk
-            chunks = np.resize(np.arange(length(states)), count).reshape(-1, self._chunk)
-            found = [self._fresh(self._step(take(states, chunk))[0])[0] for chunk in chunks]
-            states = joined(found)
-        self.exhaustive = False
+            if length(states) > _CHAIN_WIDTH * _RUN:
+                states = self._beyond(states)
+                continue
+            ends = take(states, np.resize(np.arange(length(states))[::-1], _CHAIN_WIDTH))
+            runs = jax.device_get(_runs(next(self._keys), self._task, ends))
+            states = joined([self._beyond(states), runs])
+        self.exhaustive, self._found = False, self._found[:levels]
+
+    def _beyond(self, states: State) -> State:
+        """The states in new cells that one step from `states` leads to."""
+        count = math.ceil(length(states) / self._chunk) * self._chunk
+        chunks = np.resize(np.arange(length(states)), count).reshape(-1, self._chunk)
+        return joined([self._fresh(self._step(take(states, chunk))[0])[0] for chunk in chunks])
 
     def _admit(self, states: State) -> State:
         """Keep those of `states` that are in new cells; past the limits, only a sample of them."""
@@ -91,9 +123,9 @@ class Survey:
             values = columns(states, np)
             self._low = np.minimum(self._low, values.min(0))
             self._high = np.maximum(self._high, values.max(0))
-            pairs = (len(self._seen) + len(hashes)) * length(self._task.actions)
-            codes = math.prod(map(int, self._high - self._low + 1))
-            self.exhaustive = pairs <= MAX_PAIRS and codes <= MAX_CODES
+            count = len(self._seen) + len(hashes)
+            few = count * length(self._task.actions) <= MAX_PAIRS
+            self.exhaustive = few and can_index(count, self._low, self._high)
         kept = slice(None) if self.exhaustive else self._rng.permutation(len(hashes))[: self._chunk]
         self._seen.update(hashes[kept].tolist())
         self._found.append(take(states, kept))
@@ -105,7 +137,8 @@ class Survey:
         near = np.flatnonzero((np.abs(values - self.middle) <= self.radius).all(1))
         cells = np.clip(np.floor(values[near] / self.cells), -(2**62), 2**62).astype(np.int64)
         hashes, first = np.unique(cells @ self._salt, return_index=True)
-        new = np.array([x not in self._seen for x in hashes.tolist()], bool)
+        new = np.flatnonzero([x not in self._seen for x in hashes.tolist()])
+        new = new[first[new].argsort()]  # In their order, so that the end of a run comes last.
         return take(states, near[first[new]]), hashes[new]
 
     def _first_steps(self, states: State) -> tuple[np.ndarray, float]:
@@ -125,6 +158,7 @@ class Survey:
         check_finite(costs.sum(dtype=float))
         self._least_cost = min(self._least_cost, float(costs.min()))
         self._greatest_cost = max(self._greatest_cost, float(costs.max()))
+        self._unavoidable_cost = max(self._unavoidable_cost, float(costs.max(0).min(0).max()))
         return moved, costs
 
 
@@ -132,3 +166,17 @@ class Survey:
 def _successors(key: PRNGKey, task: Task, states: State) -> tuple[State, Array]:
     moved, costs = task.draw(Seed.from_key(key).spread(length(states)).fork(), states, _DRAWS)
     return listed(moved), costs
+
+
+@tuned_jit
+def _runs(key: PRNGKey, task: Task, states: State) -> State:
+    """All the states, step by step, that repeating each action from each of `states` meets."""
+    count = length(task.actions)
+
+    def step(states: State, seed: Seed) -> tuple[State, State]:
+        moved = task.repeat(seed, states)[0]
+        return moved, moved
+
+    seeds = Seed.from_key(key).spread(length(states)).fork().spread(_RUN).fork()
+    starts = jax.tree.map(lambda x: jnp.broadcast_to(x, (count, *x.shape)), states)
+    return listed(jax.lax.scan(step, starts, seeds)[1])

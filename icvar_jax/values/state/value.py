@@ -6,15 +6,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from icvar_jax.backend.arrays import exact_dot, length, named_leaves, take
+from icvar_jax.backend.arrays import exact_dot, floats, length, named_leaves, take
 from icvar_jax.beliefs.base import Belief
 from icvar_jax.beliefs.support import allowed_actions, support
+from icvar_jax.core.checks import is_traced
 from icvar_jax.core.frozen import overrides
 from icvar_jax.core.promotion import standard_promotion
 from icvar_jax.core.types import Action, Array, FilePath, Numeric, PRNGKey, Settings, State
+from icvar_jax.io.describe import plain
 from icvar_jax.models.allowed import restricted
 from icvar_jax.models.dynamics import example_action, initial_states
 from icvar_jax.models.model import Model, finite_actions
+from icvar_jax.planners.decision import best_action
 from icvar_jax.planners.leaf import NEUTRAL, Traits, traits
 from icvar_jax.planners.policy import Policy
 from icvar_jax.risk.measures import Entropic, Risk
@@ -26,6 +29,8 @@ from icvar_jax.values.state.table import table_values
 from icvar_jax.values.state.task import QFunction, Task
 
 _SETTINGS = ("horizon", "risk", "held_out_error")
+# A filter draws so many states that it meets some that a table lacks. A policy acts on the rest.
+_POLICY_SPARE = 0.1
 
 
 class StateValue(ModelValue):
@@ -103,19 +108,38 @@ def objective_for(risk: Risk | None) -> Objective:
     return risk_objective(risk or Entropic(0.0))
 
 
-def action_values(value: StateValue, belief: Belief, steps_left: Numeric | None) -> Array:
+def action_values(
+    value: StateValue, belief: Belief, steps_left: Numeric | None, spare: float = 0
+) -> Array:
     """`[A]`, and infinite for an action that the belief does not allow."""
-    return restricted(action_risks(value, belief, steps_left), allowed_actions(value.model, belief))
+    risks = action_risks(value, belief, steps_left, spare)
+    return restricted(risks, allowed_actions(value.model, belief))
 
 
 @standard_promotion()
-def action_risks(value: StateValue, belief: Belief, steps_left: Numeric | None) -> Array:
-    """`[A]`: the risk of each action's Q-value over the belief."""
+def action_risks(
+    value: StateValue, belief: Belief, steps_left: Numeric | None, spare: float = 0
+) -> Array:
+    """`[A]`: the risk of each action's Q-value over the belief.
+
+    It is NaN, or an error if it can be, where states that a table lacks weigh more than `spare`.
+    """
     states, weights = support(value.model, belief)
-    q_values = state_q_values(value, states, steps_left)
+    q_values, flaw = state_q_values(value, states, steps_left), jnp.zeros(())
+    if "rows" in value._arrays:
+        lacks = jnp.isnan(state_q_values(value, states)[:, 0])
+        too_many = exact_dot(weights, floats(lacks)) > spare
+        if not is_traced(too_many) and too_many:
+            example = plain(take(states, (weights * lacks).argmax()))
+            raise ValueError(
+                f"The value's table lacks the state {example}, which the initial states lead to "
+                "never or too rarely. Fit it for a model whose initial_state can draw that state."
+            )
+        q_values, weights = jnp.where(lacks[:, None], 0, q_values), jnp.where(lacks, 0, weights)
+        weights, flaw = weights / weights.sum(), jnp.where(too_many, jnp.nan, 0)
     if value.risk is None:
-        return exact_dot(weights, q_values)
-    return risk_objective(value.risk).measure(q_values, weights[:, None])
+        return exact_dot(weights, q_values) + flaw
+    return risk_objective(value.risk).measure(q_values, weights[:, None]) + flaw
 
 
 def state_q_values(value: StateValue, states: State, steps_left: Numeric | None = None) -> Array:
@@ -130,7 +154,7 @@ def state_q_values(value: StateValue, states: State, steps_left: Numeric | None 
 
 def _greedy(value: StateValue, key: PRNGKey, belief: Belief, step: Numeric) -> Action:
     left = None if value.horizon is None else steps_left_at(step, value.horizon)
-    return take(value._actions, action_values(value, belief, left).argmin())
+    return best_action(value._actions, action_values(value, belief, left, _POLICY_SPARE))
 
 
 @traits.register
