@@ -13,7 +13,9 @@ import icvar_envs
 import icvar_jax as icvar
 from icvar_envs import LaserTag, Tiger
 from icvar_jax.cli import main
-from tests.support import KEY, ROOT, Walk
+from tests.planners.test_allowed import VAULT
+from tests.support import KEY, ROOT, Walk, certain
+from tests.values.test_tables import Debt
 
 pytestmark = pytest.mark.smoke
 FIXTURES = ROOT / "tests/fixtures"
@@ -115,6 +117,22 @@ def test_values_with_policies():
     for value, then in (network, 0.40664), (corrected, 0.40736):
         assert value(point, 1) == pytest.approx(0.4, abs=0.1) and value.policy(KEY, point, 0) == 1
         assert value(point, 1) == pytest.approx(then, abs=1e-4)
+
+
+def test_results_with_a_fingerprint_resume(tmp_path):
+    lines = (FIXTURES / "fingerprinted_v1.jsonl").read_text().splitlines(keepends=True)
+    (path := tmp_path / "rows.jsonl").write_text("".join(lines[:-1]))
+    value = icvar.StateValue.load(FIXTURES / "state_table_v1.npz", Tiger())
+    planner = icvar.SparseSampling(risk=icvar.Entropic(0), horizon=1, leaf_value=value)
+    assert len(icvar.sweep(Tiger(), planner, {"seed": [0, 1]}, policy=value.policy, path=path)) == 2
+
+
+def test_version_2_tables_and_vectors(monkeypatch):
+    monkeypatch.setenv("ICVAR_TRUST_CODE", "1")  # So that these two models' code may be tidied.
+    table = icvar.StateValue.load(FIXTURES / "state_table_v2.npz", model := Debt(100_000_007))
+    assert table(certain(model.initial_state(KEY))) == pytest.approx(27.1)
+    vectors = icvar.PointBasedValue.load(FIXTURES / "point_based_v2.npz", VAULT)
+    assert vectors(icvar.CategoricalBelief.initial(VAULT)) == pytest.approx(-3.5, abs=1e-3)
 
 
 def test_version_1_trajectories_match_what_is_written_now(tmp_path):
