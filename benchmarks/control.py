@@ -9,7 +9,7 @@ from timing import header, row
 
 import icvar_jax as icvar
 from icvar_envs import from_gymnax
-from icvar_jax.experiments.estimate import flat, shown
+from icvar_jax.playing.estimate import flat, shown
 
 # The sensor's noise, the most steps, and the search's horizon.
 PROBLEMS = {"CartPole-v1": (0.05, 500, 30), "Pendulum-v1": (0.1, 200, 20)}

@@ -6,7 +6,7 @@ python benchmarks/coverage.py
 import numpy as np
 from timing import header, row
 
-from icvar_jax.experiments.intervals import Limits, rate_of, tail_of
+from icvar_jax.playing.intervals import Limits, rate_of, tail_of
 from icvar_jax.risk.cvar import host_tail_mean
 
 RUNS, COUNTS, rng = 400, (20, 200, 2000), np.random.default_rng(2026)

@@ -12,9 +12,9 @@ from timing import header, row
 
 import icvar_jax as icvar
 from icvar_envs import RockSample, TabularRockSample
-from icvar_jax.experiments.estimate import flat, mean_of, shown
 from icvar_jax.io.describe import plain
 from icvar_jax.io.runs import run_rows
+from icvar_jax.playing.estimate import flat, mean_of, shown
 
 STEPS = 135  # Under a thousandth of the weight lies beyond.
 

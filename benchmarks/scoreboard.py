@@ -18,9 +18,9 @@ from timing import header, row
 
 import icvar_jax as icvar
 from icvar_envs import LaserTag, LightDark
-from icvar_jax.experiments.estimate import flat, mean_of, shown
 from icvar_jax.io.describe import plain
 from icvar_jax.io.runs import run_rows
+from icvar_jax.playing.estimate import flat, mean_of, shown
 
 FOLDER, ROWS = map(Path, sys.argv[1:])
 AVERSE = icvar.Entropic(0.03)

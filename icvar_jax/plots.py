@@ -15,12 +15,12 @@ from icvar_jax.beliefs.particle import ParticleBelief
 from icvar_jax.core.checks import check_alpha, check_choice, check_range
 from icvar_jax.core.frozen import method
 from icvar_jax.core.types import Row, Settings, State
-from icvar_jax.experiments.episodes import Episodes
-from icvar_jax.experiments.estimate import ends_of
 from icvar_jax.experiments.frontier import event_names, marked
 from icvar_jax.io.display import printable
 from icvar_jax.models.model import Model
 from icvar_jax.planners.decision import Decision, action_label
+from icvar_jax.playing.episodes import Episodes
+from icvar_jax.playing.estimate import ends_of
 from icvar_jax.risk.cvar import host_tail_mean
 
 if TYPE_CHECKING:

@@ -1,1 +1,1 @@
-"""Running planners many times: repeats, batches, sweeps and episodes."""
+"""Running planners many times: batches, sweeps, the frontier and Table 1."""

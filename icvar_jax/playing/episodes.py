@@ -16,8 +16,15 @@ from icvar_jax.beliefs.stacks import DEFAULT_PARTICLES, initial_belief
 from icvar_jax.core.checks import check_alpha, check_sizes
 from icvar_jax.core.frozen import STATIC, Frozen
 from icvar_jax.core.types import PRNGKey
-from icvar_jax.experiments.estimate import Estimate
-from icvar_jax.experiments.intervals import (
+from icvar_jax.io.display import Table
+from icvar_jax.models.first import shows_start
+from icvar_jax.models.model import Model
+from icvar_jax.models.tabular.tables import has_exact_belief
+from icvar_jax.planners.base import check_finite, check_key_and_model, check_policy, working_bytes
+from icvar_jax.planners.closed_loop import Protocol, play, view
+from icvar_jax.planners.policy import Policy, as_policy, own_particles
+from icvar_jax.playing.estimate import Estimate
+from icvar_jax.playing.intervals import (
     Limits,
     num_needed,
     rate_of,
@@ -25,13 +32,6 @@ from icvar_jax.experiments.intervals import (
     tail_of,
     too_few,
 )
-from icvar_jax.io.display import Table
-from icvar_jax.models.first import shows_start
-from icvar_jax.models.model import Model
-from icvar_jax.models.tabular.tables import has_exact_belief
-from icvar_jax.planners.base import check_finite, check_key_and_model, check_policy, working_bytes
-from icvar_jax.planners.closed_loop import Protocol, play, view
-from icvar_jax.planners.policy import Policy, as_policy
 
 _FILTER_PARTICLES = 5000
 
@@ -108,7 +108,8 @@ def run_episodes(
     Args:
         num_particles: particles given to the policy, resampled from the filter; 20 by default.
         num_filter_particles: particles that track the state; 5,000 by default. A tabular model
-            uses its exact belief for both unless one of these two is given.
+            uses its exact belief for both unless one of these two is given. A `Solution` has
+            defaults of its own.
         belief: start the filter from this belief instead, of any type that has `update`.
         chunk_size, progress: as for `plan_batch`.
     """
@@ -117,8 +118,10 @@ def run_episodes(
     check_sizes(locals(), "num_episodes num_steps", optional="num_particles num_filter_particles")
     sized = num_particles or num_filter_particles
     if belief is None and (sized or not has_exact_belief(model)):
-        num_particles = num_particles or DEFAULT_PARTICLES
-        num_filter_particles = num_filter_particles or max(_FILTER_PARTICLES, num_particles)
+        own, own_filter = own_particles(policy)
+        num_particles = num_particles or own or DEFAULT_PARTICLES
+        own_filter = max(own_filter or _FILTER_PARTICLES, num_particles)
+        num_filter_particles = num_filter_particles or own_filter
     elif num_filter_particles or (sized and not isinstance(belief, ParticleBelief)):
         raise ValueError("A given belief is the filter. Leave out the numbers of particles.")
     if belief and shows_start(model) and type(belief).first_update is Belief.first_update:

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import betaincinv
 
-from icvar_jax.experiments.estimate import Estimate
 from icvar_jax.models.model import Model, declared_costs
+from icvar_jax.playing.estimate import Estimate
 from icvar_jax.risk.cvar import host_tail_mean
 
 _LEVEL, _DRAWS, _MAX_GROUPS = 0.975, 2000, 512

@@ -7,7 +7,7 @@ import scipy.stats
 
 import icvar_jax as icvar
 from icvar_jax.experiments.frontier import frontier_table
-from icvar_jax.experiments.intervals import Limits, rate_of, tail_of
+from icvar_jax.playing.intervals import Limits, rate_of, tail_of
 from tests.support import KEY, Walk, run_command, slow_cvar, two_routes
 
 RUNS = 200
