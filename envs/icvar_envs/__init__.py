@@ -3,16 +3,20 @@
 from icvar_envs.gymnax_model import from_gymnax
 from icvar_envs.lasertag import LaserTag, LaserTagState
 from icvar_envs.lightdark import DiscreteLightDark, LightDark, LightDarkState
+from icvar_envs.lightdark_line import IntegerLightDark, LightDark1D, LineState
 from icvar_envs.rocksample import RockSample, RockSampleState
 from icvar_envs.rocksample_tables import TabularRockSample
 from icvar_envs.tiger import Tiger
 
 __all__ = [
     "DiscreteLightDark",
+    "IntegerLightDark",
     "LaserTag",
     "LaserTagState",
     "LightDark",
+    "LightDark1D",
     "LightDarkState",
+    "LineState",
     "RockSample",
     "RockSampleState",
     "TabularRockSample",
