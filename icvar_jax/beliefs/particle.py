@@ -111,9 +111,10 @@ class ParticleBelief(BuiltinBelief):
         count = self.num_particles if num_particles is None else num_particles
         check_size("num_particles", count)
         sums = arrays.cumulative(self.weights)
-        points = (jnp.arange(count) + jax.random.uniform(key)) / count * sums[-1]
-        # Rounding can push the last point to the total, past every particle that has weight.
-        index = jnp.searchsorted(sums, jnp.minimum(points, jnp.nextafter(sums[-1], 0)), "right")
+        # Each particle marks the first point past its share, which is quicker than a search.
+        past = jnp.ceil(sums / sums[-1] * count - jax.random.uniform(key)).astype(jnp.int32)
+        past = jnp.where(sums < sums[-1], past, count)  # Rounding must not pass the last of them.
+        index = jnp.zeros(count, jnp.int32).at[past].add(1, mode="drop").cumsum()
         equal = jnp.zeros(count) * sums[-1]  # A NaN weight stays visible.
         return with_fields(self, states=take(self.states, index), log_weights=equal)
 
@@ -223,19 +224,18 @@ class ParticleBatch(BuiltinBatch):
             recovered = weighted(pool, scores).resample(resample_key, count)
             return select(_peak(scores) == -jnp.inf, with_fields(prior, states=states), recovered)
 
-        def thin() -> ParticleBelief:
-            posterior = weighted(states, log_weights)
-            low = posterior.effective_sample_size < count / 2
+        def resampled() -> ParticleBelief:
             fresh = posterior.resample(resample_key)
-            if hasattr(model, "roughening"):
-                apart = partial(roughened, jax.random.fold_in(key, 3), model, fresh.states, states)
-                fresh = with_fields(fresh, states=only_if(low, apart, fresh.states))
-            return select(low, fresh, posterior)
+            if not hasattr(model, "roughening"):
+                return fresh
+            apart = roughened(jax.random.fold_in(key, 3), model, fresh.states, states)
+            return with_fields(fresh, states=apart)
 
         scores = jnp.where(arrays.over(1, arrays.holds_nan, states), jnp.nan, scores)
         log_weights = jnp.where(prior.log_weights == -jnp.inf, -jnp.inf, prior.log_weights + scores)
-        peak = _peak(log_weights)
-        return BeliefUpdate(only_if(peak == -jnp.inf, recover, thin()), ~jnp.isfinite(peak))
+        peak, posterior = _peak(log_weights), weighted(states, log_weights)
+        thinned = only_if(posterior.effective_sample_size < count / 2, resampled, posterior)
+        return BeliefUpdate(only_if(peak == -jnp.inf, recover, thinned), ~jnp.isfinite(peak))
 
     def _move(self, seed: Seed, model: Model, action: Action) -> tuple[State, Array]:
         """Step every particle: states `[P, *batch, ...]` and costs `[P, *batch]`."""

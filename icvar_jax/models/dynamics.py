@@ -114,6 +114,17 @@ def example_action(model: Model) -> Action:
     return jax.eval_shape(lambda: random_action(model, Seed(*jnp.zeros(2, jnp.uint32))))
 
 
+def example_observation(model: Model) -> Observation:
+    """The shapes and types of one observation."""
+
+    def one() -> Observation:
+        seed = Seed(*jnp.zeros(2, jnp.uint32))
+        state = take(initial_states(seed.key(), model, 1), 0)
+        return perceive(model, seed, state, random_action(model, seed)).observation
+
+    return jax.eval_shape(one)
+
+
 def _draw(model: Model, name: str, seed: Seed, siblings: Sharing = None) -> Draws:
     batch = jnp.broadcast_shapes(seed.shape, () if siblings is None else siblings.branch.shape)
     return staged(_checked)(model, name, Noise(seed, siblings), batch)

@@ -12,7 +12,7 @@ from icvar_jax.beliefs.base import Belief
 from icvar_jax.beliefs.batch import batch
 from icvar_jax.core.checks import is_traced
 from icvar_jax.core.guard import call, one_number
-from icvar_jax.core.types import Array, Numeric
+from icvar_jax.core.types import Array, Numeric, PRNGKey
 from icvar_jax.models.model import Model
 from icvar_jax.planners.policy import as_pytree
 from icvar_jax.risk.objectives import Averse, Iterated, Objective, objective_of
@@ -31,6 +31,8 @@ class Traits(NamedTuple):
     is_bound: bool = False  # rather than an estimate
     is_endless: bool = False  # whether it values all that is to come, even with no steps left
     objective: Objective | None = None  # that it was made for, if a planner may have another
+    # (belief, steps left, key): the Q-values that its policy takes, if they are dearer ones.
+    policy_values: Callable[[Belief, Array, PRNGKey | None], Array] | None = None
 
 
 @singledispatch
@@ -38,7 +40,9 @@ def traits(leaf_value: object) -> Traits:
     return Traits()
 
 
-def as_leaf_value(fn: LeafValue | None) -> LeafValue | None:
+@singledispatch
+def as_leaf_value(fn: LeafValue | None, horizon: int) -> LeafValue | None:
+    """In the form that a tree of that `horizon` holds."""
     return None if fn is None else as_pytree(fn, "leaf_value(belief, steps_left)")
 
 

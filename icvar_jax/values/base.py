@@ -6,12 +6,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from icvar_jax.backend.arrays import take
+from icvar_jax.backend.xla import tuned_jit
+from icvar_jax.beliefs.stacks import initial_belief
 from icvar_jax.core.checks import is_traced
 from icvar_jax.core.frozen import Frozen
-from icvar_jax.core.types import Numeric
+from icvar_jax.core.types import Array, Numeric, PRNGKey
 from icvar_jax.io.sameness import change_between
+from icvar_jax.models.dynamics import initial_states
 from icvar_jax.models.model import Model
+from icvar_jax.models.noise import Seed
+from icvar_jax.models.tabular.tables import has_exact_belief
 from icvar_jax.planners.base import check_policy
+from icvar_jax.planners.closed_loop import first_look
+from icvar_jax.planners.leaf import LeafValue
 
 
 class ModelValue(Frozen):
@@ -64,3 +72,20 @@ def effective_horizon(model: Model, horizon: int | None, fix: str) -> float:
 def steps_left_at(step: Numeric, horizon: int) -> Numeric:
     """For a policy: the time that remains, or the whole horizon if the episode runs on past it."""
     return jnp.where(step < horizon, horizon - step, horizon)
+
+
+def value_at_start(key: PRNGKey, model: Model, value: LeafValue, steps_left: int) -> float:
+    """Its mean over a few initial beliefs, each after any first observation."""
+    return float(_at_start(key, model, value, steps_left))
+
+
+@tuned_jit
+def _at_start(key: PRNGKey, model: Model, value: LeafValue, steps_left: Array) -> Array:
+    def one(seed: Seed) -> Array:
+        count = None if has_exact_belief(model) else 1024
+        belief = initial_belief(seed.named("belief").key(), model, count)
+        state = take(initial_states(seed.key(), model, 1), 0)
+        return value(first_look(seed, seed, model, state, belief).belief, steps_left)
+
+    # A table may lack a rare initial state.
+    return jnp.nanmean(jax.lax.map(one, Seed.from_key(key).spread(32).fork()))

@@ -4,10 +4,12 @@ import contextlib
 import json
 from collections.abc import Iterator, Mapping
 
+import jax
 import numpy as np
 
+from icvar_jax.backend.arrays import named_leaves
 from icvar_jax.core.promotion import standard_promotion
-from icvar_jax.core.types import FilePath, Json, Settings
+from icvar_jax.core.types import Array, FilePath, Json, PyTree, Settings
 from icvar_jax.io.describe import describe
 from icvar_jax.io.fingerprint import fingerprint
 from icvar_jax.io.npz import read_npz, write_npz
@@ -20,6 +22,7 @@ from icvar_jax.values.base import ModelValue, refuse_change
 KINDS = {
     "FittedValue": ("value", 4),
     "PointBasedValue": ("point_based_value", 2),
+    "Solution": ("solution", 1),
     "StateValue": ("state_value", 2),
 }
 _RISKS = {"JointCVaR": JointCVaR, "Entropic": Entropic}
@@ -69,6 +72,22 @@ def undamaged(path: FilePath) -> Iterator[None]:
             yield
     except (LookupError, TypeError, ValueError, AttributeError, OverflowError, RecursionError):
         raise ValueError(f"The value in {path} is damaged. Make it again.") from None
+
+
+def prefixed(prefix: str, arrays: Mapping[str, Array]) -> dict[str, Array]:
+    return {f"{prefix}.{name}": x for name, x in arrays.items()}
+
+
+def take_prefixed(prefix: str, arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Undo `prefixed`, and remove those arrays."""
+    names = [name for name in arrays if name.startswith(f"{prefix}.")]
+    return {name.removeprefix(f"{prefix}."): arrays.pop(name) for name in names}
+
+
+def take_like(prefix: str, example: PyTree, arrays: dict[str, np.ndarray]) -> PyTree:
+    """Undo `named_leaves` for a pytree like `example`, and remove those arrays."""
+    leaves = [jax.device_put(arrays.pop(name)) for name in named_leaves(prefix, example)]
+    return jax.tree.unflatten(jax.tree.structure(example), leaves)
 
 
 def require(condition: object) -> None:

@@ -1,87 +1,59 @@
-"""A small network from a belief to its Q-values, indifferent to the order of the particles."""
+"""A small network from a belief's features to its value, as a correction of the state value's."""
 
-import itertools
-from typing import Any
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from icvar_jax.backend.arrays import floats
-from icvar_jax.beliefs.base import Belief
-from icvar_jax.beliefs.categorical import state_probabilities
-from icvar_jax.beliefs.particle import ParticleBelief
-from icvar_jax.core.promotion import standard_promotion
-from icvar_jax.core.types import Array, PRNGKey
-from icvar_jax.models.dynamics import which_ended
-from icvar_jax.models.model import Model
-from icvar_jax.models.tabular.model import TabularPOMDP
+from icvar_jax.core.types import Array, Numeric
+from icvar_jax.models.allowed import least_forbidden, restricted
+from icvar_jax.values.belief.features import Features
 
-_MAX_CATEGORIES = 2048
-Network = dict[str, Array]
+Network: TypeAlias = dict[str, Array]
+_LAYERS = ("first", "second", "out")
 
 
 def new_network(
-    key: PRNGKey, model: Model, beliefs: Any, hints: Array | None, shape: tuple[int, int, int]
+    rng: np.random.Generator, features: Features, horizon: int | None, width: int
 ) -> Network:
-    """Named arrays. Those whose names start with "fixed" are not trained.
-
-    `shape` is (width, horizon, actions), and `hints` `[N, P, A]` are more fields of the particles.
-    """
-    width, horizon, num_actions = shape
-    keys, network = (jax.random.fold_in(key, i) for i in itertools.count()), {}
-
-    def dense(name: str, inputs: int, outputs: int, scale: float) -> None:
-        network[f"{name}.weights"] = scale * jax.random.normal(next(keys), (inputs, outputs))
-        network[f"{name}.bias"] = 0.5 * scale * jax.random.normal(next(keys), (outputs,))
-
-    if isinstance(model, TabularPOMDP):
-        dense("probs", len(model.initial), width, 2.0)
-    else:
-        for k, leaf in enumerate(jax.tree.leaves((beliefs.states, hints))):
-            values = np.asarray(leaf, float).reshape(beliefs.log_weights.size, -1)
-            spread = values.std(0) + 1e-3 + (values.std(0) == 0)
-            network[f"fixed.field{k}"] = floats([values.mean(0), 1 / spread])
-            dense(f"field{k}", values.shape[1], width, 0.7 * values.shape[1] ** -0.5)
-            # A whole number such as a cell's is a name more than a size, so it gets a table too.
-            if leaf.dtype.kind in "iu" and leaf.ndim == 2 and np.ptp(values) < _MAX_CATEGORIES:
-                network[f"fixed.first{k}"] = floats(values.min())
-                size = int(np.ptp(values)) + 1, width
-                network[f"table{k}"] = 0.3 * jax.random.normal(next(keys), size)
-        dense("particle", width, width, (2 / width) ** 0.5)
-    dense("hidden", width, width, (2 / width) ** 0.5)
-    dense("out", width, horizon, 0.0)
-    dense("actions", width, horizon * num_actions, 0.0)
-    return network | {"fixed.scale": jnp.ones(()), "fixed.spread": jnp.ones(())}
+    """One that leaves the state value as it is. `features` are those of one belief."""
+    sizes, network = (len(_inputs(features, 1, horizon)[1]), width, width, 2), {}
+    for name, inputs, outputs in zip(_LAYERS, sizes, sizes[1:], strict=False):
+        size = 0 if name == "out" else inputs**-0.5
+        network[f"{name}.weights"] = floats(size * rng.normal(size=(inputs, outputs)))
+        network[f"{name}.bias"] = jnp.zeros(outputs)
+    return network
 
 
-@standard_promotion()
-def network_values(network: Network, model: Model, belief: Belief, hints: Array | None) -> Array:
-    """Q-values `[horizon, A]` with 1, 2, ... steps left. Files before version 3 have A = 1."""
+def network_value(
+    network: Network, features: Features, steps_left: Numeric, horizon: int | None
+) -> Array:
+    """The value `[...]`, in units of the scale. With no `horizon`, `steps_left` does not count."""
+    least, x = _inputs(features, steps_left, horizon)
+    for name in _LAYERS:
+        x = x @ network[f"{name}.weights"] + network[f"{name}.bias"]
+        x = x if name == "out" else jax.nn.silu(x)
+    # By the factor it can drop a state value that is far too hopeful, and need not cancel it.
+    value = least * 2 * jax.nn.sigmoid(2 * x[..., 0]) + 0.3 * x[..., 1]
+    return value if horizon is None else jnp.where(steps_left > 0, value, 0)
 
-    def dense(name: str, x: Array) -> Array:
-        return x @ network[f"{name}.weights"] + network[f"{name}.bias"]
 
-    if isinstance(model, TabularPOMDP):
-        pooled, live = jax.nn.relu(dense("probs", state_probabilities(model, belief))), 1.0
-    elif isinstance(belief, ParticleBelief):
-        features: Any = 0
-        for k, leaf in enumerate(jax.tree.leaves((belief.states, hints))):
-            mean, precision = network[f"fixed.field{k}"]
-            features += dense(f"field{k}", (floats(leaf).reshape(len(leaf), -1) - mean) * precision)
-            if f"table{k}" in network:
-                rows = (leaf - network[f"fixed.first{k}"]).astype(int)
-                features += jnp.take(network[f"table{k}"], rows, 0, mode="clip")
-        # States that have ended cost nothing more, which the network need not learn.
-        weights = belief.weights * ~which_ended(model, belief.states)
-        live = weights.sum()  # type: ignore[assignment]
-        pooled = weights @ jax.nn.relu(dense("particle", jax.nn.relu(features))) / (live + 1e-12)
-    else:
-        raise TypeError(f"A fitted value takes particle beliefs, got {type(belief).__name__}.")
-    hidden = jax.nn.relu(dense("hidden", pooled))
-    # The first outputs are what each further step adds, which keeps them all of one size.
-    added = dense("out", hidden) * network["fixed.scale"]
-    values = (added @ np.triu(np.ones((len(added), len(added)), np.float32)))[:, None]
-    if "actions.bias" in network:
-        values += dense("actions", hidden).reshape(len(added), -1) * network["fixed.spread"]
-    return values * live
+def _inputs(features: Features, steps_left: Numeric, horizon: int | None) -> tuple[Array, Array]:
+    """The state value `[...]` of the belief, and the network's inputs `[..., n]`."""
+    q_values, forbidden, known, _, fields, squares, others = features
+    allowed = None
+    if forbidden.shape[-1]:
+        allowed = jnp.moveaxis(least_forbidden(jnp.moveaxis(forbidden, -1, 0)), 0, -1)
+    least = restricted(q_values, allowed).min(-1, keepdims=True)
+    behind = restricted(q_values - least, allowed, 1)
+    variance = jnp.maximum(squares - fields**2, 0) + 1e-4
+    # The last is what knowing the state would gain.
+    values = jnp.concatenate([behind, least, least - known], -1)
+    inputs = [values / jnp.sqrt(1 + jnp.abs(values)), fields, jnp.sqrt(variance)]
+    inputs += [jnp.log(variance) / 4 + 1, others]
+    if horizon is not None:
+        left = jnp.broadcast_to(steps_left, least.shape[:-1])[..., None]
+        inputs += [2 * left / horizon, 2 / (left + 1), jnp.exp(-left / 2)]
+    return least[..., 0], jnp.concatenate(inputs, -1)

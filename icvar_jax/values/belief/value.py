@@ -7,16 +7,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from icvar_jax.backend.arrays import named_leaves, num_bytes
 from icvar_jax.beliefs.base import Belief
 from icvar_jax.beliefs.particle import ParticleBelief
-from icvar_jax.beliefs.support import allowed_actions
+from icvar_jax.beliefs.support import support
 from icvar_jax.core.checks import is_traced
 from icvar_jax.core.frozen import overrides
 from icvar_jax.core.promotion import standard_promotion
-from icvar_jax.core.types import Action, Array, FilePath, Numeric, PRNGKey
+from icvar_jax.core.types import Action, Array, FilePath, Numeric, Observation, PRNGKey, Settings
 from icvar_jax.io.sameness import change_between
-from icvar_jax.models.allowed import restricted
+from icvar_jax.models.dynamics import example_action, example_observation
 from icvar_jax.models.model import Model, finite_actions
+from icvar_jax.models.noise import Seed
 from icvar_jax.planners.decision import best_action
 from icvar_jax.planners.leaf import Traits, traits
 from icvar_jax.planners.policy import Policy
@@ -24,11 +26,15 @@ from icvar_jax.risk.measures import Risk
 from icvar_jax.risk.objectives import Averse, check_objective, objective_of
 from icvar_jax.values import files
 from icvar_jax.values.base import ModelValue, check_problem, refuse_change, steps_left_at
-from icvar_jax.values.belief.network import Network, network_values
+from icvar_jax.values.belief.backup import Frame, back_up
+from icvar_jax.values.belief.features import Basis
+from icvar_jax.values.belief.network import Network
+from icvar_jax.values.belief.old_network import old_corrections, old_q_values
 from icvar_jax.values.state import value as state
-from icvar_jax.values.state.value import StateValue
+from icvar_jax.values.state.value import POLICY_SPARE, StateValue
 
 _SETTINGS = ("horizon", "alpha", "cost_alpha", "held_out_error")
+_POLICY_BRANCHES = 32
 
 
 class FittedValue(ModelValue):
@@ -36,21 +42,27 @@ class FittedValue(ModelValue):
 
     Attributes:
         model, horizon, alpha, cost_alpha, risk: what it was fitted for. A planner refuses others.
-        start: the state value that it corrects, if any.
+        start: the state value that it corrects, if any. If that or the horizon is endless, so is
+            this value, and `steps_left` does not change it.
         held_out_error: the root mean square gap to a fresh backup, on beliefs not trained on.
             It measures one step: errors can add up along the horizon.
     """
 
-    horizon: int
+    horizon: int | None
     alpha: float | None
     cost_alpha: float
     held_out_error: float
     _network: Network
     risk: Risk | None = None
     start: StateValue | None = None
+    # The rest of its `Frame`. A value from an old file has none.
+    _parts: tuple[Action, Basis, Observation] | None = None
 
-    def __call__(self, belief: Belief, steps_left: Numeric) -> Array:
-        return action_values(self, belief, steps_left).min()
+    def __call__(self, belief: Belief, steps_left: Numeric | None = None) -> Array:
+        left = (self.horizon or 1) if steps_left is None else steps_left
+        if self._parts is None:
+            return action_values(self, belief, left).min()
+        return _value(self, belief, left)
 
     def __repr__(self) -> str:
         names = _SETTINGS if self.risk is None else ("horizon", "risk", "held_out_error")
@@ -59,63 +71,106 @@ class FittedValue(ModelValue):
 
     @property
     def policy(self) -> Policy:
-        """`policy(key, belief, step)`: the action of least fitted Q-value, with no tree."""
-        if "actions.bias" not in self._network:
+        """`policy(key, belief, step)`: the action that looks best one step ahead."""
+        if not _has_q_values(self):
             raise ValueError("This value was saved without Q-values. Fit it again for a policy.")
         return jax.tree_util.Partial(_greedy, self)
 
     def save(self, path: FilePath) -> None:
         """Write an `.npz` file of plain arrays."""
-        header, arrays = files.header_of(self, *_SETTINGS, "risk"), dict(self._network)
-        if self.start is not None:
-            header["start"], theirs = state.stored(self.start)
-            arrays |= {f"start.{name}": x for name, x in theirs.items()}
-        files.write_value(path, "FittedValue", header, arrays)
+        files.write_value(path, "FittedValue", *stored(self))
 
     @classmethod
     def load(cls, path: FilePath, model: Model) -> Self:
         """Read a saved value, and refuse it if it was fitted for another model or discount."""
-        header, arrays = files.read_value(path, "FittedValue", model)
-        theirs = {k[6:]: arrays.pop(k) for k in list(arrays) if k.startswith("start.")}
-        start = state.restored(path, model, header["start"], theirs) if "start" in header else None
-        with files.undamaged(path):
-            horizon, alpha, cost_alpha, error = (header[name] for name in _SETTINGS)
-            check_objective(alpha, risk := files.stored_risk(header), cost_alpha)
-            network = jax.device_put(arrays)
-            value = cls(model, int(horizon), alpha, cost_alpha, error, network, risk, start)
-            belief = jax.eval_shape(lambda: ParticleBelief.initial(jax.random.key(0), model, 2))
-            files.require(jax.eval_shape(_corrections, value, belief).shape[0] == horizon)
-        return value
+        return cls(**vars(restored(path, model, *files.read_value(path, "FittedValue", model))))
 
 
-def hints_of(start: StateValue | None, belief: Belief) -> Array | None:
-    """`[P, A]`: the best action's lead in each state. Where states disagree, information pays."""
-    if start is None or not isinstance(belief, ParticleBelief):
-        return None
-    q_values = state.state_q_values(start, belief.states)
-    return q_values - q_values.min(1, keepdims=True)
+def stored(value: FittedValue) -> tuple[Settings, dict[str, Array]]:
+    header, arrays = files.header_of(value, *_SETTINGS, "risk"), dict(value._network)
+    if value.start is not None:
+        header["start"], theirs = state.stored(value.start)
+        arrays |= files.prefixed("start", theirs)
+    if value._parts is not None:
+        for name, part in zip(("candidates", "basis", "observations"), value._parts, strict=True):
+            arrays |= named_leaves(name, part)
+    return header, arrays
 
 
-def start_values(start: StateValue | None, belief: Belief, steps_left: Numeric) -> Array:
-    """The Q-values `[A]` that the network corrects."""
-    return jnp.zeros(1) if start is None else state.action_risks(start, belief, steps_left)
+def restored(
+    path: FilePath, model: Model, header: Settings, arrays: dict[str, np.ndarray]
+) -> FittedValue:
+    theirs, parts = files.take_prefixed("start", arrays), None
+    start = state.restored(path, model, header["start"], theirs) if "start" in header else None
+    with files.undamaged(path):
+        horizon, alpha, cost_alpha, error = (header[name] for name in _SETTINGS)
+        check_objective(alpha, risk := files.stored_risk(header), cost_alpha)
+        if "basis.scale" in arrays:
+            listed = any(name.startswith("observations") for name in arrays)
+            observation = example_observation(model) if listed else None
+            parts = (
+                files.take_like("candidates", example_action(model), arrays),
+                files.take_like("basis", Basis(*[0] * len(Basis._fields)), arrays),
+                files.take_like("observations", observation, arrays),
+            )
+        settings = horizon and int(horizon), alpha, cost_alpha, error
+        value = FittedValue(model, *settings, jax.device_put(arrays), risk, start, parts)
+        belief = jax.eval_shape(lambda: ParticleBelief.initial(jax.random.key(0), model, 2))
+        if parts is None:
+            found = jax.eval_shape(old_corrections, value._network, model, start, belief)
+            files.require(found.shape[0] == horizon)
+        else:
+            jax.eval_shape(action_values, value, belief, 1)
+    return value
+
+
+def frame_of(value: FittedValue) -> Frame:
+    assert value._parts is not None
+    return Frame(value.model, value.start, clock_of(value), *value._parts)
+
+
+def clock_of(value: FittedValue) -> int | None:
+    """Its horizon, if the steps left count."""
+    return None if _is_endless(value) else value.horizon
 
 
 @standard_promotion()
-def action_values(value: FittedValue, belief: Belief, steps_left: Numeric) -> Array:
+def action_values(
+    value: FittedValue, belief: Belief, steps_left: Numeric, key: PRNGKey | None = None
+) -> Array:
     """`[A]`: infinite for an action that the belief does not allow, and NaN beyond the horizon."""
-    table = jnp.pad(_corrections(value, belief), ((1, 0), (0, 0)))
-    q_values = start_values(value.start, belief, steps_left) + table.at[steps_left].get(mode="fill")
-    return restricted(q_values, allowed_actions(value.model, belief))
+    if value._parts is None:
+        return old_q_values(value._network, value.model, value.start, belief, steps_left)
+    frame, seed = frame_of(value), Seed.from_key(jax.random.key(0) if key is None else key)
+    ahead = objective_of(value), seed, belief, steps_left, _POLICY_BRANCHES
+    flaw = 0 * _value(value, belief, steps_left, POLICY_SPARE)
+    return back_up(frame, value._network, *ahead) + flaw
 
 
-def _corrections(value: FittedValue, belief: Belief) -> Array:
-    return network_values(value._network, value.model, belief, hints_of(value.start, belief))
+@standard_promotion()
+def _value(value: FittedValue, belief: Belief, steps_left: Numeric, spare: float = 0) -> Array:
+    frame = frame_of(value)
+    means, live = frame.pooled(belief, steps_left)
+    found = live * frame.value(value._network, means, steps_left, spare)
+    return found if frame.horizon is None else jnp.where(steps_left > frame.horizon, jnp.nan, found)
 
 
 def _greedy(value: FittedValue, key: PRNGKey, belief: Belief, step: Numeric) -> Action:
-    left = value.horizon if traits(value).is_endless else steps_left_at(step, value.horizon)
-    return best_action(finite_actions(value.model), action_values(value, belief, left))
+    left = value.horizon or 1
+    left = left if _is_endless(value) else steps_left_at(step, left)
+    return best_action(_actions(value), action_values(value, belief, left, key))
+
+
+def _actions(value: FittedValue) -> Action:
+    return finite_actions(value.model) if value._parts is None else value._parts[0]
+
+
+def _has_q_values(value: FittedValue) -> bool:
+    return value._parts is not None or "actions.bias" in value._network
+
+
+def _is_endless(value: FittedValue) -> bool:
+    return value.horizon is None or traits(value.start).is_endless
 
 
 @traits.register
@@ -131,14 +186,18 @@ def _traits(value: FittedValue) -> Traits:
                 refuse_change(change_between({name: _rounded(ours)}, {name: _rounded(theirs)}))
 
     def working_bytes(belief: Belief) -> int:
-        rows = belief.num_particles if isinstance(belief, ParticleBelief) else 1
-        inputs = len(value._network.get("probs.weights", ()))
-        own = 8 * rows * len(value._network["hidden.bias"]) + 4 * inputs
+        rows = len(jax.eval_shape(partial(support, value.model), belief)[1])
+        widest = max(max(x.shape, default=1) for x in value._network.values())
+        own = 8 * rows * widest + 2 * num_bytes(belief)
         return own + (0 if value.start is None else traits(value.start).working_bytes(belief))
 
-    known = "actions.bias" in value._network and not overrides(value, "__call__")
+    known = _has_q_values(value) and not overrides(value, "__call__")
     q_values = partial(action_values, value) if known else None
-    return Traits(check, working_bytes, q_values, is_endless=traits(value.start).is_endless)
+    own = Traits(check, working_bytes, q_values, is_endless=_is_endless(value))
+    if value._parts is None or not known:
+        return own
+    # A backup is too dear to order the actions at every node of a tree.
+    return own._replace(action_values=traits(value.start).action_values, policy_values=q_values)
 
 
 def _rounded(level: object) -> object:

@@ -12,7 +12,7 @@ from icvar_jax.beliefs.categorical import state_probabilities
 from icvar_jax.beliefs.support import allowed_actions
 from icvar_jax.core.frozen import overrides
 from icvar_jax.core.promotion import standard_promotion
-from icvar_jax.core.types import Array, FilePath, Numeric, PRNGKey
+from icvar_jax.core.types import Array, FilePath, Numeric, PRNGKey, Settings
 from icvar_jax.models.allowed import forbidden_table, restricted, restricts
 from icvar_jax.models.model import Model
 from icvar_jax.planners.leaf import NEUTRAL, Traits, traits
@@ -53,22 +53,31 @@ class PointBasedValue(ModelValue):
 
     def save(self, path: FilePath) -> None:
         """Write an `.npz` file of plain arrays."""
-        arrays = {"vectors": self._vectors, "actions": self._actions, "num_best": self._num_best}
-        arrays |= {} if self._barred is None else {"barred": self._barred}
-        files.write_value(path, "PointBasedValue", files.header_of(self), arrays)
+        files.write_value(path, "PointBasedValue", *stored(self))
 
     @classmethod
     def load(cls, path: FilePath, model: Model) -> Self:
         """Read a saved value, and refuse it if it was made for another model or discount."""
-        _, arrays = files.read_value(path, "PointBasedValue", model)
-        with files.undamaged(path):
-            vectors, actions, count = arrays["vectors"], arrays["actions"], int(arrays["num_best"])
-            files.require(actions.ndim == 1 and np.isin(actions, model.actions).all())
-            files.require(vectors.shape == (len(actions), len(model.initial)))
-            files.require(0 < count <= len(actions))
-            barred = floats(arrays["barred"]) if restricts(model) else None
-            files.require(barred is None or barred.shape == vectors.shape)
-        return cls(model, floats(vectors), jnp.asarray(actions, jnp.int32), count, barred)
+        return cls(**vars(restored(path, model, *files.read_value(path, "PointBasedValue", model))))
+
+
+def stored(value: PointBasedValue) -> tuple[Settings, dict[str, Array]]:
+    arrays = {"vectors": value._vectors, "actions": value._actions}
+    arrays |= {} if value._barred is None else {"barred": value._barred}
+    return files.header_of(value), arrays | {"num_best": jnp.array(value._num_best)}
+
+
+def restored(
+    path: FilePath, model: Model, header: Settings, arrays: dict[str, np.ndarray]
+) -> PointBasedValue:
+    with files.undamaged(path):
+        vectors, actions, count = arrays["vectors"], arrays["actions"], int(arrays["num_best"])
+        files.require(actions.ndim == 1 and np.isin(actions, model.actions).all())
+        files.require(vectors.shape == (len(actions), len(model.initial)))
+        files.require(0 < count <= len(actions))
+        barred = floats(arrays["barred"]) if restricts(model) else None
+        files.require(barred is None or barred.shape == vectors.shape)
+    return PointBasedValue(model, floats(vectors), jnp.asarray(actions, jnp.int32), count, barred)
 
 
 @standard_promotion()

@@ -19,7 +19,7 @@ from icvar_jax.planners.base import check_finite, check_key_and_model
 from icvar_jax.risk.measures import Risk
 from icvar_jax.risk.objectives import check_objective
 from icvar_jax.values.base import effective_horizon
-from icvar_jax.values.limits import limits_of, warn_of_rare_losses
+from icvar_jax.values.limits import Limits, limits_of, warn_of_rare_losses
 from icvar_jax.values.state.hidden import hides_costs
 from icvar_jax.values.state.learning import learn
 from icvar_jax.values.state.network import Network, new_network
@@ -67,9 +67,24 @@ def fit_state_value(
     check_sizes(locals(), "num_updates width", optional="horizon")
     check_range("horizon", horizon or 1, 1, 1000)
     check_range("width", width, 1, 1024)
+    return fitted(key, model, risk, horizon, num_updates, width, progress)
+
+
+def fitted(
+    key: PRNGKey,
+    model: Model,
+    risk: Risk | None,
+    horizon: int | None,
+    num_updates: int,
+    width: int,
+    progress: bool,
+    like: StateValue | None = None,
+) -> StateValue:
+    """A network starts from that of `like`, a value of the same model and horizon, if given."""
     reach = effective_horizon(model, horizon, "Give a horizon, such as horizon=50.")
     action_key, survey_key, network_key, fit_key, test_key = jax.random.split(key, 5)
-    task = Task(model, candidate_actions(action_key, model), objective_for(risk), horizon)
+    actions = candidate_actions(action_key, model) if like is None else like._actions
+    task = Task(model, actions, objective_for(risk), horizon)
 
     starts = initial_states(survey_key, model, _ORIGINS)
     origins = Origins(starts, starts, floats(np.clip(reach, 2, 100)))
@@ -88,34 +103,32 @@ def fit_state_value(
         )
         if task.objective.conditions_cost:
             task = task.replace(hides_costs=hides_costs(test_key, task, spread.surveyed))
-        sizes = num_updates, width, reach
-        arrays = _trained(network_key, fit_key, task, survey, spread, *sizes, progress)
+        scale = survey.cost_size * np.sqrt(reach)
+        make = partial(new_network, network_key, task, survey, spread.surveyed, scale=scale)
+        first = make(width=width) if like is None or "rows" in like._arrays else like._arrays
+        networks = first, make(width=_PREMIUM_WIDTH)
+        limits = limits_of(fit_key, task, survey.cost_range, reach)
+        arrays = _trained(fit_key, task, spread, networks, limits, num_updates, progress)
         origins = spread._replace(surveyed=starts)
     check_finite(error := _held_out_error(test_key, task, origins, arrays))
     return StateValue(model, horizon, risk, error, task.actions, arrays)
 
 
 def _trained(
-    network_key: PRNGKey,
     key: PRNGKey,
     task: Task,
-    survey: Survey,
     origins: Origins,
+    networks: tuple[Network, Network],
+    limits: Limits,
     num_updates: int,
-    width: int,
-    reach: float,
     progress: bool,
 ) -> Network:
     """A network whose value at the start is within the limits. If not, it tries more slowly."""
-    limits = limits_of(key, task, survey.cost_range, reach)
-    scale = survey.cost_size * np.sqrt(reach)
     for pace in _PACES:
-        make = partial(new_network, network_key, task, survey, origins.surveyed, scale=scale)
-        networks = make(width=width), make(width=_PREMIUM_WIDTH)
         network = learn(key, task, origins, networks, num_updates, pace, progress)
         if not (fault := limits.fault(float(_at_start(task, network, origins.starts)))):
             return network
-        network_key, key = jax.random.split(key)
+        key = jax.random.fold_in(key, 1)
     raise ValueError(
         f"The fit diverged, also at a lower learning rate: {fault}. Use a milder risk, a horizon, "
         "or a lower discount, or raise num_updates and width."

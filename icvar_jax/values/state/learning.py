@@ -45,7 +45,7 @@ def learn(
     """Train the first of `networks`, at `pace` times the usual rate. The other is its premium."""
     training = _begin(key, origins, *networks)
     rounds = -(-num_updates // _ROUND)
-    with progress_bar(rounds * _ROUND, "update", progress) as bar:
+    with progress_bar(rounds * _ROUND, "update", progress, name="state value") as bar:
         for i in range(rounds):
             training, error = _round(key, task, origins, training, i, rounds, pace)
             check_finite(error)

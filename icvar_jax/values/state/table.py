@@ -39,7 +39,7 @@ def solve_table(task: Task, tabulated: Tabulated, reach: float, progress: bool) 
     steps, allowed = jax.device_put(tabulated.steps), _allowed(task.model, tabulated.states)
     q_values = [jnp.zeros((count, num_actions))]
     iterations = task.horizon or int(_MAX_REACHES * reach)
-    with progress_bar(iterations, "iteration", progress) as bar:
+    with progress_bar(iterations, "iteration", progress, name="state value") as bar:
         for _ in range(iterations):
             q, settled = _iterate(task, steps, allowed, q_values[-1])
             q_values = [*q_values, q] if task.horizon else [q]

@@ -121,12 +121,12 @@ def listed(drawn: State) -> State:
     return jax.tree.map(lambda x: jax.lax.collapse(x, 0, 3), drawn)
 
 
-def columns(tree: object, xp: HostOrDevice = jnp) -> HostOrDevice:
-    """Leaves `[n, ...]` side by side, as `[n, F]` numbers."""
+def columns(tree: object, xp: HostOrDevice = jnp, axis: int = 1) -> HostOrDevice:
+    """Leaves `[n, ...]` side by side, as `[n, F]` numbers, or with an `axis` of 0 as `[F, n]`."""
     leaves = jax.tree.leaves(tree)
     kind = float if any(jnp.issubdtype(x.dtype, jnp.floating) for x in leaves) else int
     flat = [xp.asarray(x, kind).reshape(len(x), math.prod(x.shape[1:])) for x in leaves]
-    return xp.concatenate(flat, 1)
+    return xp.concatenate(flat if axis else [x.T for x in flat], axis)
 
 
 def whole_columns(tree: object) -> np.ndarray:

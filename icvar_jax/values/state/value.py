@@ -30,7 +30,7 @@ from icvar_jax.values.state.task import QFunction, Task
 
 _SETTINGS = ("horizon", "risk", "held_out_error")
 # A filter draws so many states that it meets some that a table lacks. A policy acts on the rest.
-_POLICY_SPARE = 0.1
+POLICY_SPARE = 0.1
 
 
 class StateValue(ModelValue):
@@ -86,8 +86,7 @@ def restored(
     example, listed = example_action(model), finite_actions(model)
     state = jax.eval_shape(lambda: initial_states(jax.random.key(0), model, 1))
     with files.undamaged(path):
-        leaves = [arrays.pop(name) for name in named_leaves("actions", example)]
-        actions = jax.tree.unflatten(jax.tree.structure(example), leaves)
+        actions = files.take_like("actions", example, arrays)
         parts = jax.device_put((actions, arrays))
         shape = jax.eval_shape(q_function(parts[1]), state, jnp.ones(1, int)).shape
         files.require(shape == (1, length(actions)))
@@ -154,7 +153,7 @@ def state_q_values(value: StateValue, states: State, steps_left: Numeric | None 
 
 def _greedy(value: StateValue, key: PRNGKey, belief: Belief, step: Numeric) -> Action:
     left = None if value.horizon is None else steps_left_at(step, value.horizon)
-    return best_action(value._actions, action_values(value, belief, left, _POLICY_SPARE))
+    return best_action(value._actions, action_values(value, belief, left, POLICY_SPARE))
 
 
 @traits.register
