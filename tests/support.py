@@ -75,6 +75,14 @@ def two_routes():
     return icvar.TabularPOMDP(moves, seen, costs, 1.0, [1, 0, 0, 0], action_names=("safe", "risky"))
 
 
+def hidden_coin():
+    """Guess a coin, to win or lose 10. Waiting is free, and a look costs 0.5."""
+    moves = np.array([np.eye(3)[[2, 2, 2]]] * 2 + [np.eye(3)] * 2)
+    seen = [np.eye(3)[[2, 2, 2]]] * 3 + [np.eye(3)]
+    costs = [[-10, 10, 0], [10, -10, 0], [0, 0, 0], [0.5, 0.5, 0]]
+    return icvar.TabularPOMDP(moves, seen, costs, 0.9, [0.5, 0.5, 0])
+
+
 class Walk(icvar.Model):
     """A noisy walk with dict states and ordinary keys, which ends past `edge`."""
 
@@ -185,3 +193,49 @@ class Crack(icvar.Model):
 
 def certain(state):
     return icvar.ParticleBelief.from_states(jax.tree.map(lambda x: np.array([x]), state))
+
+
+class Simulated(icvar.Model):
+    """A tabular model behind a simulator's interface, so that nothing can read its tables."""
+
+    moves: jax.Array
+    sights: jax.Array
+    costs: jax.Array
+    start: jax.Array
+    discount: float
+
+    @classmethod
+    def of(cls, table):
+        count = len(table.initial)
+        costs = np.broadcast_to(table.costs, (len(table.actions), count, count))
+        parts = table.transitions, table.observations, costs, table.initial
+        return cls(*(jnp.asarray(x, float) for x in parts), table.discount)
+
+    @property
+    def actions(self):
+        return np.arange(len(self.moves))
+
+    def initial_state(self, key):
+        return drawn(key, self.start)
+
+    def step(self, key, state, action):
+        moved = drawn(key, self.moves[action, state])
+        return moved, self.costs[action, state, moved]
+
+    def observe(self, key, state, action):
+        return drawn(key, self.sights[action, state])
+
+    def observation_log_prob(self, observation, state, action):
+        return jnp.log(self.sights[action, state, observation])
+
+
+def drawn(key, chances):
+    return (jnp.cumsum(chances)[:-1] <= jax.random.uniform(key)).sum()
+
+
+def particles_for(probs, count=256):
+    """Equally weighted particles in those proportions."""
+    points = (jnp.arange(count) + 0.5) / count
+    return icvar.ParticleBelief.from_states(
+        jnp.searchsorted(jnp.cumsum(jnp.asarray(probs)), points)
+    )

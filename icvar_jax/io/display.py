@@ -1,8 +1,10 @@
 """Tables for the terminal and for Jupyter. Whatever a cell holds stays text."""
 
 import html
+import io
 import itertools
 from collections.abc import Iterable, Sequence
+from typing import TextIO
 
 _Cells = Sequence[object]
 _MAX_ROWS = 30
@@ -25,13 +27,21 @@ class Table:
             return "<tr>" + "".join(f"<{tag}>{html.escape(c)}</{tag}>" for c in cells) + "</tr>"
 
         body = "".join(line("td", row) for row in self.rows)
+        note = html.escape(self.note).replace("\n", "<br>")
         # The classes keep Jupyter from reading a name such as $a$ as mathematics.
         return (
             f'<table class="tex2jax_ignore mathjax_ignore"><thead>{line("th", self.headers)}'
-            f"</thead><tbody>{body}</tbody></table><p>{html.escape(self.note)}</p>"
+            f"</thead><tbody>{body}</tbody></table><p>{note}</p>"
         )
 
     def print(self) -> None:
+        self._write(None)
+
+    def text(self) -> str:
+        self._write(file := io.StringIO())
+        return "\n".join(line.rstrip() for line in file.getvalue().splitlines())
+
+    def _write(self, file: TextIO | None) -> None:
         import rich.box
         import rich.console
         import rich.table
@@ -43,7 +53,10 @@ class Table:
             table.add_column(Text(header), justify="right" if numeric else "left", overflow="fold")
         for row in self.rows:
             table.add_row(*map(Text, row))
-        console = rich.console.Console(highlight=False)
+        plain = None if file is None else False
+        console = rich.console.Console(
+            file=file, highlight=False, force_jupyter=plain, force_terminal=plain
+        )
         if not console.is_terminal:
             console.width = 200
         console.print(table)

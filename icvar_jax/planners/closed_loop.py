@@ -49,6 +49,14 @@ def view(key: PRNGKey, belief: Any, num_particles: int | None) -> Belief:
     return belief.resample(key, num_particles)
 
 
+def choose(
+    policy: Policy, mind: Seed, model: Model, belief: Belief, step: Array, count: int | None
+) -> tuple[Belief, Action, Array]:
+    """The `count` particles of the filter's `belief` that the policy gets, and what `act` gives."""
+    given = view(mind.named("view").key(), belief, count)
+    return given, *act(policy, mind, model, given, step)
+
+
 def first_look(
     world: Seed, agent: Seed, model: Model, state: State, belief: Belief
 ) -> BeliefUpdate:
@@ -69,8 +77,7 @@ def play(key: PRNGKey, shared: _Game, _: Array) -> tuple[Any, ...]:
     @jax.jit(inline=True)
     def live(state: State, belief: Belief, step: Array) -> tuple[Any, Any]:
         mind, chance = agent.at(step).fork(), world.at(step).fork()
-        given = view(mind.named("view").key(), belief, protocol.num_particles)
-        action, flaw = act(policy, mind, model, given, step)
+        given, action, flaw = choose(policy, mind, model, belief, step, protocol.num_particles)
         moved, cost = advance(model, chance, state, action)
         observation, ended = perceive(model, chance.named("percept"), moved, action)
         update_key = mind.named("update").key()

@@ -1,6 +1,7 @@
 """Policies: `policy(key, belief, step) -> action`, or a planner."""
 
 from collections.abc import Callable
+from functools import singledispatch
 from typing import Any, TypeAlias
 
 import chex
@@ -27,8 +28,21 @@ def as_pytree(fn: Any, signature: str) -> Any:
     return jax.tree_util.Partial(fn) if jax.tree_util.all_leaves([fn]) else fn
 
 
+@singledispatch
 def as_policy(policy: Policy) -> Policy:
     return as_pytree(policy, "policy(key, belief, step) or a planner")
+
+
+@singledispatch
+def own_particles(policy: object) -> tuple[int | None, int | None]:
+    """How many particles a policy was made to get, and from a filter of how many."""
+    return None, None
+
+
+@singledispatch
+def at_step(planner: Planner, step: Numeric, seed: Seed) -> Planner:
+    """The planner for that step of an episode. Few know the time."""
+    return planner
 
 
 def act(
@@ -36,6 +50,7 @@ def act(
 ) -> tuple[Action, Array]:
     """The policy's action, and 0 or NaN to add to its cost, so that a failure stays visible."""
     if isinstance(policy, Planner):
+        policy = at_step(policy, step, seed)
         if overrides(policy, "plan"):
             decision = policy.plan(seed.key(), model, belief)
         else:

@@ -45,7 +45,7 @@ class TreeSettings(Frozen):
         super().__post_init__()
         check_sizes(vars(self), "horizon num_branches max_beliefs", optional="memory_budget depth")
         check_choice("sampling", self.sampling, SAMPLING)
-        self._set(leaf_value=as_leaf_value(self.leaf_value))
+        self._set(leaf_value=as_leaf_value(self.leaf_value, self.horizon))
         beyond = self.horizon - depth_of(self)
         if beyond < 0 or (beyond > 0 and self.leaf_value is None):
             raise ValueError("depth must be at most the horizon, and below it needs a leaf_value.")

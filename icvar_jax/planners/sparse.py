@@ -12,6 +12,7 @@ from icvar_jax.models.allowed import restricted
 from icvar_jax.models.collapse import MAX_SURVEYED
 from icvar_jax.models.model import Model, finite_actions
 from icvar_jax.models.noise import Seed
+from icvar_jax.planners.advice import advised
 from icvar_jax.planners.base import Planner, compiled_plan, launch, solve, working_bytes
 from icvar_jax.planners.decision import Decision, decide
 from icvar_jax.planners.levels import Level
@@ -59,7 +60,7 @@ def sparse_sampling(planner: SparseSampling, seed: Seed, model: Model, belief: B
         later, first = floats(root.later[:, 0, :, 0].T), (slice(None), slice(MAX_SURVEYED))
         surveyed = batch(root.successors.level.beliefs).index(*first).beliefs
         sizes = sample_sizes(model, surveyed, restricted(jnp.ones_like(later[first]), allowed, 0))
-    return decide(
+    decision = decide(
         model,
         actions,
         floats(root.q_values[0, :, 0]),
@@ -67,6 +68,7 @@ def sparse_sampling(planner: SparseSampling, seed: Seed, model: Model, belief: B
         successor_weights=restricted(jnp.full_like(later, 1 / later.shape[1]), allowed, 0),
         effective_sample_size=sizes,
     )
+    return advised(planner, model, belief, decision)
 
 
 @launch.register

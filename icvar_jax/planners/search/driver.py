@@ -15,6 +15,7 @@ from icvar_jax.core.promotion import standard_promotion
 from icvar_jax.core.types import PRNGKey
 from icvar_jax.models.model import Model
 from icvar_jax.models.noise import Seed
+from icvar_jax.planners.advice import advised
 from icvar_jax.planners.base import Planner, launch, needs_host, solve, working_bytes
 from icvar_jax.planners.decision import Decision
 from icvar_jax.planners.search.report import report
@@ -43,7 +44,8 @@ def _solve(search: Search, seed: Seed, model: Model, belief: Belief) -> Decision
         )
     working_bytes(search, model, belief)
     rules = rules_of(search, seed, model, belief)
-    return report(rules, run_rounds(rules, plant(rules), 0, num_rounds(search)))
+    tree = run_rounds(rules, plant(rules), 0, num_rounds(search))
+    return advised(search, model, belief, report(rules, tree))
 
 
 @working_bytes.register
@@ -91,4 +93,9 @@ def _resume(problem: _Problem, tree: Tree, start: int, stop: int) -> Tree:
 
 
 _begin = tuned_jit(lambda problem: plant(_rules(*problem)))
-_conclude = tuned_jit(lambda problem, tree: report(_rules(*problem), tree))
+
+
+@tuned_jit
+def _conclude(problem: _Problem, tree: Tree) -> Decision:
+    search, _, model, belief = problem
+    return advised(search, model, belief, report(_rules(*problem), tree))

@@ -12,6 +12,7 @@ from icvar_jax.core.checks import check_choice, check_range
 from icvar_jax.core.types import Array, Numeric, Settings
 from icvar_jax.models.model import Model, cost_span, finite_actions
 from icvar_jax.models.noise import Seed
+from icvar_jax.planners.advice import with_listed_actions
 from icvar_jax.planners.base import check_policy
 from icvar_jax.planners.leaf import LeafValue, as_leaf_value, traits, warn_if_milder
 from icvar_jax.planners.search.beliefs import BeliefExpansion, can_merge
@@ -74,7 +75,7 @@ class PFTDPW(_RiskAverseSearch):
     def __post_init__(self) -> None:
         check_objective(self.alpha, self.risk, self.cost_alpha)
         super().__post_init__()
-        self._set(leaf_value=as_leaf_value(self.leaf_value))
+        self._set(leaf_value=as_leaf_value(self.leaf_value, self.horizon))
         if self.play_out is False and self.leaf_value is None:
             raise ValueError("play_out=False needs a leaf_value to give new nodes their values.")
 
@@ -117,6 +118,7 @@ def _check(search: PFTDPW, model: Model) -> None:
 @rules_of.register
 def pft_dpw(search: PFTDPW, seed: Seed, model: Model, belief: Belief) -> Rules:
     objective, leaf = objective_of(search), search.leaf_value
+    model = with_listed_actions(model, search)
     expansion = BeliefExpansion(model, belief, objective, _merges(search, model, belief))
     order = partial(expansion.cheapest, leaf) if search.action_order == "cheapest" else None
     first = None if _plays_out(search) else partial(expansion.value, leaf)
