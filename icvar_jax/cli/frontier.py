@@ -16,11 +16,12 @@ if TYPE_CHECKING:
 @click.command()
 @click.argument("model")
 @options.risks("A level to compare with the mean; repeat it.  [default: seven]", multiple=True)
-@click.option("--depth", type=int, help="Steps of tree before each value; 1 seeks information.")
+@click.option("--depth", type=int, help="Steps of tree before each solution.")
 @click.option("--episodes", type=int, default=4000, show_default=True)
 @options.episodes
 @click.option("--particles", type=int, help="For the policy.  [default: 100; exact if tabular]")
 @click.option("--plot", type=click.Path(dir_okay=False), help="Draw it in this image file.")
+@options.effort
 @options.parameters
 @options.seed
 @options.output
@@ -30,7 +31,7 @@ def frontier(model: str, as_json: bool, **flags: Any) -> None:
 
     \b
     Example:
-      icvar frontier tiger --risk entropic:0.02 --episodes 200 --plot frontier.png
+      icvar frontier tiger --risk entropic:0.02 --effort 0.1 --episodes 200 --plot frontier.png
     """
     start_jax()
     import jax
@@ -50,6 +51,7 @@ def frontier(model: str, as_json: bool, **flags: Any) -> None:
         num_particles=flags["particles"],
         num_filter_particles=flags["filter_particles"],
         report_alpha=flags["report_alpha"],
+        effort=flags["effort"],
         path=flags["output"],
     )
     table = frontier_table(rows)

@@ -1,18 +1,14 @@
 """What safety costs: the mean return against its CVaR, over a range of risk levels."""
 
 import functools
+import operator
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from functools import partial
-from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 
 from icvar_jax.core.checks import check_alpha, check_range, check_sizes
 from icvar_jax.core.types import FilePath, PRNGKey, Row, Settings
-from icvar_jax.experiments.episodes import run_episodes
-from icvar_jax.experiments.estimate import flat, shown
-from icvar_jax.experiments.intervals import num_needed, too_few
 from icvar_jax.io.describe import plain
 from icvar_jax.io.display import Table
 from icvar_jax.io.journal import Results
@@ -22,19 +18,42 @@ from icvar_jax.models.tabular.tables import has_exact_belief
 from icvar_jax.planners.base import check_key_and_model, check_policy
 from icvar_jax.planners.policy import Policy, as_policy
 from icvar_jax.planners.sparse import SparseSampling
+from icvar_jax.playing.episodes import run_episodes
+from icvar_jax.playing.estimate import flat, shown
+from icvar_jax.playing.intervals import num_needed, too_few
 from icvar_jax.risk.measures import Entropic, Risk
-from icvar_jax.values.point_based.solver import solve_point_based
-from icvar_jax.values.state.fitting import fit_state_value
-from icvar_jax.values.state.value import StateValue
+from icvar_jax.solving.search import Aim, Search, check_effort, suits_point_based
+from icvar_jax.solving.setting import setting_for
+from icvar_jax.solving.solution import Solution
 
 _LEVELS = (0.25, 0.5, 0.75, 1, 1.25, 1.5, 2)  # Aversions, times the spread of the neutral returns.
-_PILOT_EPISODES = 4000
+_PILOT_EPISODES = 1000
 _NOT_EVENTS = ("mean", "cvar", "steps", "depletions")
-_Entry: TypeAlias = Callable[[], tuple[Row, Policy]]
+
+
+class _Solutions(Sequence[Solution | None]):
+    """A row that was resumed from a file is solved again when it is asked for."""
+
+    def __init__(self, count: int, solution: Callable[[int], Solution | None]) -> None:
+        self._places, self._solution = range(count), solution
+
+    def __len__(self) -> int:
+        return len(self._places)
+
+    def __getitem__(self, index: int) -> Solution | None:  # type: ignore[override]
+        return self._solution(self._places[operator.index(index)])
 
 
 class Frontier(Results):
-    """Results with a table of their own, and few enough to index."""
+    """Results with a table of their own, and few enough to index.
+
+    Attributes:
+        solutions: each row's `Solution`, or None for a planner of the user's.
+    """
+
+    def __init__(self, config: Row, rows: list[Row], solutions: Sequence[Solution | None]) -> None:
+        super().__init__(config, lambda: iter(rows))
+        self.solutions = solutions
 
     def __getitem__(self, index: int) -> Row:
         return list(self)[index]
@@ -55,20 +74,22 @@ def frontier(
     num_particles: int | None = None,
     num_filter_particles: int | None = None,
     report_alpha: float = 0.1,
+    effort: float = 1.0,
     path: FilePath | None = None,
     progress: bool = True,
-) -> Results:
-    """Fit a state value for each risk level, and play the same episodes with each one's policy.
+) -> Frontier:
+    """Solve the model for each risk level, and play the same episodes with each solution.
 
     By default the levels are the mean, and seven `Entropic` ones scaled to the spread of its
-    returns. A small tabular model also gets its point-based policy.
+    returns. A small tabular model also gets its point-based policy. Each level starts from the
+    fits for the mean, and an entropic one learns a value of beliefs only if the mean needed one.
 
     Args:
         risks: levels to fit instead: risk measures, entropic aversions, or None for the mean.
         planners: planners or policies to play instead, by name. `risks` may be given as well.
-        depth: put this many steps of sparse sampling in front of each value. Give 1 if the agent
-            has to go out of its way for information, which a state value alone never does.
+        depth: put this many steps of sparse sampling in front of each solution.
         num_episodes, num_steps, num_filter_particles: as for `run_episodes`.
+        effort: as for `solve`.
         num_particles: given to each policy; by default 100, or a tabular model's exact belief.
         report_alpha: the share of worst episodes that the reported CVaR averages.
         path: append rows to this JSON Lines file. The same call again resumes it.
@@ -76,7 +97,8 @@ def frontier(
     Returns:
         One row a setting: its `name`; `mean`, `cvar`, `steps`, `depletions` and each event's rate,
         with 95% intervals as `mean_low` and so on; `beaten_by`, a setting that is better on both
-        mean and CVaR, or None; and `build`, the Python that makes its policy again.
+        mean and CVaR, or None; and `build`, the Python that makes its policy again. Its
+        `solutions` are those that were played.
     """
     check_key_and_model(key, model)
     optional = "depth num_particles num_filter_particles"
@@ -87,59 +109,65 @@ def frontier(
             raise ValueError("depth needs a model with listed `actions`. Leave it out.")
     check_range("num_episodes", num_episodes, 2, 10**8)
     check_alpha(report_alpha, "report_alpha")
+    check_effort(effort)
     num_particles = greedy_particles(model, num_particles, num_filter_particles)
     sizes: Settings = {"num_episodes": num_episodes, "num_steps": num_steps}
     sizes |= {"num_particles": num_particles, "num_filter_particles": num_filter_particles}
-    play = partial(run_episodes, model=model, progress=progress, **sizes)
-    # Where the end of an episode cuts off much of the future, the policy should know the time.
-    horizon = num_steps if model.discount**num_steps > 0.5 else None
-
-    @functools.lru_cache(maxsize=1)
-    def fitted(risk: Risk | None) -> tuple[Row, Policy]:
-        value = fit_state_value(key, model, risk=risk, horizon=horizon, progress=progress)
-        given = f", risk=icvar.{risk}" * (risk is not None) + f", {horizon=}" * bool(horizon)
-        build, policy = _acting_on(value, f"icvar.fit_state_value(key, model{given})", depth)
-        row = {"name": str(risk or "risk-neutral"), "held_out_error": value.held_out_error}
-        return row | {"build": build}, policy
-
-    @functools.cache
-    def spread() -> float:
-        pilot = partial(play, num_episodes=min(num_episodes, _PILOT_EPISODES))
-        returns = pilot(key=jax.random.fold_in(key, 1), policy=fitted(None)[1]).returns
-        return float(max(returns.std(), 0.01 * abs(returns.mean()))) or 1.0
-
-    def scaled(level: float) -> tuple[Row, Policy]:
-        return fitted(Entropic(float(f"{level / spread():.2g}")))
-
-    def point_based() -> tuple[Row, Policy]:
-        row = {"name": "point-based", "build": "icvar.solve_point_based(key, model).policy"}
-        return row, solve_point_based(key, model, progress=progress).policy
-
-    levels = _as_risks(risks)
-    entries: list[_Entry] = [partial(fitted, risk) for risk in levels]
-    entries += _own_entries(planners, model)
-    if risks is None and planners is None:
-        entries = [partial(fitted, None), *(partial(scaled, level) for level in _LEVELS)]
-        # Beyond these limits it would take minutes.
-        small = has_exact_belief(model) and len(model.initial) <= 2000 and model.discount <= 0.99
-        if small:
-            entries.append(point_based)
-    if not entries:
+    levels, own = _as_risks(risks), _checked(planners, model)
+    again = sizes | {"num_episodes": 2, "effort": None if effort == 1 else effort}
+    episode_key = jax.random.fold_in(key, 2)
+    automatic = risks is None and planners is None
+    num_levels = 1 + len(_LEVELS) if automatic else len(levels)
+    # Beyond these limits it would take minutes.
+    small = suits_point_based(model) and len(model.initial) <= 2000 and model.discount <= 0.99
+    num_solved = num_levels + (automatic and small)
+    if not (num_solved or own):
         raise ValueError("There is nothing to compare. Give a risk or a planner, or neither list.")
 
+    @functools.cache
+    def search(risk: Risk | None) -> Search:
+        guide = None if risk is None else search(None)
+        setting = setting_for(key, model, num_steps, num_particles, num_filter_particles)
+        found = Search(key, model, Aim(None, risk), num_steps, effort, progress, guide, setting)
+        found.run()
+        return found
+
+    def level(index: int) -> Risk | None:
+        if not (automatic and index):
+            return levels[index] if levels else None
+        returns = search(None).returns(min(num_episodes, _PILOT_EPISODES))
+        spread = float(max(returns.std(), 0.01 * abs(returns.mean()))) or 1.0
+        return Entropic(float(f"{_LEVELS[index - 1] / spread:.2g}"))
+
+    @functools.cache
+    def solution(index: int) -> Solution | None:
+        if index < num_levels:
+            return search(level(index)).solution(episode_key, num_episodes)
+        return search(None).solution(episode_key, num_episodes, 0) if index < num_solved else None
+
     def compute(index: int) -> Row:
-        row, policy = entries[index]()
-        episodes = play(key=jax.random.fold_in(key, 2), policy=policy)
-        row = row | {"episodes_needed": num_needed(episodes.returns, report_alpha)}
+        if (solved := solution(index)) is None:
+            name, policy = own[index - num_solved]
+            row: Row = {"name": str(name), "build": f"planners[{name!r}]"}
+        elif index == num_levels:
+            row = {"name": "point-based", "build": "icvar.solve_point_based(key, model).policy"}
+            policy = solved
+        else:
+            row, policy = _level(solved, again, depth)
+        if solved is not None and policy is solved:
+            episodes = solved.episodes
+        else:
+            episodes = run_episodes(episode_key, model, policy, **sizes, progress=progress)
+        row["episodes_needed"] = num_needed(episodes.returns, report_alpha)
         return plain({"name": row["name"], **flat(episodes.summary(report_alpha)), **row})
 
-    config = {"model": model, "key": jax.random.key_data(key), **sizes}
-    config["risks"] = None if risks is None else levels
-    config["planners"] = planners and list(planners.items())
+    config = {"model": model, "key": jax.random.key_data(key), **sizes, "depth": depth}
+    config |= {"risks": None if risks is None else levels, "planners": planners and own}
     config |= {"report_alpha": report_alpha, "float": jnp.result_type(float).name}
-    results = run_rows(path, config | {"depth": depth}, len(entries), compute, progress)
+    config["effort"] = None if effort == 1 else effort  # as in files from before it was a setting
+    results = run_rows(path, config, num_solved + len(own), compute, progress)
     rows = marked(sorted(results, key=lambda row: row["index"]))
-    return Frontier(results.config, lambda: iter(rows))
+    return Frontier(results.config, rows, _Solutions(len(rows), solution))
 
 
 def greedy_particles(model: Model, count: int | None, filter_count: int | None) -> int | None:
@@ -147,16 +175,21 @@ def greedy_particles(model: Model, count: int | None, filter_count: int | None) 
     return count or (100 if filter_count or not has_exact_belief(model) else None)
 
 
-def _acting_on(value: StateValue, source: str, depth: int | None) -> tuple[str, Policy]:
-    """The value's policy or a tree in front of it, after the Python that makes it."""
+def _level(solution: Solution, again: Settings, depth: int | None) -> tuple[Row, Policy]:
+    """A level's own columns, and the solution or a tree in front of it."""
+    risk = f"risk=icvar.{solution.risk}, " * (solution.risk is not None)
+    row: Row = {"name": str(solution.risk or "risk-neutral"), "method": solution.method}
+    row["held_out_error"] = getattr(solution.value, "held_out_error", None)
+    level = solution.risk and f"icvar.{solution.risk}"
+    rest = "".join(f", {name}={x}" for name, x in again.items() if x is not None)
+    row["build"] = f"icvar.frontier(key, model, risks=[{level}]{rest}).solutions[0]"
     if depth is None:
-        return f"{source}.policy", value.policy
-    objective: Settings = {"alpha": 1} if value.risk is None else {"risk": value.risk}
-    tree: Settings = {"horizon": value.horizon or depth, "depth": depth, "sampling": "shared"}
-    words = ["alpha=1" if value.risk is None else f"risk=icvar.{value.risk}"]
-    words += [f"{name}={setting!r}" for name, setting in tree.items()]
-    build = f"icvar.SparseSampling({', '.join(words)}, leaf_value={source})"
-    return build, SparseSampling(**objective, **tree, leaf_value=value)
+        return row, solution
+    tree = f"{risk}horizon={depth}, sampling='shared', leaf_value={row['build']}"
+    row["build"] = f"icvar.SparseSampling({tree})"
+    return row, SparseSampling(
+        risk=solution.risk, horizon=depth, sampling="shared", leaf_value=solution
+    )
 
 
 def _as_risks(risks: Iterable[Risk | float | None] | None) -> list[Risk | None]:
@@ -166,15 +199,12 @@ def _as_risks(risks: Iterable[Risk | float | None] | None) -> list[Risk | None]:
     return [risk if isinstance(risk, Risk | None) else Entropic(risk) for risk in given]
 
 
-def _own_entries(planners: Mapping[str, Policy] | None, model: Model) -> list[_Entry]:
+def _checked(planners: Mapping[str, Policy] | None, model: Model) -> list[tuple[str, Policy]]:
     if not isinstance(planners, Mapping | None):
         raise TypeError('planners must be a dict by name, such as {"mine": planner}.')
-
-    def entry(name: str, policy: Policy) -> _Entry:
+    for policy in (planners or {}).values():
         check_policy(as_policy(policy), model)
-        return lambda: ({"name": str(name), "build": f"planners[{name!r}]"}, policy)
-
-    return [entry(*pair) for pair in (planners or {}).items()]
+    return list((planners or {}).items())
 
 
 def marked(rows: Iterable[Row]) -> list[Row]:

@@ -1,12 +1,13 @@
 import json
 
+import chex
 import jax
 import numpy as np
 import pytest
 
 import icvar_jax as icvar
 from icvar_jax.experiments.frontier import marked
-from tests.support import KEY, run_command, two_routes
+from tests.support import KEY, hidden_coin, run_command, two_routes
 
 # Safe costs 4, and risky 10 one time in five: a mean of 2, a spread of 4 and a CVaR of 10.
 SIZES = {"num_episodes": 1000, "num_steps": 2}
@@ -57,22 +58,17 @@ def test_own_planners_are_marked_and_their_names_stay_text():
     assert ax.lines[-1].get_markerfacecolor() == "white"
 
 
-def hidden_coin():
-    """Guess a coin, to win or lose 10. Waiting is free, and a look costs 0.5."""
-    moves = np.array([np.eye(3)[[2, 2, 2]]] * 2 + [np.eye(3)] * 2)
-    seen = [np.eye(3)[[2, 2, 2]]] * 3 + [np.eye(3)]
-    costs = [[-10, 10, 0], [10, -10, 0], [0, 0, 0], [0.5, 0.5, 0]]
-    return icvar.TabularPOMDP(moves, seen, costs, 0.9, [0.5, 0.5, 0])
-
-
-@pytest.mark.parametrize(("depth", "mean"), [(None, 0), (1, 0.5 - 0.9 * 10)])
-def test_only_with_a_depth_does_it_pay_to_look(depth, mean):
-    model, sizes = hidden_coin(), {"num_episodes": 4, "num_steps": 8}
-    rows = icvar.frontier(KEY, model, risks=[None, 0.01], depth=depth, **sizes)
-    for row in rows:
+@pytest.mark.optimised
+@pytest.mark.parametrize("depth", [None, 1])
+def test_it_pays_to_look_with_or_without_a_depth(depth):
+    model, sizes, mean = hidden_coin(), {"num_episodes": 4, "num_steps": 8}, 0.5 - 0.9 * 10
+    rows = icvar.frontier(KEY, model, risks=[None, 0.01], depth=depth, effort=0.3, **sizes)
+    for row, solution in zip(rows, rows.solutions, strict=True):
         policy = eval(row["build"], {"icvar": icvar, "key": KEY, "model": model})
-        assert row["mean"] == pytest.approx(mean)
+        assert row["mean"] == pytest.approx(mean) == solution.episodes.returns.mean()
         assert icvar.run_episodes(KEY, model, policy, **sizes).returns == pytest.approx(mean)
+        if depth is None:
+            chex.assert_trees_all_equal(policy.value, solution.value)
 
 
 def test_a_depth_with_a_horizon_keeps_the_risk():
