@@ -2,7 +2,7 @@
 
 import click
 
-from icvar_jax.cli import experiments, frontier, information, planning
+from icvar_jax.cli import experiments, frontier, information, planning, solving
 from icvar_jax.cli.runtime import Commands
 
 
@@ -15,11 +15,11 @@ def main() -> None:
 
     \b
     Example:
-      icvar plan lasertag --alpha 0.1
+      icvar solve tiger
     """
 
 
-for module in planning, experiments, frontier, information:
+for module in solving, planning, experiments, frontier, information:
     for command in vars(module).values():
         if isinstance(command, click.Command):
             main.add_command(command)

@@ -5,10 +5,11 @@ from pathlib import Path
 from typing import Any
 
 import click
+from click.core import ParameterSource
 
 import icvar_jax as icvar
 from icvar_jax.cli import options
-from icvar_jax.cli.runtime import Mistake, join_job, report, report_rows, start_jax
+from icvar_jax.cli.runtime import Mistake, join_job, report, report_rows, start_jax, summary_json
 from icvar_jax.io.display import Table
 
 
@@ -60,6 +61,7 @@ def sweep(model: str, as_json: bool, **flags: Any) -> None:
 
 @click.command()
 @options.planner_options()
+@click.option("--policy", metavar="FILE", help="Play a saved solution or value, with no tree.")
 @click.option("--episodes", type=int, default=200, show_default=True)
 @options.episodes
 @click.option("--trajectories", type=click.Path(dir_okay=False), help="Save them to this .npz.")
@@ -81,37 +83,48 @@ def episodes(model: str, as_json: bool, **flags: Any) -> None:
     from icvar_jax.cli import loading
     from icvar_jax.cli.values import greedy_policy
     from icvar_jax.core.checks import check_alpha
-    from icvar_jax.experiments.episodes import episodes_table
     from icvar_jax.experiments.frontier import greedy_particles
-    from icvar_jax.experiments.intervals import num_needed
     from icvar_jax.io.npz import write_npz
+    from icvar_jax.playing.episodes import episodes_table
+    from icvar_jax.playing.intervals import num_needed
 
     check_alpha(flags["report_alpha"], "--report-alpha")
     path = flags["trajectories"]
     if path is not None and (Path(path).exists() or not Path(path).parent.is_dir()):
         raise Mistake(f"{path} exists, or its folder does not. Choose a new file.")
     world = loading.model_factory(model)(**flags["parameters"])
+    flags["leaf_value"] = _one_value(flags)
     planner = loading.make_planner(flags["planner"], world, loading.given_settings(flags), flags)
-    particles, greedy = flags["particles"], greedy_policy(planner, flags)
-    if greedy is not None:
+    particles, greedy, steps = flags["particles"], greedy_policy(planner, flags), flags["steps"]
+    if (solution := flags.get("solution")) is not None:
+        if click.get_current_context().get_parameter_source("steps") is ParameterSource.DEFAULT:
+            steps = solution.num_steps
+    elif greedy is not None:
         particles = greedy_particles(world, particles, flags["filter_particles"])
     outcome = icvar.run_episodes(
         jax.random.key(flags["seed"]),
         world,
         planner if greedy is None else greedy,
         num_episodes=flags["episodes"],
-        num_steps=flags["steps"],
+        num_steps=steps,
         num_particles=particles,
         num_filter_particles=flags["filter_particles"],
         return_trajectories=path is not None,
     )
     if path is not None:
         write_npz(path, {"lengths": outcome.lengths, **named_leaves("", outcome.trajectories)})
-    summary = outcome.summary(flags["report_alpha"])
-    result = {name: {"value": e.value, "low": e.low, "high": e.high} for name, e in summary.items()}
+    result = summary_json(outcome.summary(flags["report_alpha"]))
     table = episodes_table(outcome, flags["report_alpha"])
     needed = num_needed(outcome.returns, flags["report_alpha"])
     report(as_json, {**result, "returns": outcome.returns, "episodes_needed": needed}, table)
+
+
+def _one_value(flags: options.Flags) -> str | None:
+    if flags["policy"] and (
+        flags["leaf_value"] or options.calls_for_a_tree(flags) or flags["risk"]
+    ):
+        raise Mistake("--policy plays a file as it is. To plan on it, use --leaf-value.")
+    return flags["policy"] or flags["leaf_value"]
 
 
 @click.command()
@@ -138,7 +151,7 @@ def reproduce(quick: bool, as_json: bool, **flags: Any) -> None:
     process = join_job(flags)
     from icvar_jax.cli.loading import model_factory
     from icvar_jax.experiments import table1
-    from icvar_jax.experiments.estimate import shown
+    from icvar_jax.playing.estimate import shown
 
     domains = [flags["domain"]] if flags["domain"] else ["lasertag", "lightdark"]
     results = table1.reproduce(

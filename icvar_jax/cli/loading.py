@@ -18,7 +18,7 @@ from icvar_jax.beliefs.batch import native
 from icvar_jax.beliefs.stacks import DEFAULT_PARTICLES, initial_belief
 from icvar_jax.beliefs.support import random_allowed
 from icvar_jax.cli.options import PLANNERS, SETTINGS
-from icvar_jax.cli.values import with_leaf_value
+from icvar_jax.cli.values import load_value, with_leaf_value
 from icvar_jax.core.checks import check_choice, check_size
 from icvar_jax.core.frozen import method
 from icvar_jax.core.types import Action, PRNGKey, Settings
@@ -105,9 +105,13 @@ def make_policy(name: str, model: icvar.Model, settings: Settings) -> Policy:
         raise ValueError(f"--policy-option is for a policy that is a planner, not for {name!r}.")
     if name == "random":
         return lambda key, belief, step: random_allowed(model, Seed.from_key(key), belief)
+    if name.endswith(".npz") or (Path(name).is_file() and name not in action_labels(model)):
+        saved = load_value(name, model)
+        return saved if isinstance(saved, icvar.Solution) else saved.policy
     if ":" in name:
         return import_object(name)
-    check_choice("policy", name, ["random", *action_labels(model), *PLANNERS, "module:name"])
+    others = "FILE.npz", "module:name"
+    check_choice("policy", name, ["random", *action_labels(model), *PLANNERS, *others])
     action = named_action(name, model)
     return lambda key, belief, step: action
 

@@ -20,6 +20,11 @@ SETTINGS |= {"simulations": "num_simulations", "cost_alpha": "cost_alpha", "risk
 SETTINGS |= {"depth": "depth"}
 
 
+def calls_for_a_tree(flags: Flags) -> bool:
+    tree = "planner", "depth", "branches", "simulations", "option", "alpha", "cost_alpha"
+    return any(map(flags.get, tree))
+
+
 def literal(text: str) -> Any:
     """A Python or JSON literal, or else the text itself."""
     for parse in ast.literal_eval, json.loads:
@@ -111,6 +116,7 @@ def planner_options(
 
 parameters = assignments("--set", "parameters", "Change a parameter of the model.")
 seed = click.option("--seed", type=click.IntRange(0, 2**32 - 1), default=0, show_default=True)
+effort = click.option("--effort", default=1.0, show_default=True, help="A factor on the work.")
 as_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
 output = click.option(
     "--output", type=click.Path(dir_okay=False), help="Append rows to this file, and resume it."

@@ -34,9 +34,9 @@ def plan(model: str, as_json: bool, **flags: Any) -> None:
     import numpy as np
 
     from icvar_jax.cli import loading
-    from icvar_jax.experiments.estimate import mean_of
     from icvar_jax.models.collapse import collapse_advice
     from icvar_jax.planners.decision import action_label, decision_table
+    from icvar_jax.playing.estimate import mean_of
 
     world = loading.model_factory(model)(**flags["parameters"])
     budget = {} if flags["seconds"] is None else {"seconds": flags["seconds"]}
@@ -93,7 +93,7 @@ def plan(model: str, as_json: bool, **flags: Any) -> None:
     "--policy",
     default="random",
     show_default=True,
-    help="random, an action to repeat, a planner, or your own module:function.",
+    help="random, an action to repeat, a planner, a saved FILE.npz, or your own module:function.",
 )
 @options.assignments("--policy-option", "policy_option", "An argument of that planner.")
 @click.option("--first-action", help="Take this action first, which gives Q rather than V.")
@@ -112,7 +112,7 @@ def evaluate(model: str, as_json: bool, **flags: Any) -> None:
     start_jax()
     from icvar_jax.cli import loading
     from icvar_jax.cli.values import with_leaf_value
-    from icvar_jax.experiments.estimate import mean_of
+    from icvar_jax.playing.estimate import mean_of
 
     world, name = loading.model_factory(model)(**flags["parameters"]), flags["policy"]
     settings = with_leaf_value(loading.given_settings(flags), world, flags, has_depth=True)

@@ -84,6 +84,10 @@ def report(as_json: bool, result: Mapping[str, object], table: Table) -> None:
         table.print()
 
 
+def summary_json(summary: Mapping[str, "icvar.Estimate"]) -> Flags:
+    return {name: {"value": x.value, "low": x.low, "high": x.high} for name, x in summary.items()}
+
+
 def report_rows(as_json: bool, results: "icvar.Results", path: str | None, table: Table) -> None:
     """Rows that are in the file at `path` are not repeated, since there may be millions."""
     rows = {"output": path} if path else {"rows": list(results)}
