@@ -4,8 +4,6 @@ import shutil
 import tempfile
 from importlib.metadata import version
 
-import pytest
-
 os.environ.setdefault("MPLBACKEND", "Agg")
 os.environ.setdefault("JAX_PLATFORMS", "cpu")
 
@@ -23,18 +21,14 @@ def pytest_configure(config):
         os.environ.setdefault("XLA_FLAGS", quicker)
 
 
-def pytest_runtest_setup():
-    """Each new kind of model has the heap searched for generators. Keep old objects out of that."""
-    gc.collect()
-    gc.freeze()
-
-
-@pytest.fixture(autouse=True)
-def compile_quickly(request, monkeypatch):
-    """Most tests run for far less time than they compile, so their machine code is left rough."""
+def pytest_runtest_setup(item):
+    """Before any fixture, so that a shared one does not inherit the last test's compiler."""
     import jax
 
-    smoke = request.config.option.markexpr == "smoke"
-    quick = not (smoke or request.node.get_closest_marker("optimised"))
+    # Each new kind of model has the heap searched for generators. Keep old objects out of that.
+    gc.collect()
+    gc.freeze()
+    # Most tests run for far less time than they compile, so their machine code is left rough.
+    quick = not (item.config.option.markexpr == "smoke" or item.get_closest_marker("optimised"))
     jax.config.update("jax_disable_most_optimizations", quick)
-    monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", str(quick))
+    os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = str(quick)
