@@ -37,12 +37,18 @@ def test_it_agrees_with_the_exact_solver_on_simulators(aim):
     assert abs(found.predicted - best) < 0.1 * (best - sure)
 
 
-def test_it_walks_away_from_the_goal_to_look():
+def test_it_walks_away_from_the_goal_to_look_and_a_tree_does_not_spoil_that():
     found = icvar.solve(KEY, IntegerLightDark(), effort=0.3)
     run = found.evaluate(jax.random.key(1), 300, return_trajectories=True)
     assert found.method == "value of beliefs" and found.num_steps == 90
     assert run.returns.mean() < -56.1 - 3 * standard_error(run.returns)  # POMCPOW's, as published
     assert (abs(run.trajectories.states.position - 10) <= 1).any(1).mean() > 0.9
+    tree = icvar.SparseSampling(horizon=1, num_branches=4, sampling="shared", leaf_value=found)
+    behind = icvar.run_episodes(
+        jax.random.key(1), found.model, tree, num_episodes=300, num_steps=90
+    )
+    change = behind.returns - run.returns
+    assert change.mean() <= 3 * standard_error(change)
 
 
 def test_it_keeps_to_the_simplest_method_that_suits(monkeypatch):
