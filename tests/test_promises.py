@@ -135,6 +135,17 @@ def test_version_2_tables_and_vectors(monkeypatch):
     assert vectors(icvar.CategoricalBelief.initial(VAULT)) == pytest.approx(-3.5, abs=1e-3)
 
 
+def test_version_4_values_and_version_1_solutions():
+    even = icvar.CategoricalBelief([0.5, 0.5])
+    value = icvar.FittedValue.load(FIXTURES / "belief_value_v4.npz", Tiger())
+    assert value(even, 2) == pytest.approx(1.95, abs=0.5) and value.policy(KEY, even, 0) == 0
+    assert value(even, 2) == pytest.approx(1.96325, abs=1e-4)
+    solution = icvar.Solution.load(FIXTURES / "solution_v1.npz", Tiger())
+    assert solution.predicted == pytest.approx(-19.371, abs=0.03) == solution(even, 0)
+    assert solution.num_steps == 90 and solution.episodes.lengths.tolist() == [90] * 100
+    assert solution.agent(KEY).act() == 0
+
+
 def test_version_1_trajectories_match_what_is_written_now(tmp_path):
     line = (
         f"episodes tiger --planner exact --episodes 2 --steps 2 --trajectories {tmp_path}/new.npz"
