@@ -18,7 +18,7 @@ from jax.experimental import topologies
 from timing import KEY, header, row
 
 import icvar_jax as icvar
-from icvar_envs import DiscreteLightDark, LaserTag, LightDark, Tiger
+from icvar_envs import DiscreteLightDark, LaserTag, LightDark, LightDark1D, Tiger
 from icvar_jax import baselines
 from icvar_jax.backend import memory, xla
 
@@ -87,11 +87,9 @@ def programs():
     table = lambda: icvar.fit_state_value(KEY, tag, risk=entropic["risk"])  # noqa: E731
     yield "`fit_state_value`: a table's draws", "_draw", table
     yield "`fit_state_value`: a network", "_round", lambda: icvar.fit_state_value(KEY, LightDark())
-    beliefs = icvar.initial_beliefs(KEY, tag, 2000, 48)
-    fit = lambda **sizes: icvar.fit_value(KEY, tag, alpha=0.5, horizon=5, **sizes)  # noqa: E731
-    yield "`fit_value`: backups", "_run", lambda: fit(beliefs=beliefs)
-    few = icvar.initial_beliefs(KEY, tag, 64, 48)
-    yield "`fit_value`: regression", "_regress", lambda: fit(beliefs=few)
+    learn = lambda: icvar.solve(KEY, LightDark1D(), effort=0.05)  # noqa: E731
+    yield "`solve`: a value of beliefs, LightDark1D", "_stint", learn
+    yield "`fit_value`", "_stint", lambda: icvar.fit_value(KEY, tag, alpha=0.5, horizon=5)
     yield "`solve_point_based`, Tiger", "sweep", lambda: icvar.solve_point_based(KEY, Tiger())
 
 
@@ -166,7 +164,7 @@ for name, function, call in programs():
     loops = [line for line in text.splitlines() if " while(" in line]
     kernels, branches = (len(re.findall(rf" {op}\(", text)) for op in ("fusion", "conditional"))
     size = plan.temp_size_in_bytes + plan.output_size_in_bytes
-    estimate = None if function in ("_round", "_regress") else max(estimates)
+    estimate = None if function == "_round" else max(estimates)
     row(
         name,
         f"{seconds:.0f}",
