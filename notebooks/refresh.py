@@ -1,4 +1,4 @@
-"""Run notebooks, and store their outputs in them, without progress bars or times.
+"""Run notebooks, and store their outputs in them, without progress or times.
 
 python notebooks/refresh.py notebooks/*.ipynb
 """
@@ -10,14 +10,14 @@ import tempfile
 import nbclient
 import nbformat
 
-PROGRESS_BAR = re.compile(r".*%\|.*\|.*\n?")
+PROGRESS = re.compile(r".*%\|.*\|.*\n?|.*: a mean of \S+ in [\d,]+ episodes\n?")
 
 
 def tidied(outputs):
     """Whatever else went to standard error stays, since it may be a warning."""
     for output in outputs:
         if output.get("name") == "stderr":
-            output.text = PROGRESS_BAR.sub("", output.text).strip()
+            output.text = PROGRESS.sub("", output.text).strip()
         if "text/html" in output.get("data", ()):
             output.data.pop("text/plain", None)  # It can list every number of a batch.
         if output.get("text") != "":
