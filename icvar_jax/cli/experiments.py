@@ -1,7 +1,6 @@
 """`icvar sweep`, `icvar episodes` and `icvar reproduce`."""
 
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import click
@@ -9,7 +8,15 @@ from click.core import ParameterSource
 
 import icvar_jax as icvar
 from icvar_jax.cli import options
-from icvar_jax.cli.runtime import Mistake, join_job, report, report_rows, start_jax, summary_json
+from icvar_jax.cli.runtime import (
+    Mistake,
+    check_new_file,
+    join_job,
+    report,
+    report_rows,
+    start_jax,
+    summary_json,
+)
 from icvar_jax.io.display import Table
 
 
@@ -89,9 +96,7 @@ def episodes(model: str, as_json: bool, **flags: Any) -> None:
     from icvar_jax.playing.intervals import num_needed
 
     check_alpha(flags["report_alpha"], "--report-alpha")
-    path = flags["trajectories"]
-    if path is not None and (Path(path).exists() or not Path(path).parent.is_dir()):
-        raise Mistake(f"{path} exists, or its folder does not. Choose a new file.")
+    check_new_file(path := flags["trajectories"])
     world = loading.model_factory(model)(**flags["parameters"])
     flags["leaf_value"] = _one_value(flags)
     planner = loading.make_planner(flags["planner"], world, loading.given_settings(flags), flags)

@@ -84,6 +84,12 @@ def report(as_json: bool, result: Mapping[str, object], table: Table) -> None:
         table.print()
 
 
+def check_new_file(path: str | None) -> None:
+    """Before the work, so that none is lost and nothing is overwritten."""
+    if path is not None and (Path(path).exists() or not Path(path).parent.is_dir()):
+        raise Mistake(f"{path} exists, or its folder does not. Choose a new file.")
+
+
 def summary_json(summary: Mapping[str, "icvar.Estimate"]) -> Flags:
     return {name: {"value": x.value, "low": x.low, "high": x.high} for name, x in summary.items()}
 

@@ -1,13 +1,12 @@
 """`icvar solve`."""
 
-from pathlib import Path
 from typing import Any
 
 import click
 
 import icvar_jax as icvar
 from icvar_jax.cli import options
-from icvar_jax.cli.runtime import Mistake, report, start_jax, summary_json
+from icvar_jax.cli.runtime import check_new_file, report, start_jax, summary_json
 
 
 @click.command()
@@ -29,8 +28,7 @@ def solve(model: str, as_json: bool, **flags: Any) -> None:
     Example:
       icvar solve tiger --output tiger.npz
     """
-    if (path := flags["output"]) and (Path(path).exists() or not Path(path).parent.is_dir()):
-        raise Mistake(f"{path} exists, or its folder does not. Choose a new file.")
+    check_new_file(path := flags["output"] or None)
     start_jax()
     import jax
 
