@@ -20,6 +20,7 @@ from icvar_jax.playing.estimate import Estimate
 from icvar_jax.risk.measures import Risk
 from icvar_jax.risk.objectives import paper_objective, risk_objective
 from icvar_jax.solving.agent import Agent
+from icvar_jax.solving.contest import standard_error
 from icvar_jax.solving.files import read_solution, write_solution
 from icvar_jax.values.belief.value import FittedValue, frame_of
 from icvar_jax.values.point_based.value import PointBasedValue
@@ -154,7 +155,7 @@ def _why_far(solution: Solution) -> str:
         return ""
     gap = abs(returns.mean() - predicted) if _is_mean(solution) else returns.mean() - predicted
     size = max(abs(predicted), abs(returns.mean()), returns.std())
-    if gap <= _FAR * size + 3 * returns.std() / np.sqrt(len(returns)):
+    if gap <= _FAR * size + 3 * standard_error(returns):
         return ""
     return (
         f"That is far from its episodes' mean of {returns.mean():.4g}, so trust the episodes and "
