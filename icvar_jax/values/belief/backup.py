@@ -29,6 +29,7 @@ from icvar_jax.values.belief.network import Network, network_value
 from icvar_jax.values.state.value import StateValue
 
 _TINY = 1e-30
+_CLIP = 3  # mean absolute deviations
 _MAX_OUTCOMES = 256  # of an action in a tabular model; of more, this many are drawn
 
 
@@ -86,16 +87,15 @@ def back_up(
         # A rare loss rules an entropic risk, so the states that meet one are drawn more often.
         tilted = objective.tilted(step.costs, step.weights)
         drawn = jnp.where(ended, 0, tilted / tilted.sum())
-        likelihoods, chances = _branches(frame, seed, step, action, _shares(drawn), num_branches)
-        posteriors = jax.nn.softmax(likelihoods + jnp.log(_shares(live)))
-        features = frame.features(step.states, jnp.vstack([posteriors, _shares(live)]), left)
-        after, predicted = features[:-1], features[-1]
-        later = frame.value(network, after, left)
+        prior, sources = _shares(live), _shares(drawn)
+        _, pool = jax.linearize(lambda x: frame.features(step.states, x, left), prior)
+        slopes = jax.grad(lambda x: frame.value(network, pool(x), left))(prior)
+        likelihoods, chances = _branches(frame, seed, step, action, sources, slopes, num_branches)
+        posteriors = jax.nn.softmax(likelihoods + jnp.log(prior))
+        later = frame.value(network, jax.vmap(pool)(posteriors), left)
         if frame.observations is None:
-            # Posteriors average to the prediction, so what is linear in their gap is only noise.
-            gap = chances @ after - predicted
-            noise = jax.jvp(lambda x: frame.value(network, x, left), (predicted,), (gap,))[1]
-            later -= jnp.where(jnp.abs(_shares(drawn) - _shares(live)).sum() < 0.01, noise, 0)
+            noise = _noise(prior, chances @ posteriors, slopes)
+            later -= jnp.where(jnp.abs(sources - prior).sum() < 0.01, noise, 0)
         # The end of the episode is one more branch, whose chance is known.
         ends = jnp.where(ended, tilted, 0).sum() / tilted.sum()
         later, chances = jnp.append(later, 0), jnp.append(drawn.sum() * chances, ends)
@@ -106,6 +106,17 @@ def back_up(
         return objective.backup(cost[None], later, model.discount, chances)
 
     return restricted(jax.vmap(one)(frame.actions), allowed_actions(model, belief))
+
+
+def _noise(prior: Array, mean_posterior: Array, slopes: Array) -> Array:
+    """What chance adds to the posteriors' mean value. `slopes` `[P]` are the value's, by weight.
+
+    Posteriors average to the prior, so anything linear in their gap is only noise. The slope of a
+    rare disaster is clipped: an agent that saw one coming would act, and lose far less.
+    """
+    slopes -= prior @ slopes
+    most = _CLIP * prior @ jnp.abs(slopes)
+    return (mean_posterior - prior) @ slopes.clip(-most, most)
 
 
 def _step(model: Model, seed: Seed, belief: Belief, action: Action) -> _Stepped:
@@ -125,15 +136,25 @@ def _step(model: Model, seed: Seed, belief: Belief, action: Action) -> _Stepped:
 
 
 def _branches(
-    frame: Frame, seed: Seed, step: _Stepped, action: Action, shares: Array, count: int
+    frame: Frame,
+    seed: Seed,
+    step: _Stepped,
+    action: Action,
+    shares: Array,
+    ranks: Array,
+    count: int,
 ) -> tuple[Array, Array]:
-    """Log likelihoods `[B, P]` of B observations, and their chances `[B]` from states `shares`."""
+    """Log likelihoods `[B, P]` of B observations, and their chances `[B]` from states `shares`.
+
+    Those that are drawn come from states spread evenly over the order of `ranks` `[P]`.
+    """
     observations, actions = frame.observations, take(action, None)
     if observations is None:
         siblings = Siblings(seed, jnp.arange(count, dtype=jnp.uint32))
-        sums = jnp.cumsum(shares)
+        order = jnp.argsort(ranks)
+        sums = jnp.cumsum(shares[order])
         points = siblings.stratified(seed.named("source")) * sums[-1]
-        sources = (sums <= points[:, None]).sum(1).clip(max=len(sums) - 1)
+        sources = order[(sums <= points[:, None]).sum(1).clip(max=len(sums) - 1)]
         sources = jnp.where(shares[sources] > 0, sources, shares.argmax())  # against rounding
         place, states = take(seed.named("percept"), None), take(step.states, sources)
         observations = perceive(frame.model, place, states, actions, siblings).observation
