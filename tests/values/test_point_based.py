@@ -32,7 +32,7 @@ def test_it_finds_the_exact_value_of_random_models():
 @pytest.mark.smoke
 @pytest.mark.optimised
 def test_episodes_earn_what_it_promises(tiger):
-    assert tiger(EVEN) == pytest.approx(-19.371, abs=0.03)  # Tiger's known optimum.
+    assert tiger(EVEN) == pytest.approx(-19.371, abs=0.006)  # Tiger's known optimum.
     run = icvar.run_episodes(KEY, Tiger(), tiger.policy, num_episodes=4000, num_steps=150)
     assert abs(run.returns.mean() - tiger(EVEN)) < 4 * standard_error(run.returns)
 

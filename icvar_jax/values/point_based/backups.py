@@ -21,7 +21,7 @@ from icvar_jax.models.tabular.tables import Tables
 from icvar_jax.values.point_based.plans import Plans, allowed_at, costs_at
 
 NUM_WALKS = 32
-_ROUNDING = 1e-5  # A smaller gain than this share of a value is none.
+_ROUNDING = 2e-6  # A smaller gain than this share of a value is none.
 
 
 class Problem(NamedTuple):
