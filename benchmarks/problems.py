@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from user_models import Dam, Rover
+from user_models import Dam, Pumps, Rover, Wreck
 
 import icvar_jax as icvar
 from icvar_envs import (
@@ -25,13 +25,15 @@ class Problem(NamedTuple):
 
 
 PROBLEMS = {
-    "IntegerLightDark": Problem(IntegerLightDark(), None, 3000, is_reward=True),
+    "IntegerLightDark": Problem(IntegerLightDark(), None, 1000, is_reward=True),
     "LightDark1D": Problem(LightDark1D(), None, 3000, is_reward=True),
     "RockSample(7,8)": Problem(RockSample(), None, 500, is_reward=True),
     "RockSample(11,11)": Problem(RockSample(11, 11), None, 200, is_reward=True),
-    "LaserTag": Problem(LaserTag(), 25, 4000),
+    "LaserTag": Problem(LaserTag(), 25, 3000),
     "scenario": Problem(SCENARIO, 25, 16000),
     "LightDark": Problem(LightDark(discount=0.95), 25, 2000),
     "Rover": Problem(Rover(), 60, 1000),
     "Dam": Problem(Dam(), 60, 1000),
+    "Wreck": Problem(Wreck(), None, 500, is_reward=True),
+    "Pumps": Problem(Pumps(), 40, 300),
 }
