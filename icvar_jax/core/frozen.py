@@ -28,6 +28,7 @@ class Frozen:
     """
 
     _final: ClassVar[tuple[str, ...]] = ()  # Members that a subclass may not override.
+    _unlisted: ClassVar[tuple[str, ...]] = ()  # Leaves that are no fields, and so no settings.
     _init_fields: ClassVar[tuple[Field, ...]] = ()
     _own_init: ClassVar[bool] = False  # Whether subclasses inherit a hand-written constructor.
 
@@ -45,7 +46,7 @@ class Frozen:
         fields = dataclasses.fields(cls)  # type: ignore[arg-type]
         cls._init_fields = tuple(f for f in fields if f.init)
         static = [f.name for f in fields if _is_static(f)]
-        leaves = [f.name for f in fields if not _is_static(f)]
+        leaves = [f.name for f in fields if not _is_static(f)] + [*cls._unlisted]
         keys = [jax.tree_util.GetAttrKey(name) for name in leaves]
 
         def flatten(self: Frozen) -> _Flat:

@@ -19,7 +19,7 @@ from icvar_jax.models.allowed import restricts, which_forbidden
 from icvar_jax.models.collapse import MAX_SURVEYED, collapse_advice, effective_size, mean_size
 from icvar_jax.models.dynamics import advance, log_likelihood, perceive, random_action
 from icvar_jax.models.first import first_log_likelihood, first_observation, shows_start
-from icvar_jax.models.model import Model, action_names, call_model, cost_span, finite_actions
+from icvar_jax.models.model import Model, action_names, cost_span, finite_actions
 from icvar_jax.models.noise import Seed
 
 _SAMPLES, _STEPS = 256, 20
@@ -79,7 +79,7 @@ def check_model(model: Model, key: PRNGKey | None = None) -> None:
         with _blame("events"):
             if step == 0:
                 first = take((state, action, moved), 0)
-                jax.eval_shape(partial(call_model, model, "events"), *first)
+                jax.eval_shape(partial(dynamics.events_of, model), *first)
         state = moved
         inputs = {"state": state, "action": action}
         with _blame("observe"):

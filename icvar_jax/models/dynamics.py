@@ -3,6 +3,7 @@
 Seeds are `[*batch]`; states, actions and observations are `[*batch, ...]`. Size 1 broadcasts.
 """
 
+from collections.abc import Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -10,12 +11,12 @@ import chex
 import jax
 import jax.numpy as jnp
 
-from icvar_jax.backend.arrays import holds_nan, length, num_bytes, over, select, take
+from icvar_jax.backend.arrays import floats, holds_nan, length, num_bytes, over, select, take
 from icvar_jax.backend.memory import check_memory
 from icvar_jax.backend.xla import staged
 from icvar_jax.core.frozen import method
 from icvar_jax.core.guard import one_number
-from icvar_jax.core.types import Action, Array, Draws, Observation, PRNGKey, State
+from icvar_jax.core.types import Action, Array, Draws, Numeric, Observation, PRNGKey, State
 from icvar_jax.models.keys import KeySource, with_key
 from icvar_jax.models.model import Model, call_model, finite_actions
 from icvar_jax.models.noise import Noise, ParticleNoise, Seed, Sharing, key_words
@@ -64,11 +65,40 @@ def apply_step(
         if not (isinstance(result, tuple) and len(result) == 2):
             raise ValueError("step must return (next_state, cost), with one number as the cost.")
         moved, cost = _like(state, result[0]), one_number("step, as its cost,", result[1])
+        if model._prices is not None:
+            cost += charge(model, model._prices.by_event, state, action, moved)
         cost = jnp.where(holds_nan(moved), jnp.nan, cost)
         ended = has_ended(model, state)
         return select(ended, state, moved), jnp.where(ended, 0, cost)
 
     return over(ndim, one, noise, state, action)
+
+
+def events_of(model: Model, state: State, action: Action, moved: State) -> dict[str, Array]:
+    """Those of one step. A flag stays a boolean, and an amount becomes a float."""
+    given = call_model(model, "events", state, action, moved)
+    if not isinstance(given, Mapping):
+        raise ValueError('events must return a dict, such as {"collision": is_hit}.')
+    events = {name: jnp.asarray(x) for name, x in given.items()}
+    return {name: x if x.dtype == bool else floats(x) for name, x in events.items()}
+
+
+def charge(
+    model: Model, prices: Mapping[str, Numeric], state: State, action: Action, moved: State
+) -> Numeric:
+    """What the events of one step cost at these prices."""
+    events = events_of(model, state, action, moved)
+    return sum(price * floats(events[name]).sum() for name, price in prices.items())
+
+
+def example_events(model: Model) -> dict[str, jax.ShapeDtypeStruct]:
+    """The names and types of a step's events."""
+
+    def one(action: Action) -> dict[str, Array]:
+        state = take(initial_states(jax.random.key(0), model, 1), 0)
+        return events_of(model, state, action, state)
+
+    return jax.eval_shape(one, example_action(model))
 
 
 def perceive(

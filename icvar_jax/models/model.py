@@ -28,6 +28,9 @@ class Model(Frozen):
     and so is `roughening`: how far the filter moves resampled particles apart, from 0 to 1.
     """
 
+    _unlisted = ("_prices",)
+    _prices = None  # of its events, which `priced` sets
+
     if TYPE_CHECKING:
 
         def __getattr__(self, name: str) -> Any:
@@ -94,7 +97,7 @@ class Model(Frozen):
         return state
 
     def events(self, state: State, action: Action, next_state: State) -> dict[str, Numeric]:
-        """Named flags of a step, such as "collision", whose rates `run_episodes` reports."""
+        """Named flags or amounts of a step, such as "collision" or "fuel", to report and limit."""
         return {}
 
     def draw(self, ax: "Axes") -> None:
@@ -140,6 +143,10 @@ def finite_actions(model: Model) -> Action:
             raise ValueError("Actions must be numbers or arrays. Put names in `action_names`.")
         return jax.tree.map(lambda *leaves: jnp.asarray(leaves), *actions)
     return jax.tree.map(jnp.asarray, actions)
+
+
+def can_end(model: Model) -> bool:
+    return type(model).is_terminal is not Model.is_terminal
 
 
 def action_names(model: Model) -> tuple[str, ...] | None:

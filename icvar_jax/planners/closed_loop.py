@@ -7,19 +7,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from icvar_jax.backend.arrays import take
-from icvar_jax.backend.lockstep import only_if
+from icvar_jax.backend.arrays import floats, select, take
+from icvar_jax.backend.lockstep import anywhere, only_if
 from icvar_jax.beliefs.base import Belief, BeliefUpdate
 from icvar_jax.beliefs.batch import native
 from icvar_jax.beliefs.stacks import initial_belief
 from icvar_jax.core.frozen import Frozen
-from icvar_jax.core.types import Action, Array, Observation, PRNGKey, State
+from icvar_jax.core.types import Action, Array, Observation, PRNGKey, Settings, State
 from icvar_jax.models.allowed import forbids, restricts
-from icvar_jax.models.dynamics import advance, has_ended, initial_states, perceive
+from icvar_jax.models.dynamics import advance, events_of, has_ended, initial_states, perceive
 from icvar_jax.models.first import first_observation, shows_start
-from icvar_jax.models.model import Model, call_model
+from icvar_jax.models.model import Model, can_end
 from icvar_jax.models.noise import Seed
-from icvar_jax.planners.policy import Policy, act
+from icvar_jax.planners.policy import Policy, act, for_episode
 
 
 class Trajectories(NamedTuple):
@@ -67,12 +67,13 @@ def first_look(
     return belief.first_update(agent.named("first").key(), model, seen)
 
 
-def play(key: PRNGKey, shared: _Game, _: Array) -> tuple[Any, ...]:
-    """The return, length, events, depletions and trajectory of one episode, for `map_parallel`."""
+def play(key: PRNGKey, shared: _Game, _: Array) -> Settings:
+    """One episode's part of each field of `Episodes`, for `map_parallel`."""
     protocol, model, policy, belief = shared
     # The world's random numbers are apart from the agent's, so that no policy can shift them.
     state_key, world_key, belief_key, agent_key = jax.random.split(key, 4)
     world, agent = Seed.from_key(world_key), Seed.from_key(agent_key)
+    policy = for_episode(policy, agent)
 
     @jax.jit(inline=True)
     def live(state: State, belief: Belief, step: Array) -> tuple[Any, Any]:
@@ -82,28 +83,53 @@ def play(key: PRNGKey, shared: _Game, _: Array) -> tuple[Any, ...]:
         observation, ended = perceive(model, chance.named("percept"), moved, action)
         update_key = mind.named("update").key()
         belief, depleted = belief.update(update_key, model, action, observation, ended)
-        flags = call_model(model, "events", state, action, moved)
+        events = events_of(model, state, action, moved)
         if restricts(model):
-            flags = {"forbidden_action": forbids(model, state, action), **flags}
-        events = {name: jnp.asarray(x, bool) for name, x in flags.items()}
+            events = {
+                "forbidden_action": jnp.asarray(forbids(model, state, action), bool),
+                **events,
+            }
         record = (given, action, observation) if protocol.return_trajectories else None
         cost += flaw + native(belief).flaw()
         return (moved, belief), (cost, jnp.array(True), jnp.asarray(depleted), events, record)
 
-    def tick(carry: Any, step: Array) -> tuple[Any, Any]:
-        nothing = jax.tree.map(jnp.zeros_like, live.eval_shape(*carry, step)[1])
-        goes_on = ~has_ended(model, carry[0])
-        carry, row = only_if(goes_on, lambda: live(*carry, step), (carry, nothing))
-        return carry, (*row, carry[0] if protocol.return_trajectories else None)
+    def tick(loop: Any) -> Any:
+        step, carry, rows = loop
+        nothing = jax.tree.map(lambda x: jnp.zeros(x.shape[1:], x.dtype), rows[:-1])
+        carry, row = only_if(
+            ~has_ended(model, carry[0]), lambda: live(*carry, step), (carry, nothing)
+        )
+        row = *row, carry[0] if protocol.return_trajectories else None
+        return step + 1, carry, jax.tree.map(lambda x, new: x.at[step].set(new), rows, row)
+
+    def goes_on(loop: Any) -> Array:
+        return (loop[0] < protocol.num_steps) & anywhere(~has_ended(model, loop[1][0]))
 
     state = take(initial_states(state_key, model, 1), 0)
     belief = belief or initial_belief(belief_key, model, protocol.num_filter_particles)
     belief, lost = first_look(world, agent, model, state, belief)
     steps = jnp.arange(protocol.num_steps)
-    costs, alive, depleted, events, record, states = lax.scan(tick, (state, belief), steps)[1]
+    row = (
+        *live.eval_shape(state, belief, steps[0])[1],
+        state if protocol.return_trajectories else None,
+    )
+    rows = jax.tree.map(lambda x: jnp.zeros((len(steps), *x.shape), x.dtype), row)
+    played, (last, _), rows = lax.while_loop(goes_on, tick, (steps[0], (state, belief), rows))
+    costs, alive, depleted, events, record, states = rows
     trajectories = None
     if protocol.return_trajectories:
+        states = select(steps < played, states, take(last, None))
         states = jax.tree.map(lambda x, rest: jnp.concatenate([x[None], rest]), state, states)
         trajectories = Trajectories(states, record[0], record[1], record[2], costs)
-    returns = jnp.sum(model.discount**steps * costs)
-    return returns, alive.sum(), jax.tree.map(jnp.any, events), depleted.sum() + lost, trajectories
+    discounts = model.discount**steps
+    amounts = {name: x.reshape(len(x), -1).sum(1) for name, x in events.items()}
+    return {
+        "returns": jnp.sum(discounts * costs),
+        "lengths": alive.sum(),
+        "events": jax.tree.map(jnp.any, events),
+        "depletions": depleted.sum() + lost,
+        "trajectories": trajectories,
+        "counts": jax.tree.map(jnp.sum, amounts),
+        "totals": {name: jnp.sum(discounts * floats(x)) for name, x in amounts.items()},
+        "out_of_steps": ~has_ended(model, last) if can_end(model) else None,
+    }

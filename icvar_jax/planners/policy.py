@@ -40,6 +40,12 @@ def own_particles(policy: object) -> tuple[int | None, int | None]:
 
 
 @singledispatch
+def for_episode(policy: Policy, seed: Seed) -> Policy:
+    """The policy for one episode. A mixture draws its member."""
+    return policy
+
+
+@singledispatch
 def at_step(planner: Planner, step: Numeric, seed: Seed) -> Planner:
     """The planner for that step of an episode. Few know the time."""
     return planner

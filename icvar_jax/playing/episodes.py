@@ -2,6 +2,7 @@
 
 import dataclasses
 import warnings
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -15,7 +16,7 @@ from icvar_jax.beliefs.particle import ParticleBelief
 from icvar_jax.beliefs.stacks import DEFAULT_PARTICLES, initial_belief
 from icvar_jax.core.checks import check_alpha, check_sizes
 from icvar_jax.core.frozen import STATIC, Frozen
-from icvar_jax.core.types import PRNGKey
+from icvar_jax.core.types import PRNGKey, Settings
 from icvar_jax.io.display import Table
 from icvar_jax.models.first import shows_start
 from icvar_jax.models.model import Model
@@ -45,6 +46,8 @@ class Episodes(Frozen):
         events: by name, `[E]` whether each of the model's `events` ever happened.
         depletions: `[E]` steps whose observation the filter could not explain.
         trajectories: if they were asked for.
+        counts, totals: by name, `[E]` the sum of each event over the steps, and its discounted sum.
+        out_of_steps: `[E]` whether it had not ended by the last step; None if none can end.
     """
 
     returns: np.ndarray
@@ -54,10 +57,16 @@ class Episodes(Frozen):
     trajectories: Any
     _limits: Limits = dataclasses.field(default=Limits(), metadata=STATIC, repr=False)
     _num_steps: int | None = dataclasses.field(default=None, repr=False)
+    counts: dict[str, np.ndarray] | None = None
+    totals: dict[str, np.ndarray] | None = None
+    out_of_steps: np.ndarray | None = None
 
     def summary(self, alpha: float = 0.1) -> dict[str, Estimate]:
         """With 95% intervals: "mean" and "cvar" of the returns, "steps", "depletions", and the
-        share of episodes with each event. `alpha` is the level of that CVaR.
+        share of episodes that ran "out_of_steps". `alpha` is the level of that CVaR.
+
+        An event's name gives the share of episodes with it. With "_per_episode" it gives the mean
+        of its `counts`, and with "_discounted" that of its `totals`.
 
         Where the episodes are too few to tell, an interval allows for all that the model's
         `cost_range` does. Without one its end is infinite, and a warning says how many would tell.
@@ -71,6 +80,12 @@ class Episodes(Frozen):
             "steps": tail_of(self.lengths, 1, counts),
             "depletions": tail_of(self.depletions, 1, counts),
         }
+        more = {} if self.out_of_steps is None else {"out_of_steps": rate_of(self.out_of_steps)}
+        for name, count in (self.counts or {}).items():
+            limits = counts if count.dtype.kind == "i" else Limits()
+            more[f"{name}_per_episode"] = tail_of(count, 1, limits)
+            more[f"{name}_discounted"] = tail_of((self.totals or {})[name], 1, limits)
+        found |= {name: x for name, x in more.items() if name not in found}
         if np.isinf(found["cvar"].high):
             warnings.warn(too_few(len(self.returns), num_needed(self.returns, alpha)), stacklevel=2)
         return found
@@ -79,9 +94,33 @@ class Episodes(Frozen):
         return episodes_table(self).html()
 
 
+def arrays_of(episodes: Episodes) -> Settings:
+    """Its fields that have a row for each episode, apart from trajectories."""
+    names = "returns", "lengths", "events", "depletions", "counts", "totals", "out_of_steps"
+    return {name: getattr(episodes, name) for name in names}
+
+
+def pooled(parts: Sequence[Episodes]) -> Episodes:
+    """Runs of one model and length, one after another."""
+    return parts[0].replace(**jax.tree.map(lambda *x: np.concatenate(x), *map(arrays_of, parts)))
+
+
+def some_of(episodes: Episodes, rows: slice | np.ndarray) -> Episodes:
+    return episodes.replace(**jax.tree.map(lambda x: x[rows], arrays_of(episodes)))
+
+
 def episodes_table(episodes: Episodes, alpha: float = 0.1) -> Table:
     labels = {"mean": "mean return", "cvar": f"CVaR {alpha:g} of return"}
-    rows = ((labels.get(name, name), *e[:3]) for name, e in episodes.summary(alpha).items())
+    labels |= {"out_of_steps": "ran out of steps"}
+    summary = episodes.summary(alpha)
+    for name, count in (episodes.counts or {}).items():  # Rows that would say nothing new.
+        labels[f"{name}_per_episode"] = f"{name}, per episode"
+        unsaid = [
+            f"{name}_discounted",
+            *[f"{name}_per_episode"] * np.isin(count, (0, 1)).all().item(),
+        ]
+        summary = {x: e for x, e in summary.items() if x not in unsaid or x in episodes.events}
+    rows = ((labels.get(name, name), *e[:3]) for name, e in summary.items())
     note = f"{len(episodes.returns):,} episodes, 95% intervals. Returns are costs: lower is better."
     note += " " + too_few(len(episodes.returns), num_needed(episodes.returns, alpha))
     return Table(("", "value", "low", "high"), rows, note=note)
@@ -136,6 +175,9 @@ def run_episodes(
     size = 8 * num_bytes(tracked) + working_bytes(policy, model, given)
     run = partial(map_parallel, chunk_size=chunk_size, unit="episode", progress=progress)
     shared = protocol, model, as_policy(policy), belief
-    episodes = Episodes(*run(play, key, shared, np.empty((num_episodes, 0)), size))
+    episodes = Episodes(**run(play, key, shared, np.empty((num_episodes, 0)), size))
     check_finite(episodes.returns, "episode")
+    for name, totals in (episodes.totals or {}).items():
+        if not np.isfinite(totals).all():
+            raise FloatingPointError(f"The event {name!r} was NaN or infinite. Give it a number.")
     return episodes.replace(_limits=return_limits(model, num_steps), _num_steps=num_steps)

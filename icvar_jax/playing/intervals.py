@@ -15,7 +15,8 @@ from icvar_jax.models.model import Model, declared_costs
 from icvar_jax.playing.estimate import Estimate
 from icvar_jax.risk.cvar import host_tail_mean
 
-_LEVEL, _DRAWS, _MAX_GROUPS = 0.975, 2000, 512
+_DOUBT, _MAX_GROUPS = 0.025, 512
+_BEYOND = 50  # draws of the weights, beyond an end
 # To tell, this many samples must differ from the most common one, and a tail must hold this many.
 _LEAST_UNUSUAL, _LEAST_IN_TAIL = 10, 50
 
@@ -36,14 +37,14 @@ def return_limits(model: Model, num_steps: int) -> Limits:
     return Limits((reach * low, reach * high), (low, high))
 
 
-def tail_of(samples: np.ndarray, alpha: float, limits: Limits) -> Estimate:
-    """The CVaR of `[R]`, which at an `alpha` of 1 is their mean."""
+def tail_of(samples: np.ndarray, alpha: float, limits: Limits, doubt: float = _DOUBT) -> Estimate:
+    """The CVaR of `[R]`, or at an `alpha` of 1 their mean. Each end errs with chance `doubt`."""
     samples = np.asarray(samples, float)
     values, counts = _grouped(samples)
     can_tell = num_needed(samples, alpha) <= len(samples)
     high = _extreme(samples, limits.whole[1], limits.step[1], can_tell)
     low = -_extreme(-samples, -limits.whole[0], -limits.step[0], can_tell or alpha < 1)
-    weights = np.random.default_rng(0).dirichlet(np.append(counts, 1), _DRAWS)
+    weights = np.random.default_rng(0).dirichlet(np.append(counts, 1), round(_BEYOND / doubt))
 
     def end(extreme: float, level: float) -> float:
         if math.isinf(extreme):
@@ -52,14 +53,14 @@ def tail_of(samples: np.ndarray, alpha: float, limits: Limits) -> Estimate:
 
     even = np.full(len(samples), 1 / len(samples))
     value = samples.mean() if alpha == 1 else host_tail_mean(samples, alpha, even)
-    return Estimate(value, min(end(low, 1 - _LEVEL), value), max(end(high, _LEVEL), value), samples)
+    return Estimate(value, min(end(low, doubt), value), max(end(high, 1 - doubt), value), samples)
 
 
-def rate_of(flags: np.ndarray) -> Estimate:
+def rate_of(flags: np.ndarray, doubt: float = _DOUBT) -> Estimate:
     """The share of true `flags` `[R]`."""
     count, hits = len(flags), np.count_nonzero(flags)
-    low = betaincinv(hits, count - hits + 1, 1 - _LEVEL) if hits else 0.0
-    high = betaincinv(hits + 1, count - hits, _LEVEL) if hits < count else 1.0
+    low = betaincinv(hits, count - hits + 1, doubt) if hits else 0.0
+    high = betaincinv(hits + 1, count - hits, 1 - doubt) if hits < count else 1.0
     return Estimate(np.mean(flags), low, high, flags)
 
 

@@ -95,3 +95,37 @@ def test_summary():
         [49.5, 94.5, 0.1]
     )
     assert all(e.low <= e.value <= e.high for e in summary.values())
+
+
+class Tank(Walk):
+    discount: float = 0.5
+
+    def initial_state(self, key):
+        return {"x": jax.random.randint(key, (), 0, 2) * -9.0}
+
+    def step(self, noise, state, action):
+        return {"x": state["x"] + 1}, 0.0
+
+    def is_terminal(self, state):
+        return state["x"] > 2
+
+    def events(self, state, action, next_state):
+        return {"fuel": abs(state["x"]) / self.discount / 2, "low": state["x"] < -6}
+
+
+def test_events_may_be_amounts_and_are_counted():
+    run = icvar.run_episodes(KEY, Tank(), lambda *_: 0, num_episodes=20, num_steps=4)
+    found = zip(
+        run.counts["fuel"], run.totals["fuel"], run.counts["low"], run.out_of_steps, strict=True
+    )
+    assert set(found) == {
+        (0 + 1 + 2, 1 / 2 + 2 / 4, 0, False),
+        (30, 9 + 4 + 7 / 4 + 6 / 8, 3, True),
+    }
+    summary, share = run.summary(), run.out_of_steps.mean()
+    assert summary["low"].value == summary["out_of_steps"].value == share
+    assert summary["low_per_episode"].value == pytest.approx(3 * share)
+    assert summary["low_discounted"].value == pytest.approx(1.75 * share)
+    assert "low, per episode" in run._repr_html_()
+    with pytest.raises(FloatingPointError, match="event 'fuel'"):
+        icvar.run_episodes(KEY, Tank(discount=0), lambda *_: 0, num_episodes=20, num_steps=4)

@@ -173,7 +173,8 @@ class TabularPOMDP(Model):
 
 
 def outcomes_of(model: Model) -> Outcomes:
-    return model._outcomes
+    """With the prices of its events, if it has any."""
+    return model._outcomes if model._prices is None else model._prices.outcomes
 
 
 @parameters.register
