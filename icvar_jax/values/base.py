@@ -35,6 +35,11 @@ def check_problem(value: ModelValue, horizon: int | None, model: Model, steps_le
             f"The leaf value covers {horizon} steps, but the planner needs {steps_left}. "
             "Make it with a longer horizon."
         )
+    if value.model._prices is not None and model._prices is None:
+        raise ValueError(
+            "The leaf value charges for events to meet a limit. A planner does not, and would "
+            "break the limit. Use the solution as the policy, with no tree."
+        )
     refuse_change(_other_model(value, model))
 
 

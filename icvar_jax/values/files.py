@@ -14,7 +14,9 @@ from icvar_jax.io.describe import describe
 from icvar_jax.io.fingerprint import fingerprint
 from icvar_jax.io.npz import read_npz, write_npz
 from icvar_jax.io.sameness import change_since, is_fingerprint
+from icvar_jax.models.dynamics import example_events
 from icvar_jax.models.model import Model
+from icvar_jax.models.prices import priced, prices_of
 from icvar_jax.risk.measures import Entropic, JointCVaR, Risk
 from icvar_jax.values.base import ModelValue, refuse_change
 
@@ -30,6 +32,7 @@ _RISKS = {"JointCVaR": JointCVaR, "Entropic": Entropic}
 
 def header_of(value: ModelValue, *names: str) -> Json:
     settings = describe({name: getattr(value, name) for name in (*names, "model")})
+    settings |= {"prices": prices} if (prices := prices_of(value.model)) else {}
     return settings | {"fingerprint": fingerprint({"model": value.model})}
 
 
@@ -93,6 +96,14 @@ def take_like(prefix: str, example: PyTree, arrays: dict[str, np.ndarray]) -> Py
 def require(condition: object) -> None:
     if not condition:
         raise ValueError
+
+
+def with_stored_prices(path: FilePath, model: Model, header: Settings) -> Model:
+    with undamaged(path):
+        prices = dict(header.get("prices", {}))
+        require(np.isfinite([*prices.values()]).all())
+        require(not prices or prices.keys() <= example_events(model).keys())
+        return priced(model, prices)
 
 
 def stored_risk(header: Settings) -> Risk | None:

@@ -58,7 +58,7 @@ class Learner:
         if like is None:
             frame = new_frame(frame_key, model, start, horizon, origins)
         else:
-            frame = frame_of(like).replace(start=start)
+            frame = frame_of(like).replace(model=model, start=start)
         means = jax.eval_shape(frame.pooled, take(origins, 0), 1)[0]
         features = parts_of(frame.basis, model, start, jnp.zeros(means.shape))
         rows = length(frame.actions) * (num_particles + num_branches) * (means.size + width)

@@ -31,7 +31,7 @@ from icvar_jax.values.belief.features import Basis
 from icvar_jax.values.belief.network import Network
 from icvar_jax.values.belief.old_network import old_corrections, old_q_values
 from icvar_jax.values.state import value as state
-from icvar_jax.values.state.value import POLICY_SPARE, StateValue
+from icvar_jax.values.state.value import POLICY_SPARE, StateValue, is_table
 
 _SETTINGS = ("horizon", "alpha", "cost_alpha", "held_out_error")
 _POLICY_BRANCHES = 32
@@ -100,6 +100,7 @@ def stored(value: FittedValue) -> tuple[Settings, dict[str, Array]]:
 def restored(
     path: FilePath, model: Model, header: Settings, arrays: dict[str, np.ndarray]
 ) -> FittedValue:
+    model = files.with_stored_prices(path, model, header)
     theirs, parts = files.take_prefixed("start", arrays), None
     start = state.restored(path, model, header["start"], theirs) if "start" in header else None
     with files.undamaged(path):
@@ -143,7 +144,9 @@ def action_values(
         return old_q_values(value._network, value.model, value.start, belief, steps_left)
     frame, seed = frame_of(value), Seed.from_key(jax.random.key(0) if key is None else key)
     ahead = objective_of(value), seed, belief, steps_left, _POLICY_BRANCHES
-    flaw = 0 * _value(value, belief, steps_left, POLICY_SPARE)
+    flaw = jnp.where(steps_left > (frame.horizon or jnp.inf), jnp.nan, 0)
+    if value.start is not None and is_table(value.start):
+        flaw += 0 * _value(value, belief, steps_left, POLICY_SPARE)
     return back_up(frame, value._network, *ahead) + flaw
 
 

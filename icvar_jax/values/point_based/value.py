@@ -70,6 +70,7 @@ def stored(value: PointBasedValue) -> tuple[Settings, dict[str, Array]]:
 def restored(
     path: FilePath, model: Model, header: Settings, arrays: dict[str, np.ndarray]
 ) -> PointBasedValue:
+    model = files.with_stored_prices(path, model, header)
     with files.undamaged(path):
         vectors, actions, count = arrays["vectors"], arrays["actions"], int(arrays["num_best"])
         files.require(actions.ndim == 1 and np.isin(actions, model.actions).all())

@@ -27,7 +27,7 @@ from icvar_jax.values.state.steps import listed_steps, sampled_steps
 from icvar_jax.values.state.survey import Survey
 from icvar_jax.values.state.table import solve_table
 from icvar_jax.values.state.task import Task, candidate_actions
-from icvar_jax.values.state.value import StateValue, objective_for, q_function
+from icvar_jax.values.state.value import StateValue, is_table, objective_for, q_function
 from icvar_jax.values.state.walkers import Origins, steps_left, walk
 
 _ORIGINS, _TESTED, _TEST_DRAWS = 4096, 256, 128
@@ -105,7 +105,7 @@ def fitted(
             task = task.replace(hides_costs=hides_costs(test_key, task, spread.surveyed))
         scale = survey.cost_size * np.sqrt(reach)
         make = partial(new_network, network_key, task, survey, spread.surveyed, scale=scale)
-        first = make(width=width) if like is None or "rows" in like._arrays else like._arrays
+        first = make(width=width) if like is None or is_table(like) else like._arrays
         networks = first, make(width=_PREMIUM_WIDTH)
         limits = limits_of(fit_key, task, survey.cost_range, reach)
         arrays = _trained(fit_key, task, spread, networks, limits, num_updates, progress)

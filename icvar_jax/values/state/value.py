@@ -57,7 +57,7 @@ class StateValue(ModelValue):
 
     def __repr__(self) -> str:
         settings = ", ".join(f"{name}={getattr(self, name)}" for name in _SETTINGS)
-        form = "table" if "rows" in self._arrays else "network"
+        form = "table" if is_table(self) else "network"
         return f"StateValue({type(self.model).__name__}, {form}, {settings})"
 
     @property
@@ -83,6 +83,7 @@ def stored(value: StateValue) -> tuple[Settings, dict[str, Array]]:
 def restored(
     path: FilePath, model: Model, header: Settings, arrays: dict[str, np.ndarray]
 ) -> StateValue:
+    model = files.with_stored_prices(path, model, header)
     example, listed = example_action(model), finite_actions(model)
     state = jax.eval_shape(lambda: initial_states(jax.random.key(0), model, 1))
     with files.undamaged(path):
@@ -95,6 +96,10 @@ def restored(
     if listed is not None and not jax.tree.all(jax.tree.map(jnp.array_equal, listed, actions)):
         raise ValueError(f"The value in {path} was made for other actions. Make a new one.")
     return StateValue(model, *settings, *parts)
+
+
+def is_table(value: StateValue) -> bool:
+    return "rows" in value._arrays
 
 
 def q_function(arrays: dict[str, Array]) -> QFunction:
@@ -125,7 +130,7 @@ def action_risks(
     """
     states, weights = support(value.model, belief)
     q_values, flaw = state_q_values(value, states, steps_left), jnp.zeros(())
-    if "rows" in value._arrays:
+    if is_table(value):
         lacks = jnp.isnan(state_q_values(value, states)[:, 0])
         too_many = exact_dot(weights, floats(lacks)) > spare
         if not is_traced(too_many) and too_many:
