@@ -1,5 +1,6 @@
 """Benchmark POMDPs for icvar-jax, written against its public API."""
 
+from icvar_envs.collision_avoidance import CollisionAvoidance, EncounterState
 from icvar_envs.gymnax_model import from_gymnax
 from icvar_envs.lasertag import LaserTag, LaserTagState
 from icvar_envs.lightdark import DiscreteLightDark, LightDark, LightDarkState
@@ -9,7 +10,9 @@ from icvar_envs.rocksample_tables import TabularRockSample
 from icvar_envs.tiger import Tiger
 
 __all__ = [
+    "CollisionAvoidance",
     "DiscreteLightDark",
+    "EncounterState",
     "IntegerLightDark",
     "LaserTag",
     "LaserTagState",

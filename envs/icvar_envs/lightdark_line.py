@@ -1,7 +1,7 @@
 """Light Dark on a line: stop at 0, though only near a light at 10 can one see where one is."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -11,10 +11,20 @@ from jax import Array
 import icvar_jax as icvar
 from icvar_envs._parameters import require
 
+_PLAIN = {"start_std": 3.0, "noise_slope": 1.0, "least_noise": 1e-4, "move_cost": 0.0}
+_PLAIN |= {"miss_cost": 100.0, "discount": 0.9}
+_CLIFF = {"start_std": 2.0, "noise_slope": 0.5**0.5, "least_noise": 0.01, "move_cost": 1.0}
+_VARIANTS = {
+    "plain": _PLAIN,
+    "chance": _PLAIN | {"miss_cost": 0.0},
+    "cliff": _PLAIN | _CLIFF | {"discount": 0.95},
+}
+
 
 class LineState(NamedTuple):
     position: Array
     stopped: Array
+    time: Array | None = None  # where a late stop fails
 
 
 class _Line(icvar.Model):
@@ -95,28 +105,73 @@ class IntegerLightDark(_Line):
 
 
 class LightDark1D(_Line):
-    """Light Dark on the real line: the LightDark(10) of Moss and others (2024).
+    """Light Dark on the real line. The position starts as a normal draw, and is clipped at `limit`.
 
-    The position starts as a normal draw, and is clipped at `limit`. A stop within 1 of 0 succeeds.
+    A stop within 1 of 0 succeeds. A parameter that is None takes the value of the `variant`:
+
+    - "plain", the LightDark(10) of Moss and others (2024).
+    - "chance", of ConstrainedZero. A wrong stop loses nothing, but is a `failure`. So is no stop
+      in `max_steps`, which ends the episode.
+    - "cliff", of Jamgochian and others (2023). Moves reach 10, and a step from `cliff` or beyond is
+      the event `cliff`.
     """
 
     _: dataclasses.KW_ONLY
+    variant: str = "plain"
     start_mean: float = 2.0
-    start_std: float = 3.0
+    start_std: float | None = None
     limit: float = 100.0
-    move_cost: float = 0.0
-    discount: float = 0.9
-
-    actions = (-1.0, 0.0, 1.0)
+    noise_slope: float | None = None  # type: ignore[assignment]
+    least_noise: float | None = None  # type: ignore[assignment]
+    move_cost: float | None = None  # type: ignore[assignment]
+    miss_cost: float | None = None  # type: ignore[assignment]
+    discount: float | None = None  # type: ignore[assignment]
+    cliff: float = 12.0
+    max_steps: int = 100
 
     def __post_init__(self) -> None:
+        if self.variant not in _VARIANTS:
+            raise ValueError(f"variant must be one of {[*_VARIANTS]}, got {self.variant!r}.")
+        for name, value in _VARIANTS[self.variant].items():
+            if getattr(self, name) is None:
+                object.__setattr__(self, name, value)
         super().__post_init__()
         require(self, "start_mean", -self.limit, self.limit)
         require(self, "start_std", 0)
+        require(self, "cliff", -jnp.inf)
+        require(self, "max_steps", 1)
+
+    def replace(self, **changes: object) -> Self:
+        """A new `variant` brings its own values, for the parameters that had the old one's."""
+        usual = _VARIANTS[self.variant] if "variant" in changes else {}
+        unset = {name: None for name, value in usual.items() if getattr(self, name) == value}
+        return super().replace(**unset | changes)
+
+    @property
+    def actions(self) -> tuple[float, ...]:
+        return (
+            (-10.0, -5.0, -1.0, 0.0, 1.0, 5.0, 10.0)
+            if self.variant == "cliff"
+            else (-1.0, 0.0, 1.0)
+        )
 
     def initial_state(self, key: PRNGKey) -> LineState:
-        position = self.start_mean + self.start_std * jax.random.normal(key)
-        return LineState(jnp.clip(position, -self.limit, self.limit), jnp.array(False))
+        position = self.start_mean + jnp.asarray(self.start_std) * jax.random.normal(key)
+        time = jnp.array(0) if self.variant == "chance" else None
+        return LineState(jnp.clip(position, -self.limit, self.limit), jnp.array(False), time)
+
+    def step(self, noise: object, state: LineState, action: Array) -> tuple[LineState, Array]:
+        moved, cost = super().step(noise, state, action)
+        if state.time is None:
+            return moved, cost
+        time = state.time + 1
+        return LineState(moved.position, moved.stopped | (time >= self.max_steps), time), cost
+
+    def events(self, state: LineState, action: Array, next_state: LineState) -> dict[str, Array]:
+        events = super().events(state, action, next_state)
+        if self.variant == "chance":
+            return events | {"failure": next_state.stopped & ~events["success"]}
+        return events | ({"cliff": state.position >= self.cliff} if self.variant == "cliff" else {})
 
 
 def _is_home(state: LineState) -> Array:
