@@ -6,7 +6,7 @@ import icvar_jax as icvar
 from icvar_envs import LaserTag, Tiger
 from icvar_jax import plots
 from icvar_jax.planners.decision import decision_table
-from tests.support import KEY, exact
+from tests.support import KEY, Crack, exact
 
 NAMES = ("<script>x</script>", "$\\bad{$", "[red]\x1b[2J")
 
@@ -70,3 +70,38 @@ def test_episode_plots(tmp_path):
     assert f"mean {run.returns.mean():.1f}" in plots.returns({"south": run}).lines[0].get_label()
     assert "collision" in run._repr_html_()
     assert "state.robot" in icvar.ParticleBelief.initial(KEY, model, 20)._repr_html_()
+
+
+def test_a_timeline_needs_no_map():
+    sizes = {"num_episodes": 1, "num_steps": 4, "return_trajectories": True}
+    run = icvar.run_episodes(KEY, Crack(), lambda key, belief, step: step % 3, **sizes)
+    depth, actions = plots.timeline(Crack(), run)
+    np.testing.assert_allclose(depth.lines[-1].get_ydata(), run.trajectories.states[0])
+    np.testing.assert_allclose(
+        depth.lines[0].get_ydata(), run.trajectories.beliefs.states[0].mean(1), 1e-5
+    )
+    assert actions.lines[0].get_ydata().tolist() == [0, 1, 2, 0]
+    with pytest.raises(ValueError, match="Unknown field"):
+        plots.timeline(Crack(), run, fields=["depth"])
+    model = Tiger().replace(action_names=NAMES, state_names=NAMES[:2])
+    run = icvar.run_episodes(KEY, model, lambda *_: 0, **sizes)
+    chances, _ = plots.timeline(model, run, ax=plt.subplots()[1])
+    np.testing.assert_allclose(
+        chances.images[0].get_array().T, run.trajectories.beliefs.probs[0], 1e-5
+    )
+    chances.figure.canvas.draw()
+
+
+def test_a_frontier_against_an_event_draws_its_limit_and_explains_hollow_markers():
+    def row(name, **figures):
+        ends = {f"{x}_{end}": y for x, y in figures.items() for end in ("low", "high")}
+        return {"name": name, **figures, **ends}
+
+    rows = [row("a", mean=0, cvar=9, crash=0.1), row("b", mean=1, cvar=5, crash=0.2)]
+    assert len(plots.frontier(rows).get_legend().get_texts()) == 2
+    ax = plots.frontier(rows, event="crash", limit=0.15)
+    lines = {line.get_label().split()[0]: line for line in ax.lines}
+    assert lines["b"].get_mfc() == lines["hollow:"].get_mfc() == "white" != lines["a"].get_mfc()
+    assert lines["b"].get_ydata()[0] == 0.2 and lines["limit"].get_ydata()[0] == 0.15
+    with pytest.raises(ValueError, match="Did you mean 'crash'"):
+        plots.frontier(rows, event="crush")

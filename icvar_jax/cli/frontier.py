@@ -1,16 +1,13 @@
 """`icvar frontier`."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
 import icvar_jax as icvar
 from icvar_jax.cli import options
-from icvar_jax.cli.runtime import Mistake, report_rows, start_jax
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+from icvar_jax.cli.runtime import figure_for, report_rows, start_jax
 
 
 @click.command()
@@ -21,6 +18,7 @@ if TYPE_CHECKING:
 @options.episodes
 @click.option("--particles", type=int, help="For the policy.  [default: 100; exact if tabular]")
 @click.option("--plot", type=click.Path(dir_okay=False), help="Draw it in this image file.")
+@click.option("--plot-event", metavar="NAME[=LIMIT]", help="Plot its rate, in place of the CVaR.")
 @options.effort
 @options.parameters
 @options.seed
@@ -40,7 +38,8 @@ def frontier(model: str, as_json: bool, **flags: Any) -> None:
     from icvar_jax.experiments.frontier import frontier_table
 
     world = loading.model_factory(model)(**flags["parameters"])
-    figure = None if flags["plot"] is None else _figure_for(Path(flags["plot"]))
+    figure = None if flags["plot"] is None else figure_for(Path(flags["plot"]), (10, 4.5))
+    drawn = _plot_settings(flags["plot_event"], world)
     rows = icvar.frontier(
         jax.random.key(flags["seed"]),
         world,
@@ -59,17 +58,17 @@ def frontier(model: str, as_json: bool, **flags: Any) -> None:
     table.note += "".join(f"\n  {row['build']}" for row in rows)
     report_rows(as_json, rows, None, table)
     if figure is not None:
-        icvar.plots.frontier(rows, ax=figure.subplots())
+        icvar.plots.frontier(rows, **drawn, ax=figure.subplots())
         figure.savefig(flags["plot"], dpi=110)
 
 
-def _figure_for(path: Path) -> "Figure":
-    """An empty figure. Whatever would keep it from being saved at `path` is raised now."""
-    try:
-        from matplotlib.figure import Figure
-    except ImportError:
-        raise Mistake("--plot needs Matplotlib. Install it, or the `plot` extra.") from None
-    figure = Figure((10, 4.5), layout="constrained")
-    if not path.parent.is_dir() or path.suffix[1:] not in figure.canvas.get_supported_filetypes():
-        raise Mistake(f"Cannot draw {path}. Name a .png, .svg or .pdf in a folder that exists.")
-    return figure
+def _plot_settings(given: str | None, model: "icvar.Model") -> options.Flags:
+    from icvar_jax.core.checks import check_choice, check_range
+    from icvar_jax.models.dynamics import example_events
+
+    if given is None:
+        return {}
+    event, _, text = given.partition("=")
+    check_choice("event", event, example_events(model))
+    check_range("The limit of --plot-event", limit := options.literal(text or "0"), 0, 1)
+    return {"event": event, "limit": limit if text else None}

@@ -14,6 +14,8 @@ from icvar_jax.cli.options import Flags
 from icvar_jax.io.display import Table
 
 if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
     from icvar_jax.backend.cluster import Process
 
 
@@ -98,3 +100,15 @@ def report_rows(as_json: bool, results: "icvar.Results", path: str | None, table
     """Rows that are in the file at `path` are not repeated, since there may be millions."""
     rows = {"output": path} if path else {"rows": list(results)}
     report(as_json, {"config": results.config, "num_rows": len(results), **rows}, table)
+
+
+def figure_for(path: Path, size: tuple[float, float]) -> "Figure":
+    """An empty figure. Whatever would keep it from being saved at `path` is raised now."""
+    try:
+        from matplotlib.figure import Figure
+    except ImportError:
+        raise Mistake("--plot needs Matplotlib. Install it, or the `plot` extra.") from None
+    figure = Figure(size, layout="constrained")
+    if not path.parent.is_dir() or path.suffix[1:] not in figure.canvas.get_supported_filetypes():
+        raise Mistake(f"Cannot draw {path}. Name a .png, .svg or .pdf in a folder that exists.")
+    return figure

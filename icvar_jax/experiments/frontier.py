@@ -22,13 +22,14 @@ from icvar_jax.playing.episodes import run_episodes
 from icvar_jax.playing.estimate import flat, shown
 from icvar_jax.playing.intervals import num_needed, too_few
 from icvar_jax.risk.measures import Entropic, Risk
+from icvar_jax.solving.contest import spread_of
 from icvar_jax.solving.search import Aim, Search, check_effort, suits_point_based
 from icvar_jax.solving.setting import setting_for
 from icvar_jax.solving.solution import Solution
 
 _LEVELS = (0.25, 0.5, 0.75, 1, 1.25, 1.5, 2)  # Aversions, times the spread of the neutral returns.
 _PILOT_EPISODES = 1000
-_NOT_EVENTS = ("mean", "cvar", "steps", "depletions")
+_NOT_EVENTS = ("mean", "cvar", "steps", "depletions", "out_of_steps")
 
 
 class _Solutions(Sequence[Solution | None]):
@@ -135,8 +136,7 @@ def frontier(
     def level(index: int) -> Risk | None:
         if not (automatic and index):
             return levels[index] if levels else None
-        returns = search(None).returns(min(num_episodes, _PILOT_EPISODES))
-        spread = float(max(returns.std(), 0.01 * abs(returns.mean()))) or 1.0
+        spread = spread_of(search(None).record.returns(min(num_episodes, _PILOT_EPISODES)))
         return Entropic(float(f"{_LEVELS[index - 1] / spread:.2g}"))
 
     @functools.cache
@@ -207,21 +207,23 @@ def _checked(planners: Mapping[str, Policy] | None, model: Model) -> list[tuple[
     return list((planners or {}).items())
 
 
-def marked(rows: Iterable[Row]) -> list[Row]:
-    """The rows with `beaten_by`: one that is no worse in mean or CVaR, and better in one."""
+def marked(rows: Iterable[Row], other: str = "cvar") -> list[Row]:
+    """The rows with `beaten_by`: one that is no worse in mean or `other`, and better in one."""
     rows = list(rows)
 
     def winner(row: Row) -> str | None:
-        own = row["mean"], row["cvar"]
-        better = [x for x in rows if x["mean"] <= own[0] and x["cvar"] <= own[1]]
-        best = min(better, key=lambda x: (x["mean"], x["cvar"]))
-        return None if (best["mean"], best["cvar"]) == own else best["name"]
+        own = row["mean"], row[other]
+        better = [x for x in rows if x["mean"] <= own[0] and x[other] <= own[1]]
+        best = min(better, key=lambda x: (x["mean"], x[other]))
+        return None if (best["mean"], best[other]) == own else best["name"]
 
     return [row | {"beaten_by": winner(row)} for row in rows]
 
 
 def event_names(row: Row) -> list[str]:
-    return [name for name in row if f"{name}_low" in row and name not in _NOT_EVENTS]
+    names = [name for name in row if f"{name}_low" in row and name not in _NOT_EVENTS]
+    sums = {name + suffix for name in names for suffix in ("_per_episode", "_discounted")}
+    return [name for name in names if name not in sums]
 
 
 def frontier_table(results: Results) -> Table:

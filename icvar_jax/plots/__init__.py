@@ -1,0 +1,17 @@
+"""Plots. Each takes Matplotlib axes as `ax`, makes them if there are none, and returns them."""
+
+from icvar_jax.plots.decisions import alpha_sweep, convergence, successor_values
+from icvar_jax.plots.history import timeline
+from icvar_jax.plots.maps import animate, episode
+from icvar_jax.plots.outcomes import frontier, returns
+
+__all__ = [
+    "alpha_sweep",
+    "animate",
+    "convergence",
+    "episode",
+    "frontier",
+    "returns",
+    "successor_values",
+    "timeline",
+]

@@ -1,0 +1,97 @@
+"""Decisions, and sweeps of them."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterable
+from functools import partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from icvar_jax.core.checks import check_alpha, check_choice
+from icvar_jax.core.types import Row, Settings
+from icvar_jax.planners.decision import Decision, action_label
+from icvar_jax.plots.style import COLORS, as_text, axes_for, style, with_legend
+from icvar_jax.risk.cvar import host_tail_mean
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def successor_values(decision: Decision, alpha: float, *, ax: Axes | None = None) -> Axes:
+    """The values of the beliefs that each action leads to, with their mean, VaR and CVaR."""
+    check_alpha(alpha)
+    if np.ndim(decision.value):
+        raise ValueError("This plots one decision. Pick one of a batch with jax.tree.map.")
+    ax, rng = axes_for(ax), np.random.default_rng(0)
+    values, weights = np.array([decision.successor_values, decision.successor_weights], float)
+    rows, columns = np.nonzero(weights)
+    sizes = 10 + 150 * weights[rows, columns]
+    heights = rows + rng.uniform(-0.12, 0.12, len(rows))
+    ax.scatter(values[rows, columns], heights, sizes, "#999999", linewidths=0, label="successor")
+    tried = np.unique(rows)
+    values, weights = values[tried], weights[tried]
+    quantile = partial(np.quantile, q=1 - alpha, method="inverted_cdf")
+    levels = [quantile(v[w > 0], weights=w[w > 0]) for v, w in zip(values, weights, strict=True)]
+    marks = {"mean": (values * weights).sum(1), f"VaR {alpha:g}": levels}
+    marks[f"CVaR {alpha:g}"] = host_tail_mean(values, alpha, weights)
+    for k, (name, mark) in enumerate(marks.items()):
+        ax.plot(mark, tried + (-0.25, 0.0, 0.25)[k], linestyle="", label=name, **style(k))
+    slots = range(len(decision.q_values))
+    names = [action_label(decision, i) + " (chosen)" * bool(i == decision.index) for i in slots]
+    ax.set_yticks(slots, [as_text(name) for name in names])
+    ax.set(xlabel="value of the successor belief (cost)", ylim=(len(slots) - 0.5, -0.5))
+    return with_legend(ax)
+
+
+def convergence(
+    rows: Iterable[Row],
+    *,
+    x: str = "num_branches",
+    exact: float | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """A sweep's value against `x`: the mean over seeds, one standard deviation, and `exact`."""
+    levels, groups = _grouped(rows, x)
+    values = [[row["value"] for row in group] for group in groups]
+    mean, spread = (np.array([fn(v) for v in values]) for fn in (np.mean, np.std))
+    ax = axes_for(ax)
+    ax.plot(levels, mean, label="mean over seeds", **style(0))
+    band: Settings = {"color": COLORS[0], "alpha": 0.2, "linewidth": 0}
+    ax.fill_between(levels, mean - spread, mean + spread, label="± one standard deviation", **band)
+    if exact is not None:
+        ax.axhline(exact, color="black", linestyle="--", label="exact")
+    label = "branches, $N_b$" if x == "num_branches" else as_text(x)
+    ax.set(xscale="log", xlabel=label, ylabel="value (cost)")
+    ax.set_xticks(levels, [f"{level:g}" for level in levels])
+    ax.minorticks_off()
+    return with_legend(ax)
+
+
+def alpha_sweep(rows: Iterable[Row], *, ax: Axes | None = None) -> Axes:
+    """A sweep's mean value against alpha, marked by the action that was chosen most often."""
+    levels, groups = _grouped(rows, "alpha")
+    means = np.array([np.mean([row["value"] for row in group]) for group in groups])
+    chosen = [[row.get("action", "policy") for row in group] for group in groups]
+    usual = np.array([max(actions, key=actions.count) for actions in chosen])
+    ax = axes_for(ax)
+    ax.plot(levels, means, color="#999999", zorder=1)
+    for k, action in enumerate(dict.fromkeys(usual)):
+        where = usual == action
+        ax.scatter(levels[where], means[where], label=as_text(f"chooses {action}"), **style(k))
+    ax.set(xlabel="alpha (lower is more averse to risk)", ylabel="value (cost)")
+    return with_legend(ax)
+
+
+def _grouped(rows: Iterable[Row], name: str) -> tuple[np.ndarray, list[list[Row]]]:
+    """The sorted values of a setting, and the rows of each. Only seeds may vary beside it."""
+    rows = list(rows)
+    check_choice("column", name, rows[0] if rows else ())
+    settings = itertools.takewhile(lambda column: column != "value", rows[0])
+    for other in settings:
+        varies = any(row[other] != rows[0][other] for row in rows)
+        if varies and other not in (name, "index", "seed"):
+            raise ValueError(f"The rows vary in {other} as well as {name}. Pass those of one.")
+    levels = np.unique([row[name] for row in rows])
+    return levels, [[row for row in rows if row[name] == level] for level in levels]
