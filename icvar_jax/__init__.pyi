@@ -36,6 +36,8 @@ from .risk.bounds import error_bound as error_bound
 from .risk.cvar import cvar as cvar
 from .risk.measures import Entropic as Entropic
 from .risk.measures import JointCVaR as JointCVaR
+from .solving.limits import Budget as Budget
+from .solving.requirement import Infeasible as Infeasible
 from .solving.solution import Solution as Solution
 from .solving.solver import solve as solve
 from .values.belief.fitting import fit_value as fit_value

@@ -127,10 +127,11 @@ beliefs = group(
     click.option("--beliefs", type=click.Path(exists=True, dir_okay=False), help="An .npz file."),
     click.option("--repeat", type=click.IntRange(1), default=1, help="Runs with fresh keys."),
 )
+report_alpha = click.option("--report-alpha", default=0.1, show_default=True, help="Of returns.")
 episodes = group(
     click.option("--steps", type=int, default=25, show_default=True, help="In an episode."),
     click.option("--filter-particles", type=int, help="That track the state.  [default: 5000]"),
-    click.option("--report-alpha", type=float, default=0.1, show_default=True, help="Of returns."),
+    report_alpha,
 )
 cluster = group(
     click.option("--distributed", is_flag=True, help="Share the rows among a cluster job's tasks."),

@@ -14,7 +14,7 @@ from icvar_jax.models.model import Model
 from icvar_jax.models.noise import Seed
 from icvar_jax.planners.base import check_finite, check_key_and_model
 from icvar_jax.planners.closed_loop import choose
-from icvar_jax.planners.policy import Policy
+from icvar_jax.planners.policy import Policy, for_episode
 
 
 class Agent:
@@ -38,8 +38,8 @@ class Agent:
     ) -> None:
         check_key_and_model(key, model)
         belief_key, key = jax.random.split(key)
-        self._seed, self._model, self._policy = Seed.from_key(key), model, policy
-        self._num_particles = num_particles
+        self._seed, self._model = Seed.from_key(key), model
+        self._policy, self._num_particles = for_episode(policy, self._seed), num_particles
         self._action: Action = None  # that awaits its observation
         self._awaits_first, self._has_ended = shows_start(model), False
         self.belief: Belief = initial_belief(belief_key, model, num_filter_particles)

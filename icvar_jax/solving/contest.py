@@ -1,6 +1,7 @@
 """Judging policies by the same episodes, and no more of them than it takes."""
 
 import math
+from collections.abc import Mapping
 
 import jax
 import numpy as np
@@ -8,7 +9,9 @@ from scipy.special import softmax
 
 from icvar_jax.core.types import PRNGKey
 from icvar_jax.models.model import Model
+from icvar_jax.models.prices import priced, prices_of
 from icvar_jax.planners.policy import Policy
+from icvar_jax.playing.episodes import Episodes, pooled
 from icvar_jax.risk.entropic import entropic
 from icvar_jax.solving.setting import Setting
 
@@ -16,29 +19,52 @@ _BATCH, _CLEAR = 100, 3.0  # episodes, and standard errors
 
 
 class Record:
-    """The returns of one policy. Every record with the same key meets the same episodes."""
+    """The episodes of one policy. Every record with the same key meets the same ones.
+
+    Its `episodes` have the model's own costs, and its returns have any prices too.
+    """
 
     def __init__(self, key: PRNGKey, model: Model, setting: Setting, policy: Policy) -> None:
-        self._key, self._model, self._setting, self._policy = key, model, setting, policy
-        self._returns, self._steps = np.empty(0), 0
+        self._model, self._prices = priced(model, {}), prices_of(model)
+        self._key, self._setting, self._policy = key, setting, policy
+        self._episodes: Episodes | None = None
 
-    def returns(self, count: int) -> np.ndarray:
-        """The first `count`, rounded up to whole batches."""
-        count = math.ceil(count / _BATCH) * _BATCH
-        while len(self._returns) < count:
-            key = jax.random.fold_in(self._key, len(self._returns))
-            run = self._setting.play(key, self._model, self._policy, _BATCH, False)
-            self._returns = np.append(self._returns, run.returns)
-            self._steps += int(run.lengths.sum())
-        return self._returns[:count]
+    @property
+    def episodes(self) -> Episodes:
+        """All so far, and at least one batch."""
+        self._episodes = self._episodes or self._batch(0)
+        return self._episodes
 
     @property
     def played(self) -> np.ndarray:
-        return self.returns(max(len(self._returns), 1))
+        """The returns so far."""
+        return charged(self.episodes, self._prices)
+
+    def returns(self, count: float) -> np.ndarray:
+        """The first `count`, rounded up to hundreds."""
+        while (done := len(self.episodes.returns)) < count:
+            self._episodes = pooled([self.episodes, self._batch(done)])
+        return self.played[: math.ceil(count / _BATCH) * _BATCH]
 
     def episodes_in(self, steps: float) -> int:
         """How many of its episodes take about that many steps."""
-        return int(steps * len(self.played) / max(self._steps, 1))
+        return int(steps / max(self.episodes.lengths.mean(), 1))
+
+    def _batch(self, done: int) -> Episodes:
+        key, count = jax.random.fold_in(self._key, done), _BATCH * max(done // (4 * _BATCH), 1)
+        return self._setting.play(key, self._model, self._policy, count, False)
+
+
+def charged(episodes: Episodes, prices: Mapping[str, float]) -> np.ndarray:
+    """Their returns `[E]`, with the prices of their events."""
+    totals = episodes.totals or {}
+    charges = (price * totals[name].astype(float) for name, price in prices.items())
+    return sum(charges, episodes.returns.astype(float))
+
+
+def spread_of(returns: np.ndarray) -> float:
+    """The unit for an aversion to risk."""
+    return float(max(returns.std(), 0.01 * abs(returns.mean()))) or 1.0
 
 
 def _score(returns: np.ndarray, aversion: float) -> tuple[float, np.ndarray]:

@@ -1,15 +1,17 @@
-"""A solution's file: that of its value, with its settings and its episodes."""
+"""A solution's file: those of its values, with its settings, its episodes and its certificate."""
 
 import jax
 import numpy as np
 
-from icvar_jax.core.checks import check_sizes
-from icvar_jax.core.types import FilePath, Settings
+from icvar_jax.core.checks import check_alpha, check_sizes
+from icvar_jax.core.types import Array, FilePath, Json, Settings
 from icvar_jax.io.describe import describe
 from icvar_jax.models.model import Model
-from icvar_jax.playing.episodes import Episodes
+from icvar_jax.playing.episodes import Episodes, arrays_of
 from icvar_jax.playing.intervals import return_limits
 from icvar_jax.risk.objectives import check_objective
+from icvar_jax.solving.certificate import Bound
+from icvar_jax.solving.limits import AIMS
 from icvar_jax.values import files
 from icvar_jax.values.belief import value as belief
 from icvar_jax.values.point_based import value as point_based
@@ -17,37 +19,78 @@ from icvar_jax.values.state import value as state
 
 _KINDS = {"FittedValue": belief, "PointBasedValue": point_based, "StateValue": state}
 _SIZES = ("num_steps", "num_particles", "num_filter_particles")
-_SETTINGS = ("alpha", "risk", *_SIZES, "predicted", "interrupted")
-_COUNTS = ("returns", "lengths", "depletions")
+_SETTINGS = ("alpha", "risk", *_SIZES, "predicted", "interrupted", "report_alpha")
+_BY_EVENT = ("events", "counts", "totals")
 
 
 def write_solution(path: FilePath, fields: Settings) -> None:
-    value, episodes = fields["value"], fields["episodes"]
-    header, arrays = _KINDS[kind := type(value).__name__].stored(value)
-    header["solution"] = describe({name: fields[name] for name in _SETTINGS})
-    header["solution"] |= {"kind": kind, "trials": fields["_trials"], "events": [*episodes.events]}
-    played = {name: getattr(episodes, name) for name in _COUNTS}
-    played["events"] = np.reshape([*episodes.events.values()], (-1, len(episodes.returns)))
-    files.write_value(path, "Solution", header, arrays | files.prefixed("episodes", played))
+    values, arrays = [], _stored_episodes(fields["episodes"])
+    for i, value in enumerate([fields["value"], *fields["_others"]]):
+        header, own = _KINDS[kind := type(value).__name__].stored(value)
+        values.append(header | {"kind": kind})
+        arrays |= files.prefixed(f"value{i}", own)
+    header = files.header_of(fields["value"]) | describe({x: fields[x] for x in _SETTINGS})
+    header |= {
+        "values": values,
+        "trials": fields["_trials"],
+        "events": [*fields["episodes"].events],
+    }
+    header["requirement"] = fields["_requirement"]
+    files.write_value(path, "Solution", header, arrays)
 
 
 def read_solution(path: FilePath, model: Model) -> Settings:
     """The fields of a `Solution`."""
     header, arrays = files.read_value(path, "Solution", model)
-    played = files.take_prefixed("episodes", arrays)
     with files.undamaged(path):
-        stored = header["solution"]
-        fields: Settings = {name: stored[name] for name in _SETTINGS}
-        fields["risk"] = files.stored_risk(stored)
+        fields: Settings = {name: header[name] for name in _SETTINGS}
+        fields["risk"] = files.stored_risk(header)
         check_objective(fields["alpha"], fields["risk"])
+        check_alpha(fields["report_alpha"])
         check_sizes(fields, _SIZES[0], optional=" ".join(_SIZES[1:]))
-        returns, lengths, depletions = (played[name] for name in _COUNTS)
-        events = dict(zip(stored["events"], played["events"], strict=True))
-        shapes = {x.shape for x in jax.tree.leaves((lengths, depletions, events))}
-        files.require(returns.ndim == 1 and len(returns) and shapes == {returns.shape})
-        trials = [(str(name), float(mean), int(count)) for name, mean, count in stored["trials"]]
-        kind = _KINDS[stored["kind"]]
-    limits = return_limits(model, fields["num_steps"])
-    episodes = Episodes(returns, lengths, events, depletions, None, limits, fields["num_steps"])
-    value = kind.restored(path, model, header, arrays)
-    return fields | {"value": value, "episodes": episodes, "_trials": trials}
+        episodes = _restored_episodes(header["events"], files.take_prefixed("episodes", arrays))
+        trials = [(str(name), float(mean), int(count)) for name, mean, count in header["trials"]]
+        parts = [(_KINDS[own["kind"]], dict(own)) for own in header["values"]]
+        stated = _restored_requirement(header["requirement"], len(parts))
+    value, *others = (
+        kind.restored(path, model, own, files.take_prefixed(f"value{i}", arrays))
+        for i, (kind, own) in enumerate(parts)
+    )
+    steps = fields["num_steps"]
+    fields["episodes"] = episodes.replace(_limits=return_limits(model, steps), _num_steps=steps)
+    return fields | {
+        "value": value,
+        "_others": (*others,),
+        "_trials": trials,
+        "_requirement": stated,
+    }
+
+
+def _stored_episodes(episodes: Episodes) -> dict[str, Array]:
+    """Events go by their places, since a name may be any text."""
+    played = {name: x for name, x in arrays_of(episodes).items() if x is not None}
+    for field in _BY_EVENT:
+        own = played.pop(field)
+        played |= {f"{field}{i}": own[name] for i, name in enumerate(episodes.events)}
+    return files.prefixed("episodes", played)
+
+
+def _restored_episodes(names: list[str], played: Settings) -> Episodes:
+    shape = played["returns"].shape
+    files.require(len(shape) == 1 and shape[0])
+    files.require(all(x.shape == shape for x in jax.tree.leaves(played)))
+    for field in _BY_EVENT:
+        played[field] = {name: played.pop(f"{field}{i}") for i, name in enumerate(names)}
+    return Episodes(**played, trajectories=None)
+
+
+def _restored_requirement(stored: Json, num_values: int) -> Json:
+    if stored is None:
+        files.require(num_values == 1)
+        return None
+    minimize, shares, bounds = stored
+    files.require(minimize in AIMS and len(shares) == num_values)
+    files.require(min(shares) > 0 and np.isclose(sum(shares), 1))
+    kinds = float, float, float, int, str
+    typed = ((name, (f(x) for f, x in zip(kinds, row, strict=True))) for name, row in bounds)
+    return minimize, tuple(map(float, shares)), tuple((str(x), Bound(*y)) for x, y in typed)

@@ -12,7 +12,7 @@ from icvar_jax.backend.progress import note, progress_bar
 from icvar_jax.core.checks import check_range
 from icvar_jax.core.frozen import overrides
 from icvar_jax.core.types import PRNGKey
-from icvar_jax.models.model import Model
+from icvar_jax.models.model import Model, can_end
 from icvar_jax.models.tabular.tables import has_exact_belief
 from icvar_jax.risk.measures import Entropic, Risk
 from icvar_jax.risk.objectives import objective_of
@@ -32,7 +32,7 @@ _BRANCHES, _AVERSE_BRANCHES, _RATE, _REUSE = 6, 32, 2e-3, 4
 _FIRST_STAGE, _MOST_STINTS, _USUAL_ACTIONS = 50, 350, 5.5
 _MAX_POINT_BASED = 20_000  # states
 _WARM = 1 / 3  # of the work, for a fit that starts from another level's
-_JUDGING_STEPS, REPORTING_STEPS, _MOST_EPISODES = 8000, 12_000, 2000
+_PLAYED_STEPS, _MOST_EPISODES = 12_000, 2000  # to judge a policy, and again to report on it
 # In units of the size of a return: a gain too small to seek, and one too large to give up on.
 _SMALL, _LARGE = 0.015, 0.25
 
@@ -79,7 +79,7 @@ class Search:
         self._progress, self._guide, self._given_steps = progress, guide, num_steps
         self._setting = setting or setting_for(key, model, num_steps)
         self._is_mean = objective_of(aim).is_mean
-        self._aversion = float(aim.risk.aversion) if isinstance(aim.risk, Entropic) else 0.0
+        self.aversion = float(aim.risk.aversion) if isinstance(aim.risk, Entropic) else 0.0
         is_cut = (num_steps or math.inf) < min(steps_that_count(model), MAX_STEPS + 1)
         self._horizon = num_steps if is_cut else None
         if model.discount > 0.9999:  # No endless value can be fitted.
@@ -91,7 +91,26 @@ class Search:
         self.candidates: list[_Candidate] = []
         self._best = 0
 
+    @property
+    def value(self) -> Value:
+        """The best candidate."""
+        return self.candidates[self._best].value
+
+    @property
+    def record(self) -> Record:
+        """The episodes that judge the best candidate."""
+        return self.candidates[self._best].record
+
+    @property
+    def learned(self) -> FittedValue | None:
+        return next((x.value for x in self.candidates if isinstance(x.value, FittedValue)), None)
+
     def run(self) -> None:
+        self.begin()
+        self.improve()
+
+    def begin(self) -> None:
+        """Make the values that are quick to make."""
         self._check_length()
         if self._is_mean and suits_point_based(self._model):
             self._enter(solve_point_based(self._key, self._model, progress=self._progress))
@@ -103,9 +122,16 @@ class Search:
         self.start = fitted(self._key, self._model, self._aim.risk, *sizes, self._progress, like)
         self._enter(self.start)
         self._check_length()
-        if self._has_room():
+
+    def improve(self) -> None:
+        if self.start is not None and self._has_room():
             self._learn()
         self.wind_up()
+
+    def replay(self, setting: Setting) -> None:
+        """Judge by other episodes from now on."""
+        self._setting = setting
+        self.candidates = [x._replace(record=self._record(x.value)) for x in self.candidates]
 
     def wind_up(self) -> None:
         """Enter what has been learned so far, unless it has diverged."""
@@ -127,22 +153,21 @@ class Search:
         (alpha, risk, _), (steps, particles, tracked) = self._aim, self._setting
         return Solution(value, alpha, risk, steps, particles, tracked, predicted, episodes, trials)
 
-    def returns(self, count: int) -> np.ndarray:
-        """Those of the best candidate in at least `count` of the episodes that judge it."""
-        return self.candidates[self._best].record.returns(count)
-
-    def num_episodes(self, steps: float) -> int:
-        """As many of the best candidate's as have about that many steps, at an effort of 1."""
-        count = min(self.candidates[self._best].record.episodes_in(steps), _MOST_EPISODES)
+    def num_episodes(self) -> int:
+        """As many of the best candidate's as it is worth playing, by their length."""
+        count = min(self.record.episodes_in(_PLAYED_STEPS), _MOST_EPISODES)
         return max(round(max(count, 500) * self._effort), 100)
 
     def _episodes_can_judge(self) -> bool:
         """A CVaR that is taken anew at every step is no function of the returns."""
-        return self._is_mean or self._aversion > 0
+        return self._is_mean or self.aversion > 0
+
+    def _record(self, value: Value) -> Record:
+        return Record(jax.random.fold_in(self._key, 1), self._model, self._setting, value.policy)
 
     def _enter(self, value: Value) -> None:
         """Add a candidate, which becomes the best if episodes say so."""
-        record = Record(jax.random.fold_in(self._key, 1), self._model, self._setting, value.policy)
+        record = self._record(value)
         knows_time = getattr(value, "horizon", None) == self._horizon
         predicted = value_at_start(self._key, self._model, value, self._horizon or 0)
         entry = _Candidate(value, record, predicted if knows_time else None)
@@ -150,41 +175,37 @@ class Search:
         self.candidates.append(entry)
         self._best = len(self.candidates) - 1 if wins else self._best
         if self._progress:
-            note(Trial.of(value, record.played).line(), True)
+            note(Trial.of(value, record.episodes.returns).line(), True)
 
     def _beats_best(self, new: _Candidate) -> bool:
-        """For the mean, a tie goes to the simpler, unless that is far from what it predicts."""
-        old, most = self.candidates[self._best], self.num_episodes(_JUDGING_STEPS)
-        gain, error = lead(new.record, old.record, self._aversion, most)
+        """For the mean, the leader wins, and a doubt goes against one far from its prediction."""
+        old, most = self.candidates[self._best], self.num_episodes()
+        gain, error = lead(new.record, old.record, self.aversion, most)
         if not self._is_mean:  # Only a value of beliefs aims at the very objective.
             return gain >= -2 * error
-        return gain >= -error if self._shortfall(old.predicted) > _LARGE else gain > error
+        return gain >= -error if self._shortfall(old.predicted) > _LARGE else gain > 0
 
     def _shortfall(self, hoped: float | None, doubt: float = 0) -> float:
         """How far the best candidate's mean lies above a cost, in units of a return's size."""
         if hoped is None:
             return 0.0
-        returns = self.candidates[self._best].record.played
+        returns = self.record.played
         size = max(abs(hoped), abs(returns.mean()), returns.std()) or 1
         return (returns.mean() - hoped - doubt * standard_error(returns)) / size
 
     def _has_room(self) -> bool:
         """Whether a policy could gain by knowing more. With the state in view, it knows all."""
-        if self._guide is not None and self._episodes_can_judge():
-            return self._guide._needs_beliefs()
-        if not self._is_mean:  # Under a risk, a state value is no bound.
-            return True
+        needed = self._guide is not None and not isinstance(self._guide.value, StateValue)
+        if needed or not self._is_mean:  # Under a risk, a state value is no bound.
+            return needed or self._guide is None or not self._episodes_can_judge()
         if self._shortfall(hoped := self.candidates[-1].predicted, doubt=3) < _SMALL:
-            self.returns(self.num_episodes(REPORTING_STEPS))
+            self.record.returns(self.num_episodes())
         return self._shortfall(hoped, doubt=1) > _SMALL
-
-    def _needs_beliefs(self) -> bool:
-        return not isinstance(self.candidates[self._best].value, StateValue)
 
     def _learn(self) -> None:
         """In stages that double, for as long as the value promises a gain and still moves."""
         aim, start = self._aim, self.start
-        lent = None if self._guide is None else self._guide._learned()
+        lent = None if self._guide is None else self._guide.learned
         blank = FittedValue(self._model, self._horizon, aim.alpha, 1.0, 0.0, {}, aim.risk, start)
         branches = _BRANCHES if self._is_mean else _AVERSE_BRANCHES
         sizes = {"width": _WIDTH, "num_particles": _PARTICLES, "num_branches": branches}
@@ -207,14 +228,11 @@ class Search:
                 spent, before = spent + stage, now
                 stage = min(2 * stage, most - spent) if most - spent >= stage else 0
 
-    def _learned(self) -> FittedValue | None:
-        return next((x.value for x in self.candidates if isinstance(x.value, FittedValue)), None)
-
     def _check_length(self) -> None:
         """Without `num_steps`, episodes must end or fade. The first policy shows if they end."""
         if self._given_steps or steps_that_count(self._model) <= MAX_STEPS:
             return
-        if type(self._model).is_terminal is not Model.is_terminal:
+        if can_end(self._model):
             if not self.candidates:
                 return
             policy = self.candidates[0].value.policy

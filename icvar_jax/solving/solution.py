@@ -11,15 +11,18 @@ from icvar_jax.core.frozen import STATIC, Frozen
 from icvar_jax.core.types import Action, Array, FilePath, Numeric, PRNGKey, Settings
 from icvar_jax.io.display import Table
 from icvar_jax.models.model import Model, finite_actions
+from icvar_jax.models.prices import priced, prices_of
 from icvar_jax.planners.advice import Advice
 from icvar_jax.planners.base import check_policy
 from icvar_jax.planners.leaf import LeafValue, as_leaf_value, traits
-from icvar_jax.planners.policy import as_policy, own_particles
+from icvar_jax.planners.mixture import Mixture
+from icvar_jax.planners.policy import Policy, as_policy, own_particles
 from icvar_jax.playing.episodes import Episodes, episodes_table, run_episodes
 from icvar_jax.playing.estimate import Estimate
 from icvar_jax.risk.measures import Risk
 from icvar_jax.risk.objectives import paper_objective, risk_objective
 from icvar_jax.solving.agent import Agent
+from icvar_jax.solving.certificate import Bound
 from icvar_jax.solving.contest import standard_error
 from icvar_jax.solving.files import read_solution, write_solution
 from icvar_jax.values.belief.value import FittedValue, frame_of
@@ -41,17 +44,26 @@ class Trial(NamedTuple):
 
     @classmethod
     def of(cls, value: Value, returns: np.ndarray) -> "Trial":
-        return cls(_METHODS[type(value)], float(returns.mean()), len(returns))
+        prices = ", ".join(f"{x:.3g} on {name}" for name, x in prices_of(value.model).items())
+        name = _METHODS[type(value)] + f" at a price of {prices}" * bool(prices)
+        return cls(name, float(returns.mean()), len(returns))
 
     def line(self) -> str:
         return f"{self.method}: a mean of {self.mean:.4g} in {self.num_episodes:,} episodes"
+
+
+class Requirement(NamedTuple):
+    minimize: str
+    shares: tuple[float, ...]  # of the episodes that each of a solution's values plays
+    bounds: tuple[tuple[str, Bound], ...]
 
 
 class Solution(Frozen):
     """A policy, `solution(key, belief, step)`, and a leaf value, `solution(belief, steps_left)`.
 
     Attributes:
-        value: the point-based value, state value or value of beliefs that it acts on.
+        value: the point-based value, state value or value of beliefs that it acts on. Of a
+            mixture, it is the safest member's.
         alpha, risk: its objective.
         num_steps: the length of its episodes.
         num_particles, num_filter_particles: of its filter, as for `run_episodes`; None if exact.
@@ -59,6 +71,7 @@ class Solution(Frozen):
             episodes of that length.
         episodes: fresh ones, which had no part in fitting or choosing.
         interrupted: whether Ctrl-C ended the search early.
+        report_alpha: the level of the CVaR in its summary, and in its limits.
     """
 
     value: Value
@@ -71,6 +84,9 @@ class Solution(Frozen):
     episodes: Episodes
     _trials: tuple[Trial, ...] = dataclasses.field(metadata=STATIC)
     interrupted: bool = False
+    report_alpha: float = 0.1
+    _requirement: Requirement | None = dataclasses.field(default=None, metadata=STATIC)
+    _others: tuple[Value, ...] = ()  # that it is mixed with
 
     def __call__(self, *arguments: PRNGKey | Belief | Numeric) -> Action | Array:
         role = self.value if isinstance(arguments[0], Belief) else self.value.policy
@@ -78,7 +94,7 @@ class Solution(Frozen):
 
     @property
     def model(self) -> Model:
-        return self.value.model
+        return priced(self.value.model, {})
 
     @property
     def method(self) -> str:
@@ -88,7 +104,15 @@ class Solution(Frozen):
     @property
     def summary(self) -> dict[str, Estimate]:
         """That of its `episodes`."""
-        return self.episodes.summary()
+        return self.episodes.summary(self.report_alpha)
+
+    @property
+    def certificate(self) -> dict[str, Bound]:
+        """By limit: its `limit`, `estimate`, `bound` and `num_episodes`, and whether it `holds`.
+
+        The bounds hold together at 95% confidence, for the model and with the agent's own filter.
+        """
+        return dict(self._requirement.bounds) if self._requirement else {}
 
     def evaluate(
         self,
@@ -105,7 +129,7 @@ class Solution(Frozen):
 
     def agent(self, key: PRNGKey) -> Agent:
         """For one episode on a real system, with the filter inside."""
-        return Agent(key, self.model, self.value.policy, *own_particles(self))
+        return Agent(key, self.model, as_policy(self), *own_particles(self))
 
     def save(self, path: FilePath) -> None:
         """Write an `.npz` file of plain arrays."""
@@ -116,6 +140,8 @@ class Solution(Frozen):
         """Read a saved solution, and refuse it if it was made for another model."""
         fields = read_solution(path, model)
         fields["_trials"] = tuple(Trial(*x) for x in fields["_trials"])
+        if stated := fields["_requirement"]:
+            fields["_requirement"] = Requirement(*stated)
         return cls(**fields)
 
     def __repr__(self) -> str:
@@ -127,15 +153,39 @@ class Solution(Frozen):
 
 def solution_table(solution: Solution) -> Table:
     objective = "the mean" if _is_mean(solution) else solution.risk or f"alpha={solution.alpha:g}"
-    table, tried = episodes_table(solution.episodes), [x.line() for x in solution._trials]
+    table = episodes_table(solution.episodes, solution.report_alpha)
+    tried = [x.line() for x in solution._trials]
     lines = [f"Chose the {solution.method} for {type(solution.model).__name__} and {objective}."]
-    lines += [f"Tried the {'; the '.join(tried)}."] * (len(tried) > 1)
+    if solution._requirement is None:
+        lines += [f"Tried the {'; the '.join(tried)}."] * (len(tried) > 1)
+    else:
+        lines = _requirement_lines(solution, solution._requirement)
     if solution.predicted is not None:
         lines += [f"It predicts a cost of {solution.predicted:.4g}. {_why_far(solution)}".strip()]
     lines += ["The search was interrupted."] * solution.interrupted
     lines += [f"Above is what it achieved in fresh episodes of up to {solution.num_steps} steps."]
     table.note = "\n".join([*lines, table.note])
     return table
+
+
+def _requirement_lines(solution: Solution, stated: Requirement) -> list[str]:
+    def member(value: Value, share: float) -> str:
+        name = Trial.of(value, np.zeros(1)).method + f" for {value.risk}" * bool(value.risk)
+        return f"the {name}" + f", in {share:.1%} of episodes" * (share < 1)
+
+    def line(name: str, x: Bound) -> str:
+        form = "{:.3%}" if x.kind == "share" else "{:.4g}"
+        limit, estimate, bound = map(form.format, x[:3])
+        what = {"share": " in episodes", "total": ", discounted"}.get(x.kind, "")
+        verdict = "Certified" if x.holds else "NOT CERTIFIED"
+        found = f"estimate {estimate}, at most {bound}, from {x.num_episodes:,} episodes"
+        return f"{verdict}: {name}{what} <= {limit} ({found})."
+
+    members = "; and ".join(map(member, (solution.value, *solution._others), stated.shares))
+    aim = f"the least {'mean' if stated.minimize == 'mean' else 'CVaR'}"
+    lines = [line(name, bound) for name, bound in stated.bounds]
+    lines += ["That is at 95% confidence, and about the model, not the world."] * bool(lines)
+    return [*lines, f"Of {len(solution._trials)} policies, for {aim}, it chose {members}."]
 
 
 def warn_if_far(solution: Solution) -> None:
@@ -174,7 +224,14 @@ def _as_advice(solution: Solution, horizon: int) -> LeafValue | None:
     return as_leaf_value(Advice(value, actions, error, clock, *own_particles(solution)), horizon)
 
 
-as_policy.register(Solution, lambda solution: solution.value.policy)
+@as_policy.register
+def _as_policy(solution: Solution) -> Policy:
+    if not (solution._requirement and solution._others):
+        return solution.value.policy
+    members = tuple(value.policy for value in (solution.value, *solution._others))
+    return Mixture(members, np.array(solution._requirement.shares))
+
+
 own_particles.register(Solution, lambda x: (x.num_particles, x.num_filter_particles))
 traits.register(Solution, lambda solution: traits(solution.value))
 check_policy.register(Solution, lambda x, model: check_policy(x.value.policy, model))

@@ -1,16 +1,25 @@
 """`solve`, the front door."""
 
+import warnings
+from collections.abc import Mapping
+
 import jax
 
 from icvar_jax.backend.progress import note
-from icvar_jax.core.checks import check_sizes
+from icvar_jax.core.checks import check_alpha, check_sizes
 from icvar_jax.core.types import PRNGKey
 from icvar_jax.models.model import Model
 from icvar_jax.planners.base import check_key_and_model
 from icvar_jax.risk.measures import Risk
 from icvar_jax.risk.objectives import check_objective
-from icvar_jax.solving.search import REPORTING_STEPS, Aim, Search, check_effort
+from icvar_jax.solving.limits import Budget, Limit, aim_of, limits_for
+from icvar_jax.solving.requirement import Selection, refuse_if_unmet
+from icvar_jax.solving.search import Aim, Search, check_effort
+from icvar_jax.solving.setting import setting_for
 from icvar_jax.solving.solution import Solution, warn_if_far
+from icvar_jax.solving.tuning import Tuning
+
+_INTERRUPTED = "Interrupted. Measuring the best so far; Ctrl-C again gives that up."
 
 
 def solve(
@@ -19,6 +28,9 @@ def solve(
     *,
     alpha: float | None = None,
     risk: Risk | None = None,
+    limits: Mapping[str, float | Budget] | None = None,
+    minimize: str = "mean",
+    report_alpha: float = 0.1,
     num_steps: int | None = None,
     effort: float = 1.0,
     progress: bool = True,
@@ -31,6 +43,11 @@ def solve(
 
     Args:
         alpha, risk: the objective, as for `SparseSampling`; by default the mean.
+        limits: by the name of an event, the greatest share of episodes that may have it, or a
+            `Budget`; or the most that the "mean" or "cvar" of the returns may be. The solution's
+            `certificate` shows that they hold. If none is shown to, this raises `Infeasible`.
+        minimize: the "mean" of the returns, or their "cvar".
+        report_alpha: the share of worst episodes that "cvar" averages.
         num_steps: the length of an episode, which the policy then knows, if it is at most 1,000.
             By default an episode runs until it ends or the discount leaves 1%.
         effort: a factor on the most training and episodes that it will spend.
@@ -39,16 +56,56 @@ def solve(
     check_objective(alpha, risk)
     check_sizes(locals(), "", optional="num_steps")
     check_effort(effort)
-    search = Search(key, model, Aim(alpha, risk), num_steps, effort, progress)
+    check_alpha(report_alpha, "report_alpha")
+    aim, setting = aim_of(minimize, report_alpha), setting_for(key, model, num_steps)
+    stated = limits_for(model, limits, setting.num_steps, report_alpha, effort)
+    if not stated and minimize == "mean":
+        search = Search(key, model, Aim(alpha, risk), num_steps, effort, progress, setting=setting)
+        warn_if_far(solution := _searched(key, search, progress))
+        return solution.replace(report_alpha=report_alpha)
+    if alpha not in (None, 1) or risk is not None:
+        raise ValueError(
+            "With limits or minimize, solve finds the risk level. Drop alpha and risk."
+        )
+    tuning = Tuning(key, model, aim, stated, num_steps, effort, progress, setting)
+    return _tuned(key, model, tuning, aim, stated, report_alpha, progress)
+
+
+def _searched(key: PRNGKey, search: Search, progress: bool) -> Solution:
     try:
         search.run()
-        count = search.num_episodes(REPORTING_STEPS)
-        solution = search.solution(jax.random.fold_in(key, 2), count)
+        return search.solution(jax.random.fold_in(key, 2), search.num_episodes())
     except KeyboardInterrupt:
         if not search.candidates:
             raise
-        note("Interrupted. Measuring the best so far; Ctrl-C again gives that up.", progress)
+        note(_INTERRUPTED, progress)
         search.wind_up()
-        solution = search.solution(jax.random.fold_in(key, 2), 100).replace(interrupted=True)
-    warn_if_far(solution)
-    return solution
+        return search.solution(jax.random.fold_in(key, 2), 100).replace(interrupted=True)
+
+
+def _tuned(
+    key: PRNGKey,
+    model: Model,
+    tuning: Tuning,
+    aim: Limit,
+    limits: list[Limit],
+    report_alpha: float,
+    progress: bool,
+) -> Solution:
+    def selection(purpose: int) -> Selection:
+        return Selection(jax.random.fold_in(key, purpose), model, tuning, aim, limits, progress)
+
+    try:
+        tuning.run()
+        refuse_if_unmet(solution := selection(3).solution(report_alpha))
+        return solution
+    except KeyboardInterrupt:
+        if not tuning.searches:
+            raise
+        note(_INTERRUPTED, progress)
+        solution = selection(4).nearest(report_alpha, 100).replace(interrupted=True)
+        if not all(bound.holds for bound in solution.certificate.values()):
+            warnings.warn(
+                "The search was interrupted, so its limits are not certified.", stacklevel=3
+            )
+        return solution

@@ -1,0 +1,121 @@
+"""The cheapest mixture of policies that is likely to pass a check, by a linear programme.
+
+A mixture draws one policy for each episode, so its means are linear in the shares. So is a bound on
+its CVaR, t + mean(max(return - t, 0)) / alpha, which is exact where t is the mixture's quantile.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import linprog
+from scipy.special import ndtri
+
+from icvar_jax.playing.episodes import Episodes
+from icvar_jax.solving.limits import Limit
+
+# Standard errors to spare, both for the episodes that choose and for those that check. Then about
+# four in five first checks pass.
+CAUTION = 0.6
+_PENALTY, _NEGLIGIBLE = 1e3, 0.002  # in sizes of a return
+
+
+class Check(NamedTuple):
+    """The one that is to be passed."""
+
+    limits: Sequence[Limit]
+    num_episodes: float
+    doubt: float
+
+
+class Mix(NamedTuple):
+    shares: np.ndarray  # [J]
+    cost: float
+    excess: np.ndarray  # [K] of each limit's likely bound over its level, as a share of that
+
+    @property
+    def passes(self) -> bool:
+        return bool((self.excess < 1e-6).all())
+
+
+def size_of(runs: Sequence[Episodes]) -> float:
+    """Of a return."""
+    return float(max(max(abs(run.returns.mean()), run.returns.std()) for run in runs))
+
+
+def best_mix(runs: Sequence[Episodes], aim: Limit, check: Check, caution: float) -> Mix:
+    """Of the J policies that played `runs`, taking each to be `caution` standard errors worse.
+
+    If none would pass, it is the one that comes nearest.
+    """
+    size, figures = size_of(runs) or 1.0, [aim, *check.limits]
+    samples = [[figure.samples(run) for run in runs] for figure in figures]
+    scales = np.array([_scale(x, size) for x in check.limits])
+    levels = np.array([limit.level for limit in check.limits])
+    spare = CAUTION - ndtri(check.doubt / max(len(levels), 1))
+
+    def rows(shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Costs `[J]` and excesses `[K, J]`, with the quantiles and spreads of that mixture."""
+        found = [_linear(x, shares, y) for x, y in zip(samples, figures, strict=True)]
+        means, errors, spreads, jumps = map(np.array, zip(*found, strict=True))
+        # The second term is for a check that meets few bad episodes, or none.
+        margins = spare * spreads / np.sqrt(check.num_episodes) + 3 * jumps / check.num_episodes
+        values = means + caution * errors
+        return values[0], (values[1:] + (margins[1:] - levels)[:, None]) / scales[:, None]
+
+    def judged(shares: np.ndarray) -> Mix:
+        costs, excesses = rows(shares)
+        return Mix(shares, float(costs @ shares), excesses @ shares)
+
+    def penalised(mix: Mix) -> float:
+        """A mixture must gain enough to be worth having."""
+        extra = _PENALTY * mix.excess.clip(0).sum() + _NEGLIGIBLE * np.count_nonzero(mix.shares)
+        return mix.cost / size + extra
+
+    mixes = [judged(shares) for shares in np.eye(len(runs))]
+    # Without a limit on it, a mixture's CVaR is no lower than its best member's.
+    starts = mixes[:] if any(x.alpha < 1 for x in figures) else [min(mixes, key=penalised)]
+    for mix in starts if check.limits else ():
+        shares = mix.shares
+        for _ in range(3):
+            costs, excesses = rows(shares)
+            shares = _solved(costs / size, excesses)
+        mixes.append(Mix(shares, float(costs @ shares), excesses @ shares))
+    return min(mixes, key=penalised)
+
+
+def _scale(limit: Limit, size: float) -> float:
+    return max(abs(limit.level), size * (limit.kind == "return")) or 1.0
+
+
+def _linear(
+    samples: list[np.ndarray], shares: np.ndarray, figure: Limit
+) -> tuple[np.ndarray, np.ndarray, float, float]:
+    """Each policy's figure and standard error `[J]`, the mixture's spread, and a bad sample's."""
+    if (alpha := figure.alpha) < 1:
+        weights = [
+            np.full(len(x), share / len(x)) for x, share in zip(samples, shares, strict=True)
+        ]
+        flat, flat_weights = np.concatenate(samples), np.concatenate(weights)
+        t = np.quantile(flat, 1 - alpha, weights=flat_weights, method="inverted_cdf")
+        samples = [t + np.maximum(x - t, 0) / alpha for x in samples]
+    means, variances, counts = np.array([(x.mean(), x.var(), len(x)) for x in samples]).T
+    spread = np.sqrt(shares @ (variances + (means - shares @ means) ** 2))
+    # A policy that has not yet met a bad episode is not known to be safe.
+    worst = max(*(x.max() for x in samples), 1 if np.isfinite(figure.most) else -np.inf)
+    jump = worst - shares @ means
+    return means, np.sqrt(variances / counts + (jump / counts) ** 2), spread, jump
+
+
+def _solved(costs: np.ndarray, excesses: np.ndarray) -> np.ndarray:
+    """The shares `[J]` of least cost, with a heavy penalty on each limit's excess."""
+    count, slack = len(costs), np.eye(len(excesses))
+    found = linprog(
+        np.append(costs, np.full(len(slack), _PENALTY)),
+        A_ub=np.hstack([excesses, -slack]),
+        b_ub=np.zeros(len(slack)),
+        A_eq=[np.arange(count + len(slack)) < count],
+        b_eq=[1],
+    )
+    shares = np.where(found.x[:count] > 1e-9, found.x[:count], 0)
+    return shares / shares.sum()

@@ -1,0 +1,166 @@
+"""From the policies that were tuned for a requirement to one that is shown to meet it."""
+
+import itertools
+from collections import defaultdict
+from collections.abc import Sequence
+
+import jax
+import numpy as np
+
+from icvar_jax.backend.progress import note
+from icvar_jax.core.types import PRNGKey
+from icvar_jax.models.model import Model
+from icvar_jax.playing.episodes import Episodes, pooled, some_of
+from icvar_jax.solving.certificate import DOUBTS, LAST_DOUBT, Bound, bounds_of, certified
+from icvar_jax.solving.limits import Limit
+from icvar_jax.solving.mixing import CAUTION, Check, Mix, best_mix, size_of
+from icvar_jax.solving.solution import Requirement, Solution, Trial
+from icvar_jax.solving.tuning import Tuning
+
+_CHOOSING = 0.4  # episodes that choose, for each one that checks
+_LONGEST = 8  # times a usual check, for a policy that is close to a limit
+_SLACK = 0.5  # of a limit: so far within it, luck does not matter
+_SMALL = 0.004  # of the size of a return: a gain that is not worth more episodes
+
+
+class Infeasible(ValueError):
+    """No policy that `solve` found could be shown to meet the limits.
+
+    Attributes:
+        best: the `Solution` that came nearest. Its `certificate` says how near.
+    """
+
+    def __init__(self, message: str, best: Solution | None = None) -> None:
+        super().__init__(message)
+        self.best = best
+
+
+class Selection:
+    """It mixes the policies of a `Tuning`, and checks the mixture on fresh episodes."""
+
+    def __init__(
+        self,
+        key: PRNGKey,
+        model: Model,
+        tuning: Tuning,
+        aim: Limit,
+        limits: Sequence[Limit],
+        progress: bool,
+    ) -> None:
+        self._keys = (jax.random.fold_in(key, i) for i in itertools.count())
+        self._model, self._tuning, self._progress = model, tuning, progress
+        self._aim, self._limits = aim, limits
+        # A failed check's episodes may help to choose for the next, which has new ones.
+        self._checked: dict[int, list[Episodes]] = defaultdict(list)
+        self._last: tuple[Mix, Episodes] | None = None
+
+    def solution(self, report_alpha: float) -> Solution:
+        """One whose limits hold, or else the nearest."""
+        if (bounds := certified(self._limits, self._fresh)) is None:
+            return self.nearest(report_alpha, self._tuning.searches[-1].num_episodes())
+        return self._solution(report_alpha, bounds)
+
+    def nearest(self, report_alpha: float, count: int) -> Solution:
+        check = Check(self._limits, self._tuning.num_episodes(), DOUBTS[0])
+        episodes = self._play(self._mix(check, CAUTION), count)
+        return self._solution(report_alpha, bounds_of(episodes, self._limits, LAST_DOUBT))
+
+    def _fresh(self, doubt: float) -> Episodes | None:
+        usual = self._tuning.num_episodes()
+        check = Check(self._limits, usual, doubt)
+        self._race(check)
+        while not (mix := self._mix(check, CAUTION)).passes:
+            if self._tuning.tighten(mix):
+                self._race(check)
+                continue
+            hope = self._mix(check._replace(num_episodes=_LONGEST * usual), -CAUTION)
+            if check.num_episodes >= _LONGEST * usual or not hope.passes:
+                return None
+            self._race(check := check._replace(num_episodes=2 * check.num_episodes))
+        least = max(x.least_episodes for x in (self._aim, *self._limits))
+        least, cost = max(least, self._tuning.searches[-1].num_episodes()), mix.cost
+        while (half := check._replace(num_episodes=check.num_episodes / 2)).num_episodes >= least:
+            quicker = self._mix(half, CAUTION)
+            if not quicker.passes or quicker.cost > cost + self._small():
+                break
+            check, mix = half, quicker
+        note(f"Checking on {round(check.num_episodes):,} fresh episodes.", self._progress)
+        return self._play(mix, round(check.num_episodes))
+
+    def _race(self, check: Check) -> None:
+        """Play the policies that may be in the best mixture, and then those that are in it."""
+        budget, spent = _CHOOSING * check.num_episodes, 0
+        while spent < budget and (hope := self._mix(check, -1)).passes:
+            sure = self._mix(check, CAUTION)
+            is_clear = sure.passes and sure.cost < hope.cost + 2 * self._small()
+            if is_clear or not (more := self._play_more(budget * hope.shares)):
+                break
+            spent += more
+        # One that has played little may be in it by luck alone.
+        while (mix := self._mix(check, CAUTION)).passes and self._may_bind(mix):
+            if not self._play_more(budget * mix.shares):
+                break
+
+    def _may_bind(self, mix: Mix) -> bool:
+        return not self._limits or mix.excess.max() > -_SLACK
+
+    def _play_more(self, wanted: np.ndarray) -> int:
+        """A batch for the policy that is furthest from its number `[J]`, and how many it held."""
+        lacking = wanted / np.array([len(run.returns) for run in self._runs()])
+        record = self._tuning.searches[lacking.argmax()].record
+        before = len(record.played)
+        record.returns(before + (lacking.max() > 1))
+        return len(record.played) - before
+
+    def _runs(self) -> list[Episodes]:
+        return [pooled([run, *self._checked[j]]) for j, run in enumerate(self._tuning.runs())]
+
+    def _mix(self, check: Check, caution: float) -> Mix:
+        return best_mix(self._runs(), self._aim, check, caution)
+
+    def _small(self) -> float:
+        return _SMALL * size_of(self._tuning.runs())
+
+    def _play(self, mix: Mix, count: int) -> Episodes:
+        """Each episode draws its member. Those of one member are played together."""
+        rng = np.random.default_rng(int(jax.random.bits(next(self._keys))))
+        parts, setting = [], self._tuning.setting
+        for j, share in enumerate(rng.multinomial(count, mix.shares).tolist()):
+            if share:
+                policy = self._tuning.searches[j].value.policy
+                run = setting.play(next(self._keys), self._model, policy, share, self._progress)
+                self._checked[j].append(run)
+                parts.append(run)
+        self._last = mix, some_of(pooled(parts), rng.permutation(count))
+        return self._last[1]
+
+    def _solution(self, report_alpha: float, bounds: dict[str, Bound]) -> Solution:
+        assert self._last is not None
+        (mix, episodes), searches, runs = self._last, self._tuning.searches, self._runs()
+        check = Check(self._limits, len(episodes.returns), DOUBTS[0])
+
+        def danger(j: int) -> float:
+            return best_mix([runs[j]], self._aim, check, 0).excess.max(initial=-np.inf)
+
+        places = sorted(np.flatnonzero(mix.shares).tolist(), key=danger)
+        first, *others = (searches[j].value for j in places)
+        shares = tuple(mix.shares[places].tolist())
+        stated = Requirement(self._aim.name, shares, tuple(bounds.items()))
+        trials = tuple(Trial.of(x.value, y.returns) for x, y in zip(searches, runs, strict=True))
+        found = first, None, first.risk, *self._tuning.setting, None, episodes, trials
+        return Solution(*found, False, report_alpha, stated, tuple(others))
+
+
+def refuse_if_unmet(solution: Solution) -> None:
+    missed = [
+        f"{name} at {x.estimate:.3g} (at most {x.bound:.3g}) against a limit of {x.limit:g}"
+        for name, x in solution.certificate.items()
+        if not x.holds
+    ]
+    if missed:
+        raise Infeasible(
+            f"No policy that was found is shown to meet the limits. The nearest has "
+            f"{', and '.join(missed)}, in {len(solution.episodes.returns):,} episodes. It is this "
+            "error's `best`. Loosen the limits, or raise effort.",
+            solution,
+        )
