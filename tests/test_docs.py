@@ -23,9 +23,9 @@ def blocks(page):
 
 
 def pages_with_code():
-    """Two of them run for long enough to repay optimised machine code."""
+    """Some run for long enough to repay optimised machine code."""
     for page in filter(blocks, PAGES):
-        slow = page.stem in ("README", "environments")
+        slow = page.stem in ("README", "environments", "limits")
         yield pytest.param(page, id=page.name, marks=[pytest.mark.optimised] * slow)
 
 
