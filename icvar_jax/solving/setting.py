@@ -6,18 +6,21 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from icvar_jax.backend.arrays import num_bytes, take
-from icvar_jax.core.types import PRNGKey, Settings
-from icvar_jax.models.dynamics import initial_states
+from icvar_jax.backend.arrays import length, num_bytes, take
+from icvar_jax.backend.xla import tuned_jit
+from icvar_jax.core.types import Action, PRNGKey, Settings, State
+from icvar_jax.models.dynamics import apply_step, initial_states, particle_noise
 from icvar_jax.models.model import Model
+from icvar_jax.models.noise import Seed
 from icvar_jax.models.tabular.tables import has_exact_belief
 from icvar_jax.planners.policy import Policy
 from icvar_jax.playing.episodes import Episodes, run_episodes
-from icvar_jax.values.state.task import columns, whole_columns
+from icvar_jax.values.state.task import candidate_actions, columns, whole_columns
 
 MAX_STEPS = 1000
 _LEFT_OVER = 0.01  # of the discount, at the end of an episode
-_VIEW, _LEAST_FILTER, _MOST_FILTER, _FILTER_BYTES = 256, 2048, 16384, 2**21
+_VIEW, _LEAST_FILTER, _NOISELESS_FILTER, _MOST_FILTER = 256, 2048, 8192, 16384
+_FILTER_BYTES = 2**21
 
 
 class Setting(NamedTuple):
@@ -43,18 +46,40 @@ def setting_for(
     num_steps = num_steps or int(min(steps_that_count(model), MAX_STEPS))
     if has_exact_belief(model) and not (num_particles or num_filter_particles):
         return Setting(num_steps, None, None)
-    count = num_filter_particles or max(_filter_size(key, model), num_particles or 1)
-    return Setting(num_steps, num_particles or max(_VIEW, count // 16), count)
+    if num_filter_particles:
+        shown = max(_VIEW, num_filter_particles // 16)
+        return Setting(num_steps, num_particles or shown, num_filter_particles)
+    shown, count = _sizes(key, model)
+    return Setting(num_steps, num_particles or shown, max(count, num_particles or 1))
 
 
-def _filter_size(key: PRNGKey, model: Model) -> int:
+def _sizes(key: PRNGKey, model: Model) -> tuple[int, int]:
+    """The particles of the policy and of the filter, which cannot find a state that it lacks."""
     one = take(jax.device_get(initial_states(key, model, 1)), 0)
     most = max(min(_FILTER_BYTES // num_bytes(one), _MOST_FILTER), _VIEW)
     states = jax.device_get(initial_states(key, model, most))
-    # A filter cannot find a state that it lacks, so it should hold each initial one a few times.
     whole = columns(states, np)[:, whole_columns(states)]
     wanted = 3 * len(np.unique(whole, axis=0)) if whole.size else 1
-    return min(max(2 ** math.ceil(math.log2(wanted)), _LEAST_FILTER), most)
+    count = min(max(2 ** math.ceil(math.log2(wanted)), _LEAST_FILTER), most)
+    least = min(_NOISELESS_FILTER, most) if _only_loses_states(model, states) else 0
+    return max(_VIEW, count // 16), max(count, least)
+
+
+def _only_loses_states(model: Model, states: State) -> bool:
+    """Whether real numbers are uncertain, and steps add no noise to replace resampled ones."""
+    some, is_real = take(states, np.s_[:_VIEW]), ~whole_columns(states)
+    if not np.ptp(columns(some, np)[:, is_real].astype(float), 0).any():
+        return False
+    actions = candidate_actions(jax.random.key(0), model)
+    taken = take(actions, np.arange(length(some)) % length(actions))
+    first, second = (columns(_moved(jax.random.key(i), model, some, taken), np) for i in (0, 1))
+    return np.array_equal(first[:, is_real], second[:, is_real])
+
+
+@tuned_jit
+def _moved(key: PRNGKey, model: Model, states: State, actions: Action) -> State:
+    noise = particle_noise(model, Seed.from_key(key), length(states))
+    return apply_step(model, 1, noise, states, actions)[0]
 
 
 def steps_that_count(model: Model) -> float:

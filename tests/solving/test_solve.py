@@ -4,8 +4,9 @@ import jax
 import pytest
 
 import icvar_jax as icvar
-from icvar_envs import IntegerLightDark, Tiger
+from icvar_envs import IntegerLightDark, LightDark, LightDark1D, Tiger
 from icvar_jax.solving import search
+from icvar_jax.solving.setting import setting_for
 from icvar_jax.values.belief.learner import Learner
 from tests.support import (
     KEY,
@@ -108,3 +109,10 @@ def test_the_reported_episodes_had_no_part_in_choosing(monkeypatch):
 def test_refusals(model, settings, message):
     with pytest.raises(ValueError, match=message):
         icvar.solve(KEY, model, **settings)
+
+
+@pytest.mark.parametrize(
+    ("model", "count"), [(LightDark1D(), 8192), (IntegerLightDark(), 2048), (LightDark(), 2048)]
+)
+def test_the_filter_is_larger_where_steps_add_no_noise_to_real_numbers(model, count):
+    assert setting_for(KEY, model, 10) == (10, 256, count)
