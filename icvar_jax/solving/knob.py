@@ -2,7 +2,7 @@
 
 import math
 
-_LEAST_STEP = math.log(1.5)
+_LEAST_STEP = 1.5
 
 
 class Knob:
@@ -30,7 +30,8 @@ class Knob:
         self._highest = max(self._highest, self.level)
         self._has_crossed |= excess * self._last < 0
         # A rate falls about as fast as its price rises.
-        step = min(max(abs(math.log1p(max(excess, -0.9))), _LEAST_STEP), self._stride)
+        least = math.log(max(_LEAST_STEP, fine))
+        step = min(max(abs(math.log1p(max(excess, -0.9))), least), self._stride)
         if self._has_crossed and not (must_rise and excess > 0):
             if abs(self._last) <= math.log(fine) + 1e-9:
                 return False

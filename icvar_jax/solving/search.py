@@ -31,7 +31,7 @@ _UPDATES, _STATE_WIDTH, _WIDTH, _PARTICLES = 6000, 96, 128, 128
 _BRANCHES, _AVERSE_BRANCHES, _RATE, _REUSE = 6, 32, 2e-3, 4
 _FIRST_STAGE, _MOST_STINTS, _USUAL_ACTIONS = 50, 350, 5.5
 _MAX_POINT_BASED = 20_000  # states
-_WARM = 1 / 3  # of the work, for a fit that starts from another level's
+WARM = 1 / 3  # of the work, for a fit that starts from another level's
 _PLAYED_STEPS, _MOST_EPISODES = 12_000, 2000  # to judge a policy, and again to report on it
 # In units of the size of a return: a gain too small to seek, and one too large to give up on.
 _SMALL, _LARGE = 0.015, 0.25
@@ -117,7 +117,7 @@ class Search:
             if self._horizon is None:
                 return
         like = None if self._guide is None else self._guide.start
-        updates = math.ceil(_UPDATES * self._effort * (_WARM if like else 1))
+        updates = math.ceil(_UPDATES * self._effort * (WARM if like else 1))
         sizes = self._horizon, updates, _STATE_WIDTH
         self.start = fitted(self._key, self._model, self._aim.risk, *sizes, self._progress, like)
         self._enter(self.start)
@@ -211,7 +211,7 @@ class Search:
         sizes = {"width": _WIDTH, "num_particles": _PARTICLES, "num_branches": branches}
         learner = Learner(self._key, blank, origins=None, like=lent, num_updates=_REUSE, **sizes)
         assert start is not None
-        share = self._effort * (_WARM if lent else 1)
+        share = self._effort * (WARM if lent else 1)
         most = math.ceil(share * _MOST_STINTS * min(_USUAL_ACTIONS / length(start._actions), 1))
         stage, spent, before = math.ceil(min(share, 1) * _FIRST_STAGE), 0, math.inf
         is_misled = self._shortfall(self.candidates[-1].predicted) > _LARGE

@@ -18,9 +18,10 @@ from icvar_jax.solving.contest import charged, spread_of
 from icvar_jax.solving.knob import Knob
 from icvar_jax.solving.limits import MOST_EPISODES, Limit
 from icvar_jax.solving.mixing import Check, Mix, best_mix, size_of
-from icvar_jax.solving.search import Aim, Search
+from icvar_jax.solving.search import WARM, Aim, Search
 from icvar_jax.solving.setting import Setting
 from icvar_jax.values.belief.value import FittedValue
+from icvar_jax.values.state.value import StateValue
 
 # What a likely price charges at the limit, in sizes of a return; and a likely aversion.
 _LIKELY_CHARGE, _LIKELY_AVERSION = 0.07, 0.7
@@ -130,7 +131,9 @@ class Tuning:
         note(f"Solving with {' and '.join(settings)}.", self._progress and bool(settings))
         model = priced(self._model, prices if any(prices.values()) else {})
         aim = Aim(None, Entropic(aversion) if aversion else None)
-        work = self._given_steps, self._effort, self._progress
+        # A short refit learns too little of the rare losses that an aversion is about.
+        is_refit = aversion and guide is not None and isinstance(guide.value, StateValue)
+        work = self._given_steps, self._effort / (WARM if is_refit else 1), self._progress
         return Search(self._key, model, aim, *work, guide, self.setting)
 
     def _finish(self, search: Search) -> None:
