@@ -14,9 +14,9 @@ from scipy.special import ndtri
 from icvar_jax.playing.episodes import Episodes
 from icvar_jax.solving.limits import Limit
 
-# Standard errors to spare, both for the episodes that choose and for those that check. Then about
-# four in five first checks pass.
-CAUTION = 0.6
+# Standard errors to spare in each check in turn, both for the episodes that choose and for its own.
+# About four in five first checks pass. The last must be all but sure to, since none follows it.
+CAUTIONS = 0.7, 1.4, 2.1
 _PENALTY, _NEGLIGIBLE = 1e3, 0.002  # in sizes of a return
 
 
@@ -26,12 +26,14 @@ class Check(NamedTuple):
     limits: Sequence[Limit]
     num_episodes: float
     doubt: float
+    caution: float = CAUTIONS[0]
 
 
 class Mix(NamedTuple):
     shares: np.ndarray  # [J]
     cost: float
     excess: np.ndarray  # [K] of each limit's likely bound over its level, as a share of that
+    error: np.ndarray  # [K] the standard error of that
 
     @property
     def passes(self) -> bool:
@@ -52,35 +54,35 @@ def best_mix(runs: Sequence[Episodes], aim: Limit, check: Check, caution: float)
     samples = [[figure.samples(run) for run in runs] for figure in figures]
     scales = np.array([_scale(x, size) for x in check.limits])
     levels = np.array([limit.level for limit in check.limits])
-    spare = CAUTION - ndtri(check.doubt / max(len(levels), 1))
+    spare = check.caution - ndtri(check.doubt / max(len(levels), 1))
 
-    def rows(shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Costs `[J]` and excesses `[K, J]`, with the quantiles and spreads of that mixture."""
+    def rows(shares: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Costs `[J]`, excesses and errors `[K, J]`, by that mixture's quantiles and spreads."""
         found = [_linear(x, shares, y) for x, y in zip(samples, figures, strict=True)]
         means, errors, spreads, jumps = map(np.array, zip(*found, strict=True))
         # The second term is for a check that meets few bad episodes, or none.
         margins = spare * spreads / np.sqrt(check.num_episodes) + 3 * jumps / check.num_episodes
         values = means + caution * errors
-        return values[0], (values[1:] + (margins[1:] - levels)[:, None]) / scales[:, None]
+        excesses = values[1:] + (margins[1:] - levels)[:, None]
+        return values[0], excesses / scales[:, None], errors[1:] / scales[:, None]
 
-    def judged(shares: np.ndarray) -> Mix:
-        costs, excesses = rows(shares)
-        return Mix(shares, float(costs @ shares), excesses @ shares)
+    def mixed(shares: np.ndarray, costs: np.ndarray, *by_limit: np.ndarray) -> Mix:
+        return Mix(shares, float(costs @ shares), *(x @ shares for x in by_limit))
 
     def penalised(mix: Mix) -> float:
         """A mixture must gain enough to be worth having."""
         extra = _PENALTY * mix.excess.clip(0).sum() + _NEGLIGIBLE * np.count_nonzero(mix.shares)
         return mix.cost / size + extra
 
-    mixes = [judged(shares) for shares in np.eye(len(runs))]
+    mixes = [mixed(shares, *rows(shares)) for shares in np.eye(len(runs))]
     # Without a limit on it, a mixture's CVaR is no lower than its best member's.
     starts = mixes[:] if any(x.alpha < 1 for x in figures) else [min(mixes, key=penalised)]
     for mix in starts if check.limits else ():
         shares = mix.shares
         for _ in range(3):
-            costs, excesses = rows(shares)
+            costs, excesses, errors = rows(shares)
             shares = _solved(costs / size, excesses)
-        mixes.append(Mix(shares, float(costs @ shares), excesses @ shares))
+        mixes.append(mixed(shares, costs, excesses, errors))
     return min(mixes, key=penalised)
 
 

@@ -13,13 +13,13 @@ from icvar_jax.models.model import Model
 from icvar_jax.playing.episodes import Episodes, pooled, some_of
 from icvar_jax.solving.certificate import DOUBTS, LAST_DOUBT, Bound, bounds_of, certified
 from icvar_jax.solving.limits import Limit
-from icvar_jax.solving.mixing import CAUTION, Check, Mix, best_mix, size_of
+from icvar_jax.solving.mixing import CAUTIONS, Check, Mix, best_mix, size_of
 from icvar_jax.solving.solution import Requirement, Solution, Trial
 from icvar_jax.solving.tuning import Tuning
 
 _CHOOSING = 0.4  # episodes that choose, for each one that checks
 _LONGEST = 8  # times a usual check, for a policy that is close to a limit
-_SLACK = 0.5  # of a limit: so far within it, luck does not matter
+_SLACK = 2.0  # standard errors: so far within a limit, luck does not matter
 _SMALL = 0.004  # of the size of a return: a gain that is not worth more episodes
 
 
@@ -62,25 +62,26 @@ class Selection:
 
     def nearest(self, report_alpha: float, count: int) -> Solution:
         check = Check(self._limits, self._tuning.num_episodes(), DOUBTS[0])
-        episodes = self._play(self._mix(check, CAUTION), count)
+        episodes = self._play(self._mix(check), count)
         return self._solution(report_alpha, bounds_of(episodes, self._limits, LAST_DOUBT))
 
     def _fresh(self, doubt: float) -> Episodes | None:
         usual = self._tuning.num_episodes()
-        check = Check(self._limits, usual, doubt)
+        check = Check(self._limits, usual, doubt, CAUTIONS[DOUBTS.index(doubt)])
         self._race(check)
-        while not (mix := self._mix(check, CAUTION)).passes:
+        while not (mix := self._mix(check)).passes:
             if self._tuning.tighten(mix):
                 self._race(check)
                 continue
-            hope = self._mix(check._replace(num_episodes=_LONGEST * usual), -CAUTION)
-            if check.num_episodes >= _LONGEST * usual or not hope.passes:
+            longest = Check(self._limits, _LONGEST * usual, doubt)
+            if check == longest or not self._mix(longest, -longest.caution).passes:
                 return None
-            self._race(check := check._replace(num_episodes=2 * check.num_episodes))
+            longer = check._replace(num_episodes=2 * check.num_episodes)
+            self._race(check := longer if longer.num_episodes <= longest.num_episodes else longest)
         least = max(x.least_episodes for x in (self._aim, *self._limits))
         least, cost = max(least, self._tuning.searches[-1].num_episodes()), mix.cost
         while (half := check._replace(num_episodes=check.num_episodes / 2)).num_episodes >= least:
-            quicker = self._mix(half, CAUTION)
+            quicker = self._mix(half)
             if not quicker.passes or quicker.cost > cost + self._small():
                 break
             check, mix = half, quicker
@@ -91,18 +92,15 @@ class Selection:
         """Play the policies that may be in the best mixture, and then those that are in it."""
         budget, spent = _CHOOSING * check.num_episodes, 0
         while spent < budget and (hope := self._mix(check, -1)).passes:
-            sure = self._mix(check, CAUTION)
+            sure = self._mix(check)
             is_clear = sure.passes and sure.cost < hope.cost + 2 * self._small()
             if is_clear or not (more := self._play_more(budget * hope.shares)):
                 break
             spent += more
         # One that has played little may be in it by luck alone.
-        while (mix := self._mix(check, CAUTION)).passes and self._may_bind(mix):
+        while (mix := self._mix(check)).passes and (mix.excess > -_SLACK * mix.error).any():
             if not self._play_more(budget * mix.shares):
                 break
-
-    def _may_bind(self, mix: Mix) -> bool:
-        return not self._limits or mix.excess.max() > -_SLACK
 
     def _play_more(self, wanted: np.ndarray) -> int:
         """A batch for the policy that is furthest from its number `[J]`, and how many it held."""
@@ -115,7 +113,8 @@ class Selection:
     def _runs(self) -> list[Episodes]:
         return [pooled([run, *self._checked[j]]) for j, run in enumerate(self._tuning.runs())]
 
-    def _mix(self, check: Check, caution: float) -> Mix:
+    def _mix(self, check: Check, caution: float | None = None) -> Mix:
+        caution = check.caution if caution is None else caution
         return best_mix(self._runs(), self._aim, check, caution)
 
     def _small(self) -> float:
