@@ -6,6 +6,7 @@ from user_models import Dam, Pumps, Rover, Wreck
 
 import icvar_jax as icvar
 from icvar_envs import (
+    CollisionAvoidance,
     DiscreteLightDark,
     IntegerLightDark,
     LaserTag,
@@ -20,7 +21,7 @@ SCENARIO = DiscreteLightDark(start=(1, 5), discount=0.95, hit_probability=0.03, 
 class Problem(NamedTuple):
     model: icvar.Model
     num_steps: int | None
-    num_episodes: int  # for each key
+    num_episodes: int  # for each key; with 0, those of the certificate
     is_reward: bool = False
 
 
@@ -36,4 +37,12 @@ PROBLEMS = {
     "Dam": Problem(Dam(), 60, 1000),
     "Wreck": Problem(Wreck(), None, 500, is_reward=True),
     "Pumps": Problem(Pumps(), 40, 300),
+}
+
+CHANCE, CLIFF = (LightDark1D(variant=name) for name in ("chance", "cliff"))
+REQUIREMENTS = {
+    "chance": (Problem(CHANCE, None, 0, is_reward=True), {"limits": {"failure": 0.01}}),
+    "CollisionAvoidance": (Problem(CollisionAvoidance(), None, 0), {"limits": {"collision": 0.01}}),
+    "cliff": (Problem(CLIFF, None, 0, is_reward=True), {"limits": {"cliff": icvar.Budget(0.1)}}),
+    "least CVaR": (Problem(SCENARIO, 25, 40_000), {"minimize": "cvar"}),
 }

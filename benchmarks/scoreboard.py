@@ -16,7 +16,7 @@ from pathlib import Path
 import jax
 import numpy as np
 from playing import EPISODE_KEY, FIT_KEY, clocked
-from problems import PROBLEMS, Problem
+from problems import PROBLEMS, REQUIREMENTS, Problem
 from timing import header, row
 
 import icvar_jax as icvar
@@ -32,17 +32,24 @@ FILES = {Path(x["file"]).name: x for x in map(json.loads, LINES)}
 def problem_of(name):
     if name in PROBLEMS:
         return PROBLEMS[name]
+    if name in REQUIREMENTS:
+        return REQUIREMENTS[name][0]
     return Problem(icvar.read_pomdp(FOLDER / FILES[name]["file"]), None, 1000, is_reward=True)
 
 
 def measure(name, index):
     problem = problem_of(name)
     fit_key, key = (jax.random.fold_in(x, index) for x in (FIT_KEY, EPISODE_KEY))
-    solution, seconds = clocked(icvar.solve, fit_key, problem.model, num_steps=problem.num_steps)
+    settings = {"num_steps": problem.num_steps, **REQUIREMENTS.get(name, (None, {}))[1]}
+    solution, seconds = clocked(icvar.solve, fit_key, problem.model, **settings)
     megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
     solution.save(OUT / f"{name}-{index}.npz")
-    episodes = solution.evaluate(key, problem.num_episodes)
+    count = problem.num_episodes
+    episodes = solution.evaluate(key, count) if count else solution.episodes
     found = {"method": solution.method, "predicted": solution.predicted, "seconds": seconds}
+    if name in REQUIREMENTS:
+        found["bounds"] = [x._asdict() for x in solution.certificate.values()]
+        found["cvar"] = episodes.summary()["cvar"][:3]
     return plain(found | {"megabytes": megabytes, "returns": episodes.returns})
 
 
@@ -54,6 +61,17 @@ def run_of(name, index):
 
     path = OUT / f"{name}-{index}.jsonl"
     return next(iter(run_rows(path, problem_of(name)._asdict(), 1, compute, progress=False)))
+
+
+def report_by_key(name):
+    sign = -1 if problem_of(name).is_reward else 1
+    for index in range(KEYS):
+        run = run_of(name, index)
+        achieved = shown(flat({"mean": mean_of(sign * np.array(run["returns"]))}), "mean", "{:.3f}")
+        bounds = ["{estimate:.4f}, at most {bound:.4f}".format(**x) for x in run["bounds"]]
+        figure = "; ".join(bounds) or "CVaR {:.2f} [{:.2f}, {:.2f}]".format(*run["cvar"])
+        sizes = len(run["returns"]), run["seconds"], run["megabytes"]
+        row(name, achieved, figure, *map("{:,.0f}".format, sizes))
 
 
 def report(name):
@@ -75,9 +93,12 @@ def report(name):
 
 if __name__ == "__main__":
     OUT.mkdir(exist_ok=True)
-    columns = ("problem", "achieved", "by key", "predicted", "it chose")
-    for names, titles in (PROBLEMS, columns), (FILES, ("file", "SARSOP", "predicted", "achieved")):
+    for names, show, titles in (
+        (PROBLEMS, report, ("problem", "achieved", "by key", "predicted", "it chose")),
+        (REQUIREMENTS, report_by_key, ("problem", "achieved", "its figure", "episodes")),
+        (FILES, report, ("file", "SARSOP", "predicted", "achieved")),
+    ):
         header(*titles, "s", "MB")
         for name in names:
             if name in NAMES or not NAMES:
-                report(name)
+                show(name)
