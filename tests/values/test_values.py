@@ -92,8 +92,10 @@ def test_particle_values_ignore_order_and_ended_states():
         icvar.ParticleBelief.from_states({"x": x[o]}, weights[o]) for o in ([0, 1, 2], [2, 0, 1])
     ]
     assert value(beliefs[0], 1) == pytest.approx(float(value(beliefs[1], 1)), rel=1e-5)
-    # A step right lands about 0.5, and the mean absolute value of noise 0.5 is 0.4.
-    assert value(beliefs[0], 1) == pytest.approx(0.41, abs=0.1) and value(beliefs[0], 0) == 0
+    # No agent is ever as sure as that, so accuracy is for the initial belief. A step right then
+    # costs the size of a normal with mean and variance 0.5, which averages 0.70.
+    start = icvar.ParticleBelief.initial(KEY, Walk(), 4000)
+    assert value(start, 1) == pytest.approx(0.70, abs=0.05) and value(beliefs[0], 0) == 0
     assert value(jax.tree.map(lambda leaf: leaf + 9, beliefs[0]), 1) == 0
 
 
