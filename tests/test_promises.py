@@ -5,13 +5,14 @@ import re
 
 import chex
 import click
+import jax
 import numpy as np
 import pytest
 from click.testing import CliRunner
 
 import icvar_envs
 import icvar_jax as icvar
-from icvar_envs import LaserTag, Tiger
+from icvar_envs import IntegerLightDark, LaserTag, Tiger
 from icvar_jax.cli import main
 from tests.planners.test_allowed import VAULT
 from tests.support import KEY, ROOT, Walk, certain
@@ -144,6 +145,15 @@ def test_version_4_values_and_version_1_solutions():
     assert solution.predicted == pytest.approx(-19.371, abs=0.03) == solution(even, 0)
     assert solution.num_steps == 90 and solution.episodes.lengths.tolist() == [90] * 100
     assert solution.agent(KEY).act() == 0
+
+
+def test_a_version_1_solution_keeps_its_certificate_and_its_mixture():
+    solution = icvar.Solution.load(FIXTURES / "certified_v1.npz", IntegerLightDark(start_limit=0))
+    bound, seen = solution.certificate["success"], solution.episodes.events["success"]
+    assert bound.estimate == pytest.approx(seen.mean()) and bound.num_episodes == len(seen)
+    assert bound.estimate < bound.bound <= bound.limit == 0.5
+    # One member stops at once, which succeeds, and the other never does.
+    assert 0.2 < np.mean([solution.agent(jax.random.key(i)).act() == 0 for i in range(60)]) < 0.7
 
 
 def test_version_1_trajectories_match_what_is_written_now(tmp_path):
