@@ -46,6 +46,7 @@ def solve(model: str, as_json: bool, **flags: Any) -> None:
     import jax
 
     from icvar_jax.cli import loading
+    from icvar_jax.solving.requirement import why_unmet
     from icvar_jax.solving.solution import solution_table
 
     world = loading.model_factory(model)(**flags["parameters"])
@@ -58,9 +59,8 @@ def solve(model: str, as_json: bool, **flags: Any) -> None:
     try:
         found = icvar.solve(key, world, limits=limits, num_steps=flags["steps"], **settings)
     except icvar.Infeasible as error:
-        raise Mistake(
-            str(error).replace(" It is this error's `best`.", _kept(error, path))
-        ) from None
+        assert error.best is not None
+        raise Mistake(why_unmet(error.best, _kept(error.best, path))) from None
     if path:
         found.save(path)
     result = {name: getattr(found, name) for name in ("method", "predicted", "num_steps")}
@@ -79,10 +79,10 @@ def solve(model: str, as_json: bool, **flags: Any) -> None:
         raise click.exceptions.Exit(130)
 
 
-def _kept(error: "icvar.Infeasible", path: str | None) -> str:
+def _kept(nearest: "icvar.Solution", path: str | None) -> str:
     """Under another name, so that nobody takes it for a policy that meets the limits."""
     other = path and Path(path).with_suffix(".nearest.npz")
-    if not other or other.exists() or error.best is None:
+    if not other or other.exists():
         return ""
-    error.best.save(other)
+    nearest.save(other)
     return f" It is saved as {other}."

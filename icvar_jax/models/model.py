@@ -164,6 +164,11 @@ def cost_span(model: Model) -> Numeric:
     return high - low
 
 
+def discounted_steps(model: Model, num_steps: int) -> float:
+    """What a cost of 1 at every step comes to."""
+    return float(np.sum(float(model.discount) ** np.arange(num_steps)))
+
+
 def declared_costs(model: Model) -> tuple[float, float]:
     """The `cost_range`, if any, widened to hold the 0 that follows an episode's end."""
     declared = getattr(model, "cost_range", None)

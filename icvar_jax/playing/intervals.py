@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import betaincinv
 
-from icvar_jax.models.model import Model, declared_costs
+from icvar_jax.models.model import Model, declared_costs, discounted_steps
 from icvar_jax.playing.estimate import Estimate
 from icvar_jax.risk.cvar import host_tail_mean
 
@@ -33,7 +33,7 @@ def return_limits(model: Model, num_steps: int) -> Limits:
     if getattr(model, "cost_range", None) is None:
         return Limits()
     low, high = declared_costs(model)
-    reach = float(np.sum(float(model.discount) ** np.arange(num_steps)))
+    reach = discounted_steps(model, num_steps)
     return Limits((reach * low, reach * high), (low, high))
 
 

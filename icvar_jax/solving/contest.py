@@ -62,6 +62,11 @@ def charged(episodes: Episodes, prices: Mapping[str, float]) -> np.ndarray:
     return sum(charges, episodes.returns.astype(float))
 
 
+def size_of(returns: np.ndarray, hoped: float = 0) -> float:
+    """The unit in which a gain counts as small or large."""
+    return float(max(abs(hoped), abs(returns.mean()), returns.std()))
+
+
 def spread_of(returns: np.ndarray) -> float:
     """The unit for an aversion to risk."""
     return float(max(returns.std(), 0.01 * abs(returns.mean()))) or 1.0

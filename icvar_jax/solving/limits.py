@@ -10,7 +10,7 @@ import numpy as np
 from icvar_jax.core.checks import check_choice, check_range
 from icvar_jax.core.frozen import Frozen
 from icvar_jax.models.dynamics import example_events
-from icvar_jax.models.model import Model
+from icvar_jax.models.model import Model, discounted_steps
 from icvar_jax.playing.episodes import Episodes
 
 AIMS = ("mean", "cvar")
@@ -68,7 +68,7 @@ def limits_for(
     if not isinstance(given, Mapping | None):
         raise TypeError(f'limits must be a dict, such as {{"failure": 0.01}}, got {given!r}.')
     events = example_events(model) if given else {}
-    reach = float(np.sum(float(model.discount) ** np.arange(num_steps)))
+    reach = discounted_steps(model, num_steps)
     limits = []
     for name, level in (given or {}).items():
         if name not in AIMS and not events:

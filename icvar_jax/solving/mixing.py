@@ -12,6 +12,7 @@ from scipy.optimize import linprog
 from scipy.special import ndtri
 
 from icvar_jax.playing.episodes import Episodes
+from icvar_jax.solving.contest import size_of
 from icvar_jax.solving.limits import Limit
 
 # Standard errors to spare in each check in turn, both for the episodes that choose and for its own.
@@ -40,9 +41,8 @@ class Mix(NamedTuple):
         return bool((self.excess < 1e-6).all())
 
 
-def size_of(runs: Sequence[Episodes]) -> float:
-    """Of a return."""
-    return float(max(max(abs(run.returns.mean()), run.returns.std()) for run in runs))
+def greatest_size(runs: Sequence[Episodes]) -> float:
+    return max(size_of(run.returns) for run in runs)
 
 
 def best_mix(runs: Sequence[Episodes], aim: Limit, check: Check, caution: float) -> Mix:
@@ -50,7 +50,7 @@ def best_mix(runs: Sequence[Episodes], aim: Limit, check: Check, caution: float)
 
     If none would pass, it is the one that comes nearest.
     """
-    size, figures = size_of(runs) or 1.0, [aim, *check.limits]
+    size, figures = greatest_size(runs) or 1.0, [aim, *check.limits]
     samples = [[figure.samples(run) for run in runs] for figure in figures]
     scales = np.array([_scale(x, size) for x in check.limits])
     levels = np.array([limit.level for limit in check.limits])

@@ -2,18 +2,15 @@
 
 import itertools
 from collections import defaultdict
-from collections.abc import Sequence
 
 import jax
 import numpy as np
 
 from icvar_jax.backend.progress import note
 from icvar_jax.core.types import PRNGKey
-from icvar_jax.models.model import Model
 from icvar_jax.playing.episodes import Episodes, pooled, some_of
 from icvar_jax.solving.certificate import DOUBTS, LAST_DOUBT, Bound, bounds_of, certified
-from icvar_jax.solving.limits import Limit
-from icvar_jax.solving.mixing import CAUTIONS, Check, Mix, best_mix, size_of
+from icvar_jax.solving.mixing import CAUTIONS, Check, Mix, best_mix, greatest_size
 from icvar_jax.solving.solution import Requirement, Solution, Trial
 from icvar_jax.solving.tuning import Tuning
 
@@ -38,18 +35,9 @@ class Infeasible(ValueError):
 class Selection:
     """It mixes the policies of a `Tuning`, and checks the mixture on fresh episodes."""
 
-    def __init__(
-        self,
-        key: PRNGKey,
-        model: Model,
-        tuning: Tuning,
-        aim: Limit,
-        limits: Sequence[Limit],
-        progress: bool,
-    ) -> None:
+    def __init__(self, key: PRNGKey, tuning: Tuning) -> None:
         self._keys = (jax.random.fold_in(key, i) for i in itertools.count())
-        self._model, self._tuning, self._progress = model, tuning, progress
-        self._aim, self._limits = aim, limits
+        self._tuning, self._aim, self._limits = tuning, tuning.aim, tuning.limits
         # A failed check's episodes may help to choose for the next, which has new ones.
         self._checked: dict[int, list[Episodes]] = defaultdict(list)
         self._last: tuple[Mix, Episodes] | None = None
@@ -61,8 +49,7 @@ class Selection:
         return self._solution(report_alpha, bounds)
 
     def nearest(self, report_alpha: float, count: int) -> Solution:
-        check = Check(self._limits, self._tuning.num_episodes(), DOUBTS[0])
-        episodes = self._play(self._mix(check), count)
+        episodes = self._play(self._mix(self._tuning.usual_check()), count)
         return self._solution(report_alpha, bounds_of(episodes, self._limits, LAST_DOUBT))
 
     def _fresh(self, doubt: float) -> Episodes | None:
@@ -78,14 +65,14 @@ class Selection:
                 return None
             longer = check._replace(num_episodes=2 * check.num_episodes)
             self._race(check := longer if longer.num_episodes <= longest.num_episodes else longest)
-        least = max(x.least_episodes for x in (self._aim, *self._limits))
-        least, cost = max(least, self._tuning.searches[-1].num_episodes()), mix.cost
+        least = max(self._tuning.least_episodes, self._tuning.searches[-1].num_episodes())
+        cost = mix.cost
         while (half := check._replace(num_episodes=check.num_episodes / 2)).num_episodes >= least:
             quicker = self._mix(half)
             if not quicker.passes or quicker.cost > cost + self._small():
                 break
             check, mix = half, quicker
-        note(f"Checking on {round(check.num_episodes):,} fresh episodes.", self._progress)
+        note(f"Checking on {round(check.num_episodes):,} fresh episodes.", self._tuning.progress)
         return self._play(mix, round(check.num_episodes))
 
     def _race(self, check: Check) -> None:
@@ -118,16 +105,16 @@ class Selection:
         return best_mix(self._runs(), self._aim, check, caution)
 
     def _small(self) -> float:
-        return _SMALL * size_of(self._tuning.runs())
+        return _SMALL * greatest_size(self._tuning.runs())
 
     def _play(self, mix: Mix, count: int) -> Episodes:
         """Each episode draws its member. Those of one member are played together."""
         rng = np.random.default_rng(int(jax.random.bits(next(self._keys))))
-        parts, setting = [], self._tuning.setting
+        parts, tuning = [], self._tuning
         for j, share in enumerate(rng.multinomial(count, mix.shares).tolist()):
             if share:
-                policy = self._tuning.searches[j].value.policy
-                run = setting.play(next(self._keys), self._model, policy, share, self._progress)
+                key, policy = next(self._keys), tuning.searches[j].value.policy
+                run = tuning.setting.play(key, tuning.model, policy, share, tuning.progress)
                 self._checked[j].append(run)
                 parts.append(run)
         self._last = mix, some_of(pooled(parts), rng.permutation(count))
@@ -151,15 +138,18 @@ class Selection:
 
 
 def refuse_if_unmet(solution: Solution) -> None:
+    if not all(bound.holds for bound in solution.certificate.values()):
+        raise Infeasible(why_unmet(solution, " It is this error's `best`."), solution)
+
+
+def why_unmet(solution: Solution, where_kept: str) -> str:
     missed = [
         f"{name} at {x.estimate:.3g} (at most {x.bound:.3g}) against a limit of {x.limit:g}"
         for name, x in solution.certificate.items()
         if not x.holds
     ]
-    if missed:
-        raise Infeasible(
-            f"No policy that was found is shown to meet the limits. The nearest has "
-            f"{', and '.join(missed)}, in {len(solution.episodes.returns):,} episodes. It is this "
-            "error's `best`. Loosen the limits, or raise effort.",
-            solution,
-        )
+    return (
+        f"No policy that was found is shown to meet the limits. The nearest has "
+        f"{', and '.join(missed)}, in {len(solution.episodes.returns):,} episodes.{where_kept} "
+        "Loosen the limits, or raise effort."
+    )

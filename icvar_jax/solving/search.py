@@ -16,7 +16,7 @@ from icvar_jax.models.model import Model, can_end
 from icvar_jax.models.tabular.tables import has_exact_belief
 from icvar_jax.risk.measures import Entropic, Risk
 from icvar_jax.risk.objectives import objective_of
-from icvar_jax.solving.contest import Record, lead, standard_error
+from icvar_jax.solving.contest import Record, lead, size_of, standard_error
 from icvar_jax.solving.setting import MAX_STEPS, Setting, setting_for, steps_that_count
 from icvar_jax.solving.solution import Solution, Trial, Value
 from icvar_jax.values.base import value_at_start
@@ -190,14 +190,15 @@ class Search:
         if hoped is None:
             return 0.0
         returns = self.record.played
-        size = max(abs(hoped), abs(returns.mean()), returns.std()) or 1
+        size = size_of(returns, hoped) or 1
         return (returns.mean() - hoped - doubt * standard_error(returns)) / size
 
     def _has_room(self) -> bool:
         """Whether a policy could gain by knowing more. With the state in view, it knows all."""
-        needed = self._guide is not None and not isinstance(self._guide.value, StateValue)
-        if needed or not self._is_mean:  # Under a risk, a state value is no bound.
-            return needed or self._guide is None or not self._episodes_can_judge()
+        if self._guide is not None and not isinstance(self._guide.value, StateValue):
+            return True
+        if not self._is_mean:  # Under a risk, a state value is no bound, so only a guide can tell.
+            return self._guide is None or not self._episodes_can_judge()
         if self._shortfall(hoped := self.candidates[-1].predicted, doubt=3) < _SMALL:
             self.record.returns(self.num_episodes())
         return self._shortfall(hoped, doubt=1) > _SMALL

@@ -23,7 +23,7 @@ from icvar_jax.risk.measures import Risk
 from icvar_jax.risk.objectives import paper_objective, risk_objective
 from icvar_jax.solving.agent import Agent
 from icvar_jax.solving.certificate import Bound
-from icvar_jax.solving.contest import standard_error
+from icvar_jax.solving.contest import size_of, standard_error
 from icvar_jax.solving.files import read_solution, write_solution
 from icvar_jax.values.belief.value import FittedValue, frame_of
 from icvar_jax.values.point_based.value import PointBasedValue
@@ -35,6 +35,11 @@ _METHODS |= {FittedValue: "value of beliefs"}
 _FAR = 0.15  # of the size of a return, beyond 3 standard errors
 
 
+def _name_of(value: Value) -> str:
+    prices = ", ".join(f"{x:.3g} on {name}" for name, x in prices_of(value.model).items())
+    return _METHODS[type(value)] + f" at a price of {prices}" * bool(prices)
+
+
 class Trial(NamedTuple):
     """A candidate's result on the episodes that it was judged by."""
 
@@ -44,9 +49,7 @@ class Trial(NamedTuple):
 
     @classmethod
     def of(cls, value: Value, returns: np.ndarray) -> "Trial":
-        prices = ", ".join(f"{x:.3g} on {name}" for name, x in prices_of(value.model).items())
-        name = _METHODS[type(value)] + f" at a price of {prices}" * bool(prices)
-        return cls(name, float(returns.mean()), len(returns))
+        return cls(_name_of(value), float(returns.mean()), len(returns))
 
     def line(self) -> str:
         return f"{self.method}: a mean of {self.mean:.4g} in {self.num_episodes:,} episodes"
@@ -170,7 +173,7 @@ def solution_table(solution: Solution) -> Table:
 
 def _requirement_lines(solution: Solution, stated: Requirement) -> list[str]:
     def member(value: Value, share: float) -> str:
-        name = Trial.of(value, np.zeros(1)).method + f" for {value.risk}" * bool(value.risk)
+        name = _name_of(value) + f" for {value.risk}" * bool(value.risk)
         return f"the {name}" + f", in {share:.1%} of episodes" * (share < 1)
 
     def line(name: str, x: Bound) -> str:
@@ -204,8 +207,7 @@ def _why_far(solution: Solution) -> str:
     if predicted is None:
         return ""
     gap = abs(returns.mean() - predicted) if _is_mean(solution) else returns.mean() - predicted
-    size = max(abs(predicted), abs(returns.mean()), returns.std())
-    if gap <= _FAR * size + 3 * standard_error(returns):
+    if gap <= _FAR * size_of(returns, predicted) + 3 * standard_error(returns):
         return ""
     return (
         f"That is far from its episodes' mean of {returns.mean():.4g}, so trust the episodes and "

@@ -12,7 +12,7 @@ from icvar_jax.models.model import Model
 from icvar_jax.planners.base import check_key_and_model
 from icvar_jax.risk.measures import Risk
 from icvar_jax.risk.objectives import check_objective
-from icvar_jax.solving.limits import Budget, Limit, aim_of, limits_for
+from icvar_jax.solving.limits import Budget, aim_of, limits_for
 from icvar_jax.solving.requirement import Selection, refuse_if_unmet
 from icvar_jax.solving.search import Aim, Search, check_effort
 from icvar_jax.solving.setting import setting_for
@@ -68,7 +68,7 @@ def solve(
             "With limits or minimize, solve finds the risk level. Drop alpha and risk."
         )
     tuning = Tuning(key, model, aim, stated, num_steps, effort, progress, setting)
-    return _tuned(key, model, tuning, aim, stated, report_alpha, progress)
+    return _tuned(key, tuning, report_alpha)
 
 
 def _searched(key: PRNGKey, search: Search, progress: bool) -> Solution:
@@ -83,29 +83,19 @@ def _searched(key: PRNGKey, search: Search, progress: bool) -> Solution:
         return search.solution(jax.random.fold_in(key, 2), 100).replace(interrupted=True)
 
 
-def _tuned(
-    key: PRNGKey,
-    model: Model,
-    tuning: Tuning,
-    aim: Limit,
-    limits: list[Limit],
-    report_alpha: float,
-    progress: bool,
-) -> Solution:
-    def selection(purpose: int) -> Selection:
-        return Selection(jax.random.fold_in(key, purpose), model, tuning, aim, limits, progress)
-
+def _tuned(key: PRNGKey, tuning: Tuning, report_alpha: float) -> Solution:
     try:
         tuning.run()
-        refuse_if_unmet(solution := selection(3).solution(report_alpha))
+        solution = Selection(jax.random.fold_in(key, 3), tuning).solution(report_alpha)
+        refuse_if_unmet(solution)
         return solution
     except KeyboardInterrupt:
         if not tuning.searches:
             raise
-        note(_INTERRUPTED, progress)
-        solution = selection(4).nearest(report_alpha, 100).replace(interrupted=True)
+        note(_INTERRUPTED, tuning.progress)
+        solution = Selection(jax.random.fold_in(key, 4), tuning).nearest(report_alpha, 100)
         if not all(bound.holds for bound in solution.certificate.values()):
             warnings.warn(
                 "The search was interrupted, so its limits are not certified.", stacklevel=3
             )
-        return solution
+        return solution.replace(interrupted=True)

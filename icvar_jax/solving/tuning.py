@@ -17,7 +17,7 @@ from icvar_jax.solving.certificate import DOUBTS
 from icvar_jax.solving.contest import charged, spread_of
 from icvar_jax.solving.knob import Knob
 from icvar_jax.solving.limits import MOST_EPISODES, Limit
-from icvar_jax.solving.mixing import Check, Mix, best_mix, size_of
+from icvar_jax.solving.mixing import Check, Mix, best_mix, greatest_size
 from icvar_jax.solving.search import WARM, Aim, Search
 from icvar_jax.solving.setting import Setting
 from icvar_jax.values.belief.value import FittedValue
@@ -45,6 +45,7 @@ class Tuning:
 
     Attributes:
         searches: all that have a policy so far.
+        least_episodes: that a check may have.
     """
 
     def __init__(
@@ -58,9 +59,10 @@ class Tuning:
         progress: bool,
         setting: Setting,
     ) -> None:
-        self._key, self._model, self._aim, self._limits = key, model, aim, limits
-        self._given_steps, self._effort, self._progress = num_steps, effort, progress
+        self._key, self.model, self.aim, self.limits = key, model, aim, limits
+        self._given_steps, self._effort, self.progress = num_steps, effort, progress
         self.setting = setting
+        self.least_episodes = max(x.least_episodes for x in (aim, *limits))
         self.searches: list[Search] = []
         self._knobs = {x.name: Knob(*_PRICE) for x in limits if x.kind != "return"}
         if aim.alpha == 1 and any(limit.alpha < 1 for limit in limits):
@@ -74,11 +76,11 @@ class Tuning:
         self._lengthen(pilot)
         excess = self._excess(pilot)
         # If it misses a limit, the work of improving it is better spent at a price.
-        self._is_rough = any(excess[x.name].size > 0 for x in self._limits if x.kind != "return")
+        self._is_rough = any(excess[x.name].size > 0 for x in self.limits if x.kind != "return")
         if not self._is_rough:
             pilot.improve()
             excess = self._excess(pilot)
-        most = len(self._limits) + _MOST_SEARCHES
+        most = len(self.limits) + _MOST_SEARCHES
         while len(self.searches) < most * (1 if self._is_dear() else 2):
             if not self._try_next(excess, must_rise=not self._best().passes):
                 break
@@ -86,7 +88,7 @@ class Tuning:
 
     def tighten(self, nearest: Mix) -> bool:
         """Try for a safer policy, if more episodes have shown that none passes. Whether it did."""
-        missed = zip(self._limits, nearest.excess.tolist(), strict=True)
+        missed = zip(self.limits, nearest.excess.tolist(), strict=True)
         excess = {limit.name: _Excess(size, False) for limit, size in missed}
         self._spare -= 1
         return self._spare >= 0 and self._try_next(excess, must_rise=True)
@@ -102,7 +104,7 @@ class Tuning:
             moves.append(not waits and knob.turn(size, self._likely(name), fine, must_rise))
         prices = {name: knob.level for name, knob in self._knobs.items()}
         aversion = prices.pop("cvar", 0.0)
-        if self._aim.alpha < 1 and not self._is_rough:
+        if self.aim.alpha < 1 and not self._is_rough:
             moves.append(bool(self._ladder))
             aversion = self._ladder.pop(0) if self._ladder else self._best_aversion()
         if any(moves):
@@ -116,11 +118,14 @@ class Tuning:
         """In a usual check."""
         steps = _EXACT_STEPS if self.setting.num_particles is None else _PARTICLE_STEPS
         steps = _DEAR_STEPS if self._is_dear() else steps
-        least = max(x.least_episodes for x in (self._aim, *self._limits))
+        least = self.least_episodes
         most = min(_AMPLE * least if self._is_dear() else np.inf, MOST_EPISODES)
         return round(
             max(min(self.searches[-1].record.episodes_in(steps), most) * self._effort, least)
         )
+
+    def usual_check(self) -> Check:
+        return Check(self.limits, self.num_episodes(), DOUBTS[0])
 
     def runs(self) -> list[Episodes]:
         return [search.record.episodes for search in self.searches]
@@ -128,12 +133,12 @@ class Tuning:
     def _new(self, prices: dict[str, float], aversion: float, guide: Search | None) -> Search:
         settings = [f"a price of {price:.3g} on {name}" for name, price in prices.items() if price]
         settings += [f"an aversion of {aversion:.3g}"] * bool(aversion)
-        note(f"Solving with {' and '.join(settings)}.", self._progress and bool(settings))
-        model = priced(self._model, prices if any(prices.values()) else {})
+        note(f"Solving with {' and '.join(settings)}.", self.progress and bool(settings))
+        model = priced(self.model, prices if any(prices.values()) else {})
         aim = Aim(None, Entropic(aversion) if aversion else None)
-        # A short refit learns too little of the rare losses that an aversion is about.
+        # A short refit learns too little of the rare losses that an aversion guards against.
         is_refit = aversion and guide is not None and isinstance(guide.value, StateValue)
-        work = self._given_steps, self._effort / (WARM if is_refit else 1), self._progress
+        work = self._given_steps, self._effort / (WARM if is_refit else 1), self.progress
         return Search(self._key, model, aim, *work, guide, self.setting)
 
     def _finish(self, search: Search) -> None:
@@ -149,8 +154,8 @@ class Tuning:
 
     def _lengthen(self, pilot: Search) -> None:
         """A share is not discounted. If episodes do end, the late ones must have time to."""
-        has_share = any(limit.kind == "share" for limit in self._limits)
-        if self._given_steps or not (has_share and can_end(self._model)):
+        has_share = any(limit.kind == "share" for limit in self.limits)
+        if self._given_steps or not (has_share and can_end(self.model)):
             return
         if self.setting.num_steps < _LONG_EPISODE:
             pilot.replay(longer := self.setting._replace(num_steps=_LONG_EPISODE))
@@ -161,31 +166,27 @@ class Tuning:
 
     def _excess(self, search: Search) -> dict[str, _Excess]:
         """By limit, once episodes tell on which side it lies, or after a sixth of a check."""
-        count, record = self.num_episodes(), search.record
-        check, most = Check(self._limits, count, DOUBTS[0]), count / 6
+        check, record = self.usual_check(), search.record
+        most = check.num_episodes / 6
         while True:
-            low, high = (
-                best_mix([record.episodes], self._aim, check, x) for x in (-_CLEAR, _CLEAR)
-            )
+            low, high = (best_mix([record.episodes], self.aim, check, x) for x in (-_CLEAR, _CLEAR))
             played = len(record.played)
             if (low.excess * high.excess > 0).all() or played >= most:
                 break
             record.returns(min(2 * played, most))
-        ends = zip(self._limits, low.excess.tolist(), high.excess.tolist(), strict=True)
+        ends = zip(self.limits, low.excess.tolist(), high.excess.tolist(), strict=True)
         return {limit.name: _Excess((x + y) / 2, x * y > 0) for limit, x, y in ends}
 
     def _best(self) -> Mix:
-        return best_mix(
-            self.runs(), self._aim, Check(self._limits, self.num_episodes(), DOUBTS[0]), 0
-        )
+        return best_mix(self.runs(), self.aim, self.usual_check(), 0)
 
     def _likely(self, name: str) -> float:
         """A first guess at a knob's level. The pilot may stall, so what it hoped for counts too."""
         if name == "cvar":
             return _LIKELY_AVERSION / self._spread
-        pilot, limit = self.searches[0], next(x for x in self._limits if x.name == name)
-        size = max(size_of(self.runs()), abs(pilot.candidates[0].predicted or 0))
-        if size < 0.01 * (span := float(np.ptp(declared_costs(self._model)))):
+        pilot, limit = self.searches[0], next(x for x in self.limits if x.name == name)
+        size = max(greatest_size(self.runs()), abs(pilot.candidates[0].predicted or 0))
+        if size < 0.01 * (span := float(np.ptp(declared_costs(self.model)))):
             size = span
         amount = abs(limit.level) or limit.samples(pilot.record.episodes).std()
         return _LIKELY_CHARGE * (size or 1) / (amount or 1)
