@@ -224,7 +224,10 @@ class Search:
                 is_futile = self._is_mean and self._shortfall(now, doubt=1) < _SMALL
                 if is_futile and not is_misled:  # Its own estimate errs on the hopeful side.
                     self._learner = None
-                if self._learner is None or abs(now - before) <= _SMALL * abs(now):
+                # A change is small only if it is also small beside the gain that is promised.
+                promised = max(self._shortfall(now), _SMALL) if self._is_mean else 1
+                settled = min(_SMALL, promised / 10) * abs(now)
+                if self._learner is None or abs(now - before) <= settled:
                     break
                 spent, before = spent + stage, now
                 stage = min(2 * stage, most - spent) if most - spent >= stage else 0
