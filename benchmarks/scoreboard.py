@@ -3,7 +3,7 @@
 python benchmarks/scoreboard.py FOLDER OUT KEYS [PROBLEM ...]
 
 FOLDER holds `pomdp-files/` and `reference/sarsop_values.jsonl`, as for the tests. The folder OUT
-gets the rows and the solutions.
+gets the rows and the solutions. KEYS is a list such as 0,1,2.
 """
 
 import json
@@ -24,7 +24,8 @@ from icvar_jax.io.describe import plain
 from icvar_jax.io.runs import run_rows
 from icvar_jax.playing.estimate import flat, mean_of, shown
 
-FOLDER, OUT, KEYS, NAMES = Path(sys.argv[1]), Path(sys.argv[2]), int(sys.argv[3]), sys.argv[4:]
+FOLDER, OUT, NAMES = Path(sys.argv[1]), Path(sys.argv[2]), sys.argv[4:]
+KEYS = [int(index) for index in sys.argv[3].split(",")]
 LINES = (FOLDER / "reference/sarsop_values.jsonl").read_text().splitlines()
 FILES = {Path(x["file"]).name: x for x in map(json.loads, LINES)}
 
@@ -65,7 +66,7 @@ def run_of(name, index):
 
 def report_by_key(name):
     sign = -1 if problem_of(name).is_reward else 1
-    for index in range(KEYS):
+    for index in KEYS:
         run = run_of(name, index)
         achieved = shown(flat({"mean": mean_of(sign * np.array(run["returns"]))}), "mean", "{:.3f}")
         bounds = ["{estimate:.4f}, at most {bound:.4f}".format(**x) for x in run["bounds"]]
@@ -75,7 +76,7 @@ def report_by_key(name):
 
 
 def report(name):
-    runs = [run_of(name, index) for index in range(KEYS)]
+    runs = [run_of(name, index) for index in KEYS]
     sign = -1 if problem_of(name).is_reward else 1
     returns = sign * np.array([run["returns"] for run in runs])
     form = "{:.3f}" if name in FILES else "{:,.0f}" if abs(returns.mean()) > 1e3 else "{:.2f}"
