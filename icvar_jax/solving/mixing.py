@@ -16,9 +16,10 @@ from icvar_jax.solving.contest import size_of
 from icvar_jax.solving.limits import Limit
 
 # Standard errors to spare in each check in turn, both for the episodes that choose and for its own.
-# About four in five first checks pass. The last must be all but sure to, since none follows it.
-CAUTIONS = 0.7, 1.4, 2.1
+# About three in four first checks pass. The last must be all but sure to, since none follows it.
+CAUTIONS = 0.5, 1.3, 2.1
 _PENALTY, _NEGLIGIBLE = 1e3, 0.002  # in sizes of a return
+_SETTLED = 0.01  # of a limit
 
 
 class Check(NamedTuple):
@@ -79,10 +80,12 @@ def best_mix(runs: Sequence[Episodes], aim: Limit, check: Check, caution: float)
     starts = mixes[:] if any(x.alpha < 1 for x in figures) else [min(mixes, key=penalised)]
     for mix in starts if check.limits else ():
         shares = mix.shares
-        for _ in range(3):
+        for _ in range(4):
             costs, excesses, errors = rows(shares)
             shares = _solved(costs / size, excesses)
-        mixes.append(mixed(shares, costs, excesses, errors))
+        # Those rows were the last turn's. If the turns have not settled, its own are far worse.
+        found, own = mixed(shares, costs, excesses, errors), mixed(shares, *rows(shares))
+        mixes.append(found if (own.excess <= found.excess + _SETTLED).all() else own)
     return min(mixes, key=penalised)
 
 

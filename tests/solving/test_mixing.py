@@ -64,3 +64,12 @@ def test_a_policy_that_met_no_failure_in_few_episodes_is_not_taken_for_safe():
     check = Check([Limit("a", "share", 0.01, most=1)], 10_000, 0.05)
     few, many = ([episodes(np.zeros(n), a=np.zeros(n))] for n in (100, 1000))
     assert not best_mix(few, MEAN, check, 2).passes and best_mix(many, MEAN, check, 2).passes
+
+
+@pytest.mark.parametrize("hits", [80, 85, 90])
+def test_a_policy_near_a_limit_does_not_pass_by_the_small_spread_of_another(hits):
+    near = episodes(np.zeros(10_000), a=np.arange(10_000) < hits)
+    unknown = episodes(np.ones(100), a=np.zeros(100))
+    check = Check([Limit("a", "share", 0.01, most=1)], 10_000, 0.004)
+    assert not best_mix([near], MEAN, check, 0.7).passes
+    assert best_mix([near, unknown], MEAN, check, 0.7).shares[0] < 0.9
