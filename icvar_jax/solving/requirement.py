@@ -14,8 +14,11 @@ from icvar_jax.solving.mixing import CAUTIONS, Check, Mix, best_mix, greatest_si
 from icvar_jax.solving.solution import Requirement, Solution, Trial
 from icvar_jax.solving.tuning import Tuning
 
-_CHOOSING = 0.4  # episodes that choose, for each one that checks
+_CHOOSING = 0.3  # episodes that choose, for each one that checks
 _LONGEST = 8  # times a usual check, for a policy that is close to a limit
+# Standard errors by which a policy may be better than it has seemed. The second is for when none
+# passes, since all meet the same first episodes, and those may be unlucky.
+_HOPES = 0.5, 2.5
 _SLACK = 2.0  # standard errors: so far within a limit, luck does not matter
 _SMALL = 0.004  # of the size of a return: a gain that is not worth more episodes
 
@@ -77,17 +80,27 @@ class Selection:
 
     def _race(self, check: Check) -> None:
         """Play the policies that may be in the best mixture, and then those that are in it."""
-        budget, spent = _CHOOSING * check.num_episodes, 0
-        while spent < budget and (hope := self._mix(check, -1)).passes:
-            sure = self._mix(check)
-            is_clear = sure.passes and sure.cost < hope.cost + 2 * self._small()
-            if is_clear or not (more := self._play_more(budget * hope.shares)):
+        for hope in _HOPES:
+            self._explore(check, hope)
+            if self._mix(check).passes:
                 break
-            spent += more
         # One that has played little may be in it by luck alone.
         while (mix := self._mix(check)).passes and (mix.excess > -_SLACK * mix.error).any():
-            if not self._play_more(budget * mix.shares):
+            if not self._play_more(_CHOOSING * check.num_episodes * mix.shares):
                 break
+
+    def _explore(self, check: Check, hope: float) -> None:
+        budget, spent = _CHOOSING * check.num_episodes, 0
+        # Leave room for the errors that will remain. Otherwise it would play only those that are
+        # too near a limit to pass, and never a safer one.
+        roomy = check._replace(caution=check.caution + (check.caution + hope) / _CHOOSING**0.5)
+        while (hoped := self._mix(roomy, -hope)).passes:
+            sure = self._mix(check)
+            if sure.passes and (spent >= budget or sure.cost < hoped.cost + 2 * self._small()):
+                break
+            if not (more := self._play_more(budget * hoped.shares)):
+                break
+            spent += more
 
     def _play_more(self, wanted: np.ndarray) -> int:
         """A batch for the policy that is furthest from its number `[J]`, and how many it held."""

@@ -29,7 +29,7 @@ _PRICE, _AVERSION = (4, 0.07, 1000), (1.6, 0.15, 3)  # the settings of their kno
 # Aversions, times the spread of the neutral returns.
 _LADDER, _SHORT_LADDER = np.geomspace(0.35, 1.8, 9), np.geomspace(0.45, 1.6, 4)
 # The steps of a check, by what a step costs: with a value of beliefs, particles, or neither.
-_DEAR_STEPS, _PARTICLE_STEPS, _EXACT_STEPS = 160_000, 800_000, 4_000_000
+_DEAR_STEPS, _PARTICLE_STEPS, _EXACT_STEPS = 280_000, 800_000, 4_000_000
 _MOST_SEARCHES, _SPARE_SEARCHES = 6, 3  # One more for each limit, and twice that if fits are quick.
 _AMPLE = 20  # times the least episodes for a check. More are not worth their time, if dear.
 _LONG_EPISODE, _CLEAR = 200, 2.5  # steps, and standard errors
