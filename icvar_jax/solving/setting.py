@@ -47,10 +47,15 @@ def setting_for(
     if has_exact_belief(model) and not (num_particles or num_filter_particles):
         return Setting(num_steps, None, None)
     if num_filter_particles:
-        shown = max(_VIEW, num_filter_particles // 16)
-        return Setting(num_steps, num_particles or shown, num_filter_particles)
+        return Setting(
+            num_steps, num_particles or _view(num_filter_particles), num_filter_particles
+        )
     shown, count = _sizes(key, model)
     return Setting(num_steps, num_particles or shown, max(count, num_particles or 1))
+
+
+def _view(num_filter_particles: int) -> int:
+    return max(_VIEW, num_filter_particles // 16)
 
 
 def _sizes(key: PRNGKey, model: Model) -> tuple[int, int]:
@@ -62,7 +67,7 @@ def _sizes(key: PRNGKey, model: Model) -> tuple[int, int]:
     wanted = 3 * len(np.unique(whole, axis=0)) if whole.size else 1
     count = min(max(2 ** math.ceil(math.log2(wanted)), _LEAST_FILTER), most)
     least = min(_NOISELESS_FILTER, most) if _only_loses_states(model, states) else 0
-    return max(_VIEW, count // 16), max(count, least)
+    return _view(count), max(count, least)
 
 
 def _only_loses_states(model: Model, states: State) -> bool:
