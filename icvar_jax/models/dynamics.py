@@ -160,12 +160,17 @@ def _draw(model: Model, name: str, seed: Seed, siblings: Sharing = None) -> Draw
     return staged(_checked)(model, name, Noise(seed, siblings), batch)
 
 
-def _checked(model: Model, name: str, source: Noise, batch: tuple[int, ...]) -> Draws:
-    """A model's noise. If it wants none it gets a stand-in, which carries the batch axes."""
+def noise_of(model: Model, name: str, source: Noise) -> Draws:
     by_key = Model.step_noise, Model.observation_noise, Model.action_noise
     if getattr(method(model, name), "__func__", None) in by_key:
         return KeySource(key_words(source))
-    noise = call_model(model, name, source)
+    return call_model(model, name, source)
+
+
+def _checked(model: Model, name: str, source: Noise, batch: tuple[int, ...]) -> Draws:
+    """A model's noise. If it wants none it gets a stand-in, which carries the batch axes."""
+    if isinstance(noise := noise_of(model, name, source), KeySource):
+        return noise
     fix = f"{name} must return its draws whole, in a tuple, with the axes that run over particles."
     arrays = jax.tree.map(jnp.asarray, noise)
     chex.assert_tree_shape_prefix(arrays, batch, custom_message=fix, exception_type=ValueError)

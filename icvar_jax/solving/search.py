@@ -1,5 +1,6 @@
 """Make the simplest value that suits the model, and a better one if episodes show room."""
 
+import copy
 import math
 import warnings
 from typing import NamedTuple
@@ -127,6 +128,13 @@ class Search:
         if self.start is not None and self._has_room():
             self._learn()
         self.wind_up()
+
+    def beside(self, value: Value) -> "Search":
+        """One like this, whose only candidate is a value that was made elsewhere."""
+        other = copy.copy(self)
+        other.candidates = []
+        other._enter(value)
+        return other
 
     def replay(self, setting: Setting) -> None:
         """Judge by other episodes from now on."""

@@ -21,6 +21,7 @@ from icvar_jax.solving.mixing import Check, Mix, best_mix, greatest_size
 from icvar_jax.solving.search import WARM, Aim, Search
 from icvar_jax.solving.setting import Setting
 from icvar_jax.values.belief.value import FittedValue
+from icvar_jax.values.state.overrun import Teacher, can_teach
 from icvar_jax.values.state.value import StateValue
 
 # What a likely price charges at the limit, in sizes of a return; and a likely aversion.
@@ -29,9 +30,10 @@ _PRICE, _AVERSION = (4, 0.07, 1000), (1.6, 0.15, 3)  # the settings of their kno
 # Aversions, times the spread of the neutral returns.
 _LADDER, _SHORT_LADDER = np.geomspace(0.35, 1.8, 9), np.geomspace(0.45, 1.6, 4)
 # The steps of a check, by what a step costs: with a value of beliefs, particles, or neither.
-_DEAR_STEPS, _PARTICLE_STEPS, _EXACT_STEPS = 280_000, 800_000, 4_000_000
+_DEAR_STEPS, _PARTICLE_STEPS, _EXACT_STEPS = 280_000, 500_000, 4_000_000
 _MOST_SEARCHES, _SPARE_SEARCHES = 6, 3  # One more for each limit, and twice that if fits are quick.
 _AMPLE = 20  # times the least episodes for a check. More are not worth their time, if dear.
+_PUPILS, _TAIL = 3, 100  # policies for the CVaR itself, and episodes in the tail that guide each
 _LONG_EPISODE, _CLEAR = 200, 2.5  # steps, and standard errors
 
 
@@ -85,6 +87,8 @@ class Tuning:
             if not self._try_next(excess, must_rise=not self._best().passes):
                 break
             excess = self._excess(self.searches[-1])
+        if self.aim.alpha < 1 or ("cvar" in self._knobs and not self._best().passes):
+            self._aim_at_tail()
 
     def tighten(self, nearest: Mix) -> bool:
         """Try for a safer policy, if more episodes have shown that none passes. Whether it did."""
@@ -140,6 +144,28 @@ class Tuning:
         is_refit = aversion and guide is not None and isinstance(guide.value, StateValue)
         work = self._given_steps, self._effort / (WARM if is_refit else 1), self.progress
         return Search(self._key, model, aim, *work, guide, self.setting)
+
+    def _aim_at_tail(self) -> None:
+        """Policies for the CVaR itself. Each takes its threshold from the last one's returns."""
+        guide = latest = self.searches[self._best().shares.argmax()]
+        alpha = min(x.alpha for x in (self.aim, *self.limits))
+        count = min(_TAIL / alpha * self._effort, self.num_episodes())
+
+        def tail(search: Search) -> tuple[float, float]:
+            search.record.returns(count)
+            returns = search.record.episodes.returns
+            start = float(np.quantile(returns, 1 - alpha))
+            return start, float(np.maximum(returns - start, 0).mean() / alpha)
+
+        if not (can_teach(guide.value) and tail(guide)[1]):
+            return
+        note("Solving for the tail itself.", self.progress)
+        start, spread = tail(guide)[0], tail(guide)[1] / 3
+        work = self._effort, self.progress
+        teacher = Teacher(self._key, guide.value, alpha, start - spread, spread, *work)
+        for _ in range(_PUPILS):
+            threshold = np.clip(tail(latest)[0], start - 3 * spread, start)
+            self.searches.append(latest := guide.beside(teacher.pupil(float(threshold))))
 
     def _finish(self, search: Search) -> None:
         try:

@@ -54,13 +54,13 @@ def learn(
     return training.average
 
 
-_adam = optax.scale_by_adam(b2=0.99)
+adam = optax.scale_by_adam(b2=0.99)
 
 
 @tuned_jit
 def _begin(key: PRNGKey, origins: Origins, network: Network, premium: Network) -> _Training:
     walkers = origins.draw(Seed.from_key(key).spread(_BATCH).fork().spread(_GROUPS).fork())
-    optimisers = _adam.init(network), _adam.init(premium)
+    optimisers = adam.init(network), adam.init(premium)
     return _Training(network, network, premium, optimisers, walkers)
 
 
@@ -96,9 +96,9 @@ def _round(
             span = jnp.ptp(bounds) / task.reach
             extra, pull = premium_of(task, premium, states, left, outcomes, q_values, span)
             targets += extra
-            premium, premium_state = _improved(premium, pull, premium_state, rate)
+            premium, premium_state = improved(premium, pull, premium_state, rate)
         pulls = jnp.clip((targets.clip(*bounds) - q_values) / slopes, -_MAX_PULL, _MAX_PULL)
-        network, state = _improved(network, pull_back(pulls)[0], state, rate)
+        network, state = improved(network, pull_back(pulls)[0], state, rate)
         # Written so that the fixed arrays, which both share, stay exactly as they are.
         average = jax.tree.map(lambda x, y: x + _FOLLOW * (1.1 - done) * (y - x), average, network)
         moved = walk(task, origins, seeds, states, q_values, jnp.linspace(0.2, 1, _BATCH) ** 2)
@@ -118,8 +118,8 @@ def _bounds(task: Task, network: Network, costs: Array) -> Array:
     return jnp.stack([extremes.min(), extremes.max()]).clip(-ceiling, ceiling)
 
 
-def _improved(
+def improved(
     network: Network, pull: Network, state: optax.OptState, rate: Array
 ) -> tuple[Network, optax.OptState]:
-    changes, state = _adam.update(pull, state)
+    changes, state = adam.update(pull, state)
     return {k: x if "fixed" in k else x + rate * changes[k] for k, x in network.items()}, state
