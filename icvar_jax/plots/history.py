@@ -114,7 +114,15 @@ def _chances(
     shown = np.union1d(truth, np.argsort(-score)[: min(np.count_nonzero(score), _MAX_STATES)])
     if cloud is not None and len(cloud):
         chances = [((cloud == state) * weights).sum(1) for state in shown]
-        ax.imshow(chances, cmap="Blues", vmin=0, vmax=1.3, aspect="auto", origin="lower")
+        ax.imshow(
+            chances,
+            cmap="Blues",
+            vmin=0,
+            vmax=1.3,
+            aspect="auto",
+            origin="lower",
+            interpolation="nearest",
+        )
         ax.plot([], [], "s", color=COLORS[0], label="belief: darker is likelier")
     ax.plot(np.searchsorted(shown, truth), ".", color="black", label="true state")
     named = range(0, len(shown), 1 + len(shown) // (_MAX_STATES + 1))
