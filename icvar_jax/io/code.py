@@ -5,29 +5,13 @@ import dis
 import functools
 import hashlib
 import inspect
-import sys
-import sysconfig
 from collections.abc import Iterator
-from pathlib import Path
 from types import CodeType
 
 from icvar_jax.core.frozen import Frozen
 
 _SPECIAL = ("__call__", "__getattr__", "__getitem__")  # the members with such names that count
 _IGNORED = ("draw", "positions", "_init_fields", "_abc_impl", "_field_defaults")
-
-
-def package_of(module: str) -> str:
-    return module.partition(".")[0]
-
-
-@functools.cache
-def came_installed(package: str) -> bool:
-    """Whether it is Python's own or lies in site-packages, and so is not being edited."""
-    if not (file := getattr(sys.modules.get(package), "__file__", None)):
-        return package in sys.stdlib_module_names
-    in_site = {"site-packages", "dist-packages"} & set(Path(file).parts)
-    return bool(in_site) or Path(file).is_relative_to(sysconfig.get_path("stdlib"))
 
 
 def members(kind: type) -> Iterator[tuple[str, object]]:

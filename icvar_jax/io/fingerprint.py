@@ -20,6 +20,7 @@ import jax
 import numpy as np
 
 from icvar_jax.core.frozen import Frozen, arguments
+from icvar_jax.core.modules import came_installed, package_of
 from icvar_jax.core.types import Json, Settings
 from icvar_jax.io import code
 
@@ -138,7 +139,7 @@ class _Walk:
 
     def _class(self, kind: type, path: str | None) -> str:
         if issubclass(kind, Frozen):
-            self._packages |= {code.package_of(x.__module__) for x in kind.__mro__} - {"builtins"}
+            self._packages |= {package_of(x.__module__) for x in kind.__mro__} - {"builtins"}
         members: Settings = {}
         for base in reversed([x for x in kind.__mro__ if not self._is_installed(x.__module__)]):
             for name, member in code.members(base):
@@ -178,18 +179,16 @@ class _Walk:
         found = functools.reduce(
             lambda x, part: getattr(x, part, None), name.split("."), sys.modules.get(module)
         )
-        return f"<{code.package_of(module)} {name}>" if found is value else None
+        return f"<{package_of(module)} {name}>" if found is value else None
 
     def _is_installed(self, module: str) -> bool:
-        package = code.package_of(module)
-        return package in _LIBRARY or (
-            package not in self._packages and code.came_installed(package)
-        )
+        package = package_of(module)
+        return package in _LIBRARY or (package not in self._packages and came_installed(package))
 
 
 def _derived(value: Frozen) -> Settings:
     """The fields that a user's class computes, perhaps from a file."""
-    ours = next(x for x in type(value).__mro__ if code.package_of(x.__module__) in _LIBRARY)
+    ours = next(x for x in type(value).__mro__ if package_of(x.__module__) in _LIBRARY)
     known = getattr(ours, "__dataclass_fields__", ())
     fields = dataclasses.fields(value)  # type: ignore[arg-type]
     return {f.name: getattr(value, f.name) for f in fields if not f.init and f.name not in known}
