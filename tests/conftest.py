@@ -25,7 +25,7 @@ def pytest_runtest_setup(item):
     """Before any fixture, so that a shared one does not inherit the last test's compiler."""
     import jax
 
-    # Each new kind of model has the heap searched for generators. Keep old objects out of that.
+    # Collections would otherwise walk all the earlier tests' traces again.
     gc.collect()
     gc.freeze()
     # Most tests run for far less time than they compile, so their machine code is left rough.

@@ -1,20 +1,14 @@
 """Calls of a user's function while JAX traces it, with its two usual faults explained."""
 
 import functools
-import gc
-import os
-import pickle
-import random
-import sys
-import time
 from collections.abc import Callable
-from types import FrameType
 
 import chex
 import jax
 import jax.numpy as jnp
-import numpy as np
 
+from icvar_jax.core.draws import observed
+from icvar_jax.core.modules import package_of
 from icvar_jax.core.promotion import users_promotion
 from icvar_jax.core.types import Numeric, Result
 
@@ -23,7 +17,6 @@ _TRACING_ERRORS = (
     jax.errors.TracerArrayConversionError,
     jax.errors.TracerIntegerConversionError,
 )
-Generator = random.Random | np.random.RandomState | np.random.BitGenerator
 
 
 class TracingFault(ValueError):
@@ -33,17 +26,11 @@ class TracingFault(ValueError):
 @users_promotion()
 def call(owner: object, what: str, fn: Callable[..., Result], *args: object) -> Result:
     """`fn(*args)`, where `fn` belongs to the pytree `owner` and `what` names it in an error."""
-    (generators, cleared), bound = _watch(jax.tree.structure(owner)), functools.partial(fn, *args)
+    cleared = _cleared(jax.tree.structure(owner))
     try:
-        if what in cleared:
+        if what in cleared or _is_ours(fn):
             return fn(*args)
-        result, drew = _observed(generators, bound)
-        if drew:  # A first call may also import a module, or meet another thread's draws.
-            before = list(map(_state, generators))
-            time.sleep(0.05)
-            quiet = [x for x, state in zip(generators, before, strict=True) if _state(x) == state]
-            with jax.disable_jit():
-                drew = _observed(quiet, bound)[1]
+        result, drew = observed(fn, *args)
     except _TRACING_ERRORS as error:
         raise TracingFault(
             f"The {what} uses a traced value in Python or NumPy. Use jnp.where in place of `if`, "
@@ -66,38 +53,12 @@ def one_number(what: str, value: Numeric, fix: str = "") -> jax.Array:
 
 
 @functools.lru_cache(maxsize=256)
-def _watch(structure: chex.PyTreeDef) -> tuple[list[Generator], set[str]]:
-    """All live generators, however a function may reach them, and the functions that passed."""
-    objects = gc.get_objects()  # It omits what `gc.freeze` froze, such as the global generators.
-    objects += np.random.rand.__self__, random.random.__self__  # type: ignore[attr-defined]
-    kinds = {kind for kind in set(map(type, objects)) if issubclass(kind, Generator)}
-    kinds.discard(random.SystemRandom)  # It has no state, and asks the system for every draw.
-    return [item for item in objects if type(item) in kinds], set()
+def _cleared(structure: chex.PyTreeDef) -> set[str]:
+    """The functions that have passed."""
+    return set()
 
 
-def _observed(generators: list[Generator], fn: Callable[[], Result]) -> tuple[Result, bool]:
-    """`fn(*args)`, and whether it advanced a generator or seeded one from the system."""
-    seeded = False
-
-    def notice(frame: FrameType, event: str, callee: object) -> None:
-        nonlocal seeded
-        fresh = frame.f_code is random.Random.seed.__code__ and frame.f_locals.get("a") is None
-        seeded = seeded or fresh or callee is os.urandom
-
-    before, free = list(map(_state, generators)), sys.getprofile() is None
-    if free:
-        sys.setprofile(notice)
-    try:
-        result = fn()
-    finally:
-        if free:
-            sys.setprofile(None)
-    return result, seeded or before != list(map(_state, generators))
-
-
-def _state(generator: Generator) -> object:
-    if isinstance(generator, random.Random):
-        return generator.getstate()
-    if isinstance(generator, np.random.RandomState):
-        return pickle.dumps(generator.get_state(legacy=False))
-    return pickle.dumps(generator.state)
+def _is_ours(fn: object) -> bool:
+    """Such a function calls the user's through `call`."""
+    fn = fn.func if isinstance(fn, functools.partial) else fn
+    return package_of(getattr(fn, "__module__", None) or "") == "icvar_jax"

@@ -53,9 +53,36 @@ DRAWS = [
 @pytest.mark.parametrize("draw", DRAWS, ids=range(len(DRAWS)))
 @pytest.mark.smoke
 def test_a_draw_on_the_host_is_refused(draw):
-    gc.unfreeze()  # The test set-up froze GENERATOR out of sight.
     with pytest.raises(ValueError, match=r"step draws from np\.random or random.*jax\.random"):
         PLANNER.plan(KEY, drawing("step", draw), BELIEF)
+
+
+HIDDEN = {"generator": np.random.default_rng(0)}
+
+
+@pytest.mark.parametrize("shape", [None, 3])
+@pytest.mark.smoke
+def test_a_generator_out_of_sight_shows_in_its_draws(shape):
+    class Drawing(Walk):
+        def step(self, noise, state, action):
+            return state, (state["x"] * HIDDEN["generator"].random(shape)).sum()
+
+    with pytest.raises(ValueError, match=r"step draws from np\.random or random"):
+        PLANNER.plan(KEY, Drawing(), BELIEF)
+
+
+def test_a_rare_branch_on_the_models_own_generator_is_refused():
+    class Rare(Walk):
+        generator = np.random.default_rng(0)
+
+        def fails(self):
+            return self.generator.random() < 1e-9
+
+        def step(self, noise, state, action):
+            return state, 100.0 if self.fails() else 0.0
+
+    with pytest.raises(ValueError, match=r"step draws from np\.random or random"):
+        PLANNER.plan(KEY, Rare(), BELIEF)
 
 
 @pytest.mark.parametrize("draw", [np.random.normal, random.random], ids=["numpy", "random"])
