@@ -30,6 +30,8 @@ class Frozen:
     _final: ClassVar[tuple[str, ...]] = ()  # Members that a subclass may not override.
     _unlisted: ClassVar[tuple[str, ...]] = ()  # Leaves that are no fields, and so no settings.
     _init_fields: ClassVar[tuple[Field, ...]] = ()
+    __static_names__: ClassVar[tuple[str, ...]] = ()
+    __leaf_names__: ClassVar[tuple[str, ...]] = ()
     _own_init: ClassVar[bool] = False  # Whether subclasses inherit a hand-written constructor.
 
     def __init_subclass__(cls) -> None:
@@ -45,19 +47,24 @@ class Frozen:
         dataclasses.dataclass(frozen=True, eq=False, repr=False, init=not cls._own_init)(cls)
         fields = dataclasses.fields(cls)  # type: ignore[arg-type]
         cls._init_fields = tuple(f for f in fields if f.init)
-        static = [f.name for f in fields if _is_static(f)]
-        leaves = [f.name for f in fields if not _is_static(f)] + [*cls._unlisted]
-        keys = [jax.tree_util.GetAttrKey(name) for name in leaves]
+        # Read at each use, since a class that is unpickled gets its fields only after this call.
+        cls.__static_names__ = tuple(f.name for f in fields if _is_static(f))
+        cls.__leaf_names__ = (*(f.name for f in fields if not _is_static(f)), *cls._unlisted)
 
         def flatten(self: Frozen) -> _Flat:
-            return [getattr(self, n) for n in leaves], tuple(getattr(self, n) for n in static)
+            fixed = tuple([getattr(self, name) for name in cls.__static_names__])
+            return [getattr(self, name) for name in cls.__leaf_names__], fixed
 
         def flatten_with_keys(self: Frozen) -> _Flat:
-            children, fixed = flatten(self)
+            (children, fixed), keys = (
+                flatten(self),
+                map(jax.tree_util.GetAttrKey, cls.__leaf_names__),
+            )
             return list(zip(keys, children, strict=True)), fixed
 
         def unflatten(fixed: Iterable[object], children: Iterable[object]) -> Frozen:
-            return unchecked(cls, **dict(zip(static + leaves, (*fixed, *children), strict=True)))
+            named = zip(cls.__static_names__ + cls.__leaf_names__, (*fixed, *children), strict=True)
+            return unchecked(cls, **dict(named))
 
         jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
 
