@@ -32,7 +32,7 @@ smoke-newest: SMOKE_PYTHON = $(NEW_PYTHON)
 smoke-newest: RESOLUTION = highest
 smoke-oldest smoke-newest: $(VENV)/.installed-dev
 	$(UV) venv --clear --python $(SMOKE_PYTHON) $(VENV)/$@
-	$(UV) pip install --python $(VENV)/$@ --resolution $(RESOLUTION) -e ".[plot]"
+	$(UV) pip install --python $(VENV)/$@ --resolution $(RESOLUTION) -e ".[dask,plot]"
 	$(UV) pip install --python $(VENV)/$@ pytest pytest-xdist nbclient
 	$(VENV)/$@/bin/python -c "import jax, numpy; print('JAX', jax.__version__, 'NumPy', numpy.__version__)"
 	$(VENV)/$@/bin/pytest -m smoke -n auto --maxprocesses 4

@@ -1,15 +1,20 @@
-"""This process's place in a job of several. They share only files, so it needs no connection."""
+"""This process's place in a job of several, and its GPU."""
 
 import atexit
 import contextlib
+import functools
+import itertools
 import os
 import signal
 import sys
+import tempfile
 import threading
 from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
+from urllib.parse import quote
 
+import filelock
 import jax
 
 from icvar_jax.core.checks import check_size
@@ -50,11 +55,33 @@ def launched() -> tuple[Process, int] | None:
 
 def take_gpu(local_rank: int) -> None:
     """Leave the machine's other GPUs to its other processes. Call this before JAX is first used."""
-    listed = os.environ.get("CUDA_VISIBLE_DEVICES")  # A launcher may have made the choice already.
-    count = len(listed.split(",") if listed else list(Path("/dev").glob("nvidia[0-9]*")))
+    count = len(_gpus())
     own = os.environ.get("JAX_LOCAL_DEVICE_IDS") or str(local_rank % count if count else local_rank)
     for name in "jax_cuda_visible_devices", "jax_rocm_visible_devices":
         jax.config.update(name, os.environ.get(name.upper()) or own)  # JAX itself reads neither.
+
+
+@functools.cache
+def claim_gpu() -> filelock.BaseFileLock | None:
+    """Take the first GPU that fewest workers have. The claim is a lock, which ends with them."""
+    if len(gpus := _gpus()) < 2:
+        return None
+    job = f"{Path.home().name}-{os.environ.get('SLURM_JOB_ID')}"  # SLURM numbers a job's from 0.
+    for turn in itertools.count():
+        for place, gpu in enumerate(gpus):
+            name = quote(f"icvar-gpu-{job}-{gpu}-{turn}.lock", safe="")
+            lock = filelock.FileLock(Path(tempfile.gettempdir(), name), thread_local=False)
+            with contextlib.suppress(filelock.Timeout):
+                lock.acquire(blocking=False)
+                take_gpu(place)
+                return lock
+    return None
+
+
+def _gpus() -> list[str]:
+    listed = os.environ.get("CUDA_VISIBLE_DEVICES")  # A launcher may have made the choice already.
+    found = Path("/dev").glob("nvidia[0-9]*")
+    return listed.split(",") if listed else sorted(path.name for path in found)
 
 
 @contextlib.contextmanager

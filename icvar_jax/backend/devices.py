@@ -1,6 +1,7 @@
 """Which devices a computation runs on, and whether it is laid out for a CPU or an accelerator."""
 
 import contextlib
+import contextvars
 import os
 from collections.abc import Callable, Iterator, Sequence
 
@@ -10,6 +11,8 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from icvar_jax.core.checks import check_choice
 from icvar_jax.core.types import Array, Device, PyTree, Result
+
+cores_allowed = contextvars.ContextVar[int | None]("cores", default=None)  # to one worker of many
 
 
 def platform() -> str:
@@ -26,7 +29,8 @@ def cpu_layout() -> bool:
 
 
 def num_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    found = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(found or 1, cores_allowed.get() or found or 1)
 
 
 def chosen_devices(*inputs: object) -> tuple[Device, ...]:

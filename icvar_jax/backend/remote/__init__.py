@@ -1,0 +1,1 @@
+"""Work on an executor: a Dask `Client`, or any `concurrent.futures.Executor`."""

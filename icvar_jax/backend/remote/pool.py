@@ -1,0 +1,95 @@
+"""The little that differs between a Dask `Client` and any other executor."""
+
+import math
+import pickle
+import time
+import uuid
+import warnings
+from concurrent import futures
+from typing import Protocol, TypeAlias, runtime_checkable
+
+from icvar_jax.backend.devices import num_cores
+from icvar_jax.backend.remote import worker
+
+_RESUMES = "Rows that are in a file are kept, so the same call resumes."
+POLL_SECONDS = 0.5
+
+
+@runtime_checkable
+class Client(Protocol):
+    """Dask's, which need not be installed."""
+
+    def get_executor(self, **settings: object) -> futures.Executor: ...
+    def nthreads(self) -> dict[str, int]: ...
+
+
+Executor: TypeAlias = Client | futures.Executor
+Reply: TypeAlias = futures.Future[bytes | str]
+
+
+def check_executor(executor: object) -> None:
+    if not isinstance(executor, Client | futures.Executor | None):
+        raise TypeError(
+            f"executor must be a Dask Client or a concurrent.futures.Executor, got {executor!r}. "
+            "For a Dask cluster, pass Client(cluster)."
+        )
+
+
+class _Call:
+    """To load it runs it. So a scheduler sees only bytes, and needs none of our code."""
+
+    def __init__(self, request: bytes) -> None:
+        self._request = request
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return worker.serve, (worker.version(), self._request)
+
+
+class Pool:
+    def __init__(self, executor: Executor) -> None:
+        self._executor, self._size, self._asked = executor, 0, -math.inf
+
+    def size(self) -> int:
+        """How many workers there are now."""
+        if not isinstance(self._executor, Client):
+            return getattr(self._executor, "_max_workers", None) or num_cores()
+        if time.monotonic() > self._asked + POLL_SECONDS:
+            self._size, self._asked = len(self._executor.nthreads()), time.monotonic()
+        return self._size
+
+    def submit(self, request: worker.Request, preferred: str | None) -> Reply:
+        # The last part makes each task new to an executor that remembers results.
+        call = pickle.dumps(_Call(pickle.dumps(request))) + uuid.uuid4().bytes
+        executor = self._executor
+        if isinstance(executor, Client):
+            where = {"workers": [preferred], "allow_other_workers": True} if preferred else {}
+            executor = executor.get_executor(pure=False, **where)
+        try:
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "Sending large graph")  # once to each worker
+                return executor.submit(pickle.loads, call)
+        except futures.BrokenExecutor as error:
+            raise _lost(error) from error
+
+
+def answer(reply: Reply) -> bytes:
+    """A user's errors come back as results, so any other is the executor's."""
+    try:
+        found = reply.result()
+    except (ImportError, AttributeError) as error:
+        found = f"another version of icvar-jax, or none ({error})"
+    except (Exception, futures.CancelledError) as error:
+        raise _lost(error) from error
+    if isinstance(found, str):
+        raise ValueError(
+            f"A worker has {found}, but this is {worker.version()}. Install the same on both, and "
+            "restart them."
+        )
+    return found
+
+
+def _lost(error: BaseException) -> ChildProcessError:
+    return ChildProcessError(
+        f"The executor lost a task: {error!r}. Its workers may be out of memory, or it was shut "
+        f"down. {_RESUMES}"
+    )
