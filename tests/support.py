@@ -239,3 +239,10 @@ def particles_for(probs, count=256):
     return icvar.ParticleBelief.from_states(
         jnp.searchsorted(jnp.cumsum(jnp.asarray(probs)), points)
     )
+
+
+def untimed(rows):
+    return sorted(
+        ({k: v for k, v in row.items() if "seconds" not in k} for row in rows),
+        key=lambda r: r["index"],
+    )

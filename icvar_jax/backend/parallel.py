@@ -1,4 +1,4 @@
-"""Map a compiled function over many inputs, on every device or core, in bounded memory."""
+"""A compiled function over many inputs, on all local devices or cores, in bounded memory."""
 
 import math
 from collections import deque
@@ -15,7 +15,6 @@ from jax import lax
 from icvar_jax.backend.arrays import length, num_bytes, take
 from icvar_jax.backend.devices import across, chosen_devices, cpu_layout, num_cores, put, working_on
 from icvar_jax.backend.memory import check_memory, chunk_bytes, memory_limit
-from icvar_jax.backend.progress import progress_bar
 from icvar_jax.backend.threads import thread_pool
 from icvar_jax.backend.timing import dispatching
 from icvar_jax.backend.xla import as_program, compiled, is_nested, tuned_jit
@@ -30,7 +29,7 @@ _Chunks = tuple[object, Array, Array]  # items and numbers `[devices, capacity, 
 
 
 class Job(Generic[Result]):
-    """`fn(fold_in(key, i), shared, items[i])` for every i, as NumPy arrays.
+    """`fn(fold_in(key, first + i), shared, items[i])` for every i, as NumPy arrays.
 
     `fn` is compiled once, so it must be the same object in every job. `chunk_size` items are
     vectorised together, each taking `working_bytes`. A job starts to compile when it is made.
@@ -45,15 +44,15 @@ class Job(Generic[Result]):
         items: object,
         working_bytes: int,
         chunk_size: int | None = None,
+        first: int = 0,
     ) -> None:
-        if is_nested():
-            raise ValueError("A batch runs from the host. Under jit, use jax.vmap over `plan`.")
+        check_on_host()
         self._devices = devices = chosen_devices(key, shared, items)
-        self._items, self._count = jax.device_get(items), length(items)
+        self._items, self._count, self._first = jax.device_get(items), length(items), first
         with working_on(devices), dispatching():
-            self._common, first = put((jnp.asarray(key), shared), devices), take(self._items, 0)
-            self.shapes = _shapes(fn, *self._common, first)
-            item_bytes = num_bytes(self.shapes) + num_bytes(first)
+            self._common, item = put((jnp.asarray(key), shared), devices), take(self._items, 0)
+            self.shapes = result_shapes(fn, *self._common, item)
+            item_bytes = num_bytes(self.shapes) + num_bytes(item)
             self._divide(working_bytes + item_bytes, item_bytes, chunk_size)
             self._program = _run.start_compiling(fn, devices, self._common, self._chunks(0, 1))
 
@@ -109,31 +108,12 @@ class Job(Generic[Result]):
         index = np.minimum(start + np.arange(math.prod(layout)).reshape(layout), stop - 1)
         index = index.swapaxes(0, 1).astype(np.uint32)
         rounds = np.full(layout[1], math.ceil((stop - start) / math.prod(layout[1:])), np.int32)
-        return take(self._items, index), index, rounds
+        return take(self._items, index), index + self._first, rounds
 
 
-def map_parallel(
-    fn: Callable[..., Result],
-    key: PRNGKey,
-    shared: object,
-    items: object,
-    working_bytes: int,
-    *,
-    chunk_size: int | None = None,
-    unit: str = "belief",
-    progress: bool = True,
-) -> Result:
-    """All the results `[N, ...]` of a `Job`."""
-    job, count = Job(fn, key, shared, items, working_bytes, chunk_size), length(items)
-    size = count * num_bytes(job.shapes)
-    check_memory(size, f"The results for {count:,} {unit}s", "Split the batch.")
-    results = jax.tree.map(lambda x: np.empty((count, *x.shape), x.dtype), job.shapes)
-    with progress_bar(count, unit, progress) as bar:
-        for start, stop, part in job:
-            for whole, x in zip(jax.tree.leaves(results), jax.tree.leaves(part), strict=True):
-                whole[start:stop] = x
-            bar.update(stop - start)
-    return results
+def check_on_host() -> None:
+    if is_nested():
+        raise ValueError("A batch runs from the host. Under jit, use jax.vmap over `plan`.")
 
 
 def _listed(out: Result, count: int) -> Result:
@@ -145,7 +125,7 @@ def _listed(out: Result, count: int) -> Result:
     return jax.tree.map(one, out)
 
 
-@partial(jax.jit, static_argnums=0, inline=True)  # So that `_run` reuses the trace of `_shapes`.
+@partial(jax.jit, static_argnums=0, inline=True)  # So that `_run` reuses the trace for its shapes.
 @as_program
 def _one(
     fn: Callable[..., Result], key: PRNGKey, shared: object, item: object, index: Array
@@ -153,7 +133,7 @@ def _one(
     return fn(jax.random.fold_in(key, index), shared, item)
 
 
-def _shapes(fn: Callable[..., Result], key: PRNGKey, shared: object, item: object) -> Result:
+def result_shapes(fn: Callable[..., Result], key: PRNGKey, shared: object, item: object) -> Result:
     return _one.eval_shape(fn, key, shared, item, np.uint32(0))
 
 
@@ -175,5 +155,5 @@ def _run(
         out = jax.tree.map(lambda x: jnp.zeros((*layout, *x.shape), x.dtype), shapes)
         return fill(0, out) if layout[1] == 1 else lax.fori_loop(0, rounds[0], fill, out)
 
-    shapes = _shapes(fn, *common, take(chunks[0], (0, 0, 0)))
+    shapes = result_shapes(fn, *common, take(chunks[0], (0, 0, 0)))
     return (on_device if len(devices) == 1 else across(devices, on_device))(common, chunks)

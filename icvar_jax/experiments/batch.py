@@ -8,7 +8,8 @@ import numpy as np
 
 from icvar_jax.backend.arrays import take
 from icvar_jax.backend.devices import chosen_devices, put
-from icvar_jax.backend.parallel import map_parallel
+from icvar_jax.backend.mapping import map_parallel
+from icvar_jax.backend.remote.pool import Executor
 from icvar_jax.backend.xla import is_nested
 from icvar_jax.beliefs.base import Belief
 from icvar_jax.beliefs.stacks import as_stack
@@ -32,6 +33,7 @@ def plan_batch(
     *,
     chunk_size: int | None = None,
     progress: bool = True,
+    executor: Executor | None = None,
 ) -> Decision:
     """Plan from each of N beliefs, on all local devices or all cores.
 
@@ -40,6 +42,7 @@ def plan_batch(
         chunk_size: beliefs vectorised together on one device. By default what the device's
             memory budget allows, and 1 on a CPU.
         progress: show a bar in a terminal or in Jupyter.
+        executor: a Dask `Client` or a `concurrent.futures.Executor`, whose workers do the work.
 
     Returns:
         A `Decision` of NumPy arrays `[N, ...]`. Row i is what `planner.plan` gives for belief i
@@ -51,15 +54,8 @@ def plan_batch(
     check_policy(planner, model)
     stack = as_stack(beliefs)
     shared, size = (planner, model), working_bytes(planner, model, take(stack, 0))
-    found = map_parallel(
-        _plan,
-        _beside(key, beliefs, shared),
-        shared,
-        stack,
-        size,
-        chunk_size=chunk_size,
-        progress=progress,
-    )
+    run = partial(map_parallel, chunk_size=chunk_size, progress=progress, executor=executor)
+    found = run(_plan, _beside(key, beliefs, shared), shared, stack, size)
     check_finite(found.value)
     return found
 
@@ -77,6 +73,7 @@ def evaluate_batch(
     first_action: Action = None,
     chunk_size: int | None = None,
     progress: bool = True,
+    executor: Executor | None = None,
     **settings: Any,
 ) -> np.ndarray:
     """`evaluate_policy` from each of N beliefs: `[N]`. It runs as `plan_batch` does."""
@@ -88,7 +85,7 @@ def evaluate_batch(
     stack = as_stack(beliefs)
     size = evaluation_bytes(tree, model, take(stack, 0), policy)
     shared = tree, model, as_policy(policy), first_action
-    run = partial(map_parallel, chunk_size=chunk_size, progress=progress)
+    run = partial(map_parallel, chunk_size=chunk_size, progress=progress, executor=executor)
     values = run(policy_value, _beside(key, beliefs, shared), shared, stack, size)
     check_finite(values)
     return np.asarray(values)

@@ -1,15 +1,16 @@
 """What safety costs: the mean return against its CVaR, over a range of risk levels."""
 
-import functools
+import dataclasses
 import operator
 from collections.abc import Callable, Iterable, Mapping, Sequence
 
 import jax
 import jax.numpy as jnp
 
+from icvar_jax.backend.remote.pool import Executor
 from icvar_jax.core.checks import check_alpha, check_range, check_sizes
 from icvar_jax.core.types import FilePath, PRNGKey, Row, Settings
-from icvar_jax.io.describe import plain
+from icvar_jax.experiments.risk_levels import Levels
 from icvar_jax.io.display import Table
 from icvar_jax.io.journal import Results
 from icvar_jax.io.runs import run_rows
@@ -17,18 +18,12 @@ from icvar_jax.models.model import Model, finite_actions
 from icvar_jax.models.tabular.tables import has_exact_belief
 from icvar_jax.planners.base import check_key_and_model, check_policy
 from icvar_jax.planners.policy import Policy, as_policy
-from icvar_jax.planners.sparse import SparseSampling
-from icvar_jax.playing.episodes import run_episodes
-from icvar_jax.playing.estimate import flat, shown
-from icvar_jax.playing.intervals import num_needed, too_few
+from icvar_jax.playing.estimate import shown
+from icvar_jax.playing.intervals import too_few
 from icvar_jax.risk.measures import Entropic, Risk
-from icvar_jax.solving.contest import spread_of
-from icvar_jax.solving.search import Aim, Search, check_effort, suits_point_based
-from icvar_jax.solving.setting import setting_for
+from icvar_jax.solving.search import check_effort
 from icvar_jax.solving.solution import Solution
 
-_LEVELS = (0.25, 0.5, 0.75, 1, 1.25, 1.5, 2)  # Aversions, times the spread of the neutral returns.
-_PILOT_EPISODES = 1000
 _NOT_EVENTS = ("mean", "cvar", "steps", "depletions", "out_of_steps")
 
 
@@ -78,6 +73,7 @@ def frontier(
     effort: float = 1.0,
     path: FilePath | None = None,
     progress: bool = True,
+    executor: Executor | None = None,
 ) -> Frontier:
     """Solve the model for each risk level, and play the same episodes with each solution.
 
@@ -94,6 +90,7 @@ def frontier(
         num_particles: given to each policy; by default 100, or a tabular model's exact belief.
         report_alpha: the share of worst episodes that the reported CVaR averages.
         path: append rows to this JSON Lines file. The same call again resumes it.
+        executor: as for `plan_batch`. Each row is one task, and each worker fits the mean first.
 
     Returns:
         One row a setting: its `name`; `mean`, `cvar`, `steps`, `depletions` and each event's rate,
@@ -114,82 +111,29 @@ def frontier(
     num_particles = greedy_particles(model, num_particles, num_filter_particles)
     sizes: Settings = {"num_episodes": num_episodes, "num_steps": num_steps}
     sizes |= {"num_particles": num_particles, "num_filter_particles": num_filter_particles}
-    levels, own = _as_risks(risks), _checked(planners, model)
-    again = sizes | {"num_episodes": 2, "effort": None if effort == 1 else effort}
-    episode_key = jax.random.fold_in(key, 2)
-    automatic = risks is None and planners is None
-    num_levels = 1 + len(_LEVELS) if automatic else len(levels)
-    # Beyond these limits it would take minutes.
-    small = suits_point_based(model) and len(model.initial) <= 2000 and model.discount <= 0.99
-    num_solved = num_levels + (automatic and small)
-    if not (num_solved or own):
+    listed, own = _as_risks(risks), _checked(planners, model)
+    given = None if risks is None and planners is None else listed
+    levels = Levels(key, model, given, own, depth, sizes, report_alpha, effort, progress)
+    if not (count := levels.num_solved + len(own)):
         raise ValueError("There is nothing to compare. Give a risk or a planner, or neither list.")
 
-    @functools.cache
-    def search(risk: Risk | None) -> Search:
-        guide = None if risk is None else search(None)
-        setting = setting_for(key, model, num_steps, num_particles, num_filter_particles)
-        found = Search(key, model, Aim(None, risk), num_steps, effort, progress, guide, setting)
-        found.run()
-        return found
-
-    def level(index: int) -> Risk | None:
-        if not (automatic and index):
-            return levels[index] if levels else None
-        spread = spread_of(search(None).record.returns(min(num_episodes, _PILOT_EPISODES)))
-        return Entropic(float(f"{_LEVELS[index - 1] / spread:.2g}"))
-
-    @functools.cache
-    def solution(index: int) -> Solution | None:
-        if index < num_levels:
-            return search(level(index)).solution(episode_key, num_episodes)
-        return search(None).solution(episode_key, num_episodes, 0) if index < num_solved else None
-
-    def compute(index: int) -> Row:
-        if (solved := solution(index)) is None:
-            name, policy = own[index - num_solved]
-            row: Row = {"name": str(name), "build": f"planners[{name!r}]"}
-        elif index == num_levels:
-            row = {"name": "point-based", "build": "icvar.solve_point_based(key, model).policy"}
-            policy = solved
-        else:
-            row, policy = _level(solved, again, depth)
-        if solved is not None and policy is solved:
-            episodes = solved.episodes
-        else:
-            episodes = run_episodes(episode_key, model, policy, **sizes, progress=progress)
-        row["episodes_needed"] = num_needed(episodes.returns, report_alpha)
-        return plain({"name": row["name"], **flat(episodes.summary(report_alpha)), **row})
+    def received(row: Row) -> Row:
+        levels.solutions[row["index"]] = row.pop("solution")
+        return row
 
     config = {"model": model, "key": jax.random.key_data(key), **sizes, "depth": depth}
-    config |= {"risks": None if risks is None else levels, "planners": planners and own}
+    config |= {"risks": None if risks is None else listed, "planners": planners and own}
     config |= {"report_alpha": report_alpha, "float": jnp.result_type(float).name}
     config["effort"] = None if effort == 1 else effort  # as in files from before it was a setting
-    results = run_rows(path, config, num_solved + len(own), compute, progress)
+    compute = levels if executor is None else dataclasses.replace(levels, progress=False)
+    results = run_rows(path, config, count, compute.row, progress, None, executor, received)
     rows = marked(sorted(results, key=lambda row: row["index"]))
-    return Frontier(results.config, rows, _Solutions(len(rows), solution))
+    return Frontier(results.config, rows, _Solutions(len(rows), levels.solution))
 
 
 def greedy_particles(model: Model, count: int | None, filter_count: int | None) -> int | None:
     """A policy with no tree can afford more particles than a planner's usual 20."""
     return count or (100 if filter_count or not has_exact_belief(model) else None)
-
-
-def _level(solution: Solution, again: Settings, depth: int | None) -> tuple[Row, Policy]:
-    """A level's own columns, and the solution or a tree in front of it."""
-    risk = f"risk=icvar.{solution.risk}, " * (solution.risk is not None)
-    row: Row = {"name": str(solution.risk or "risk-neutral"), "method": solution.method}
-    row["held_out_error"] = getattr(solution.value, "held_out_error", None)
-    level = solution.risk and f"icvar.{solution.risk}"
-    rest = "".join(f", {name}={x}" for name, x in again.items() if x is not None)
-    row["build"] = f"icvar.frontier(key, model, risks=[{level}]{rest}).solutions[0]"
-    if depth is None:
-        return row, solution
-    tree = f"{risk}horizon={depth}, sampling='shared', leaf_value={row['build']}"
-    row["build"] = f"icvar.SparseSampling({tree})"
-    return row, SparseSampling(
-        risk=solution.risk, horizon=depth, sampling="shared", leaf_value=solution
-    )
 
 
 def _as_risks(risks: Iterable[Risk | float | None] | None) -> list[Risk | None]:

@@ -2,21 +2,22 @@
 
 import itertools
 from collections import deque
-from collections.abc import Hashable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from icvar_jax.backend.arrays import num_bytes, take
+from icvar_jax.backend.arrays import joined, named_leaves, num_bytes, take
 from icvar_jax.backend.devices import chosen_devices, num_cores, put
+from icvar_jax.backend.mapping import map_parallel
 from icvar_jax.backend.packing import Own, Shared, can_share, form_of, pack, unpack
-from icvar_jax.backend.parallel import Job, map_parallel
+from icvar_jax.backend.parallel import Job
 from icvar_jax.backend.timing import timed
 from icvar_jax.beliefs.base import Belief
 from icvar_jax.beliefs.stacks import initial_belief
 from icvar_jax.core.frozen import Frozen, arguments, overrides, with_fields
-from icvar_jax.core.types import Array, Numeric, PRNGKey, Result, Row
+from icvar_jax.core.types import Array, Json, Numeric, PRNGKey, Result, Row
 from icvar_jax.models.model import Model
 from icvar_jax.planners.base import NOT_FINITE, Planner, needs_host, plan_once, working_bytes
 from icvar_jax.planners.decision import Decision, action_labels
@@ -44,32 +45,40 @@ class Problem(Frozen):
 
 
 class Point(NamedTuple):
-    """The rows of one problem."""
+    """The rows of one problem, but for their seeds and some of the planner's numbers."""
 
     problem: Problem
+    numbers: np.ndarray
     seeds: list[int]
-    rows: list[Row]  # each one's index and settings
+    levels: dict[str, np.ndarray]  # by the planner's name for each
+
+    def some(self, rows: slice) -> "Point":
+        return Point(self.problem, self.numbers[rows], self.seeds[rows], take(self.levels, rows))
 
 
 _Batch = list[Point]
+Columns = dict[str, list[Json]]
 
 
-def solved(points: Iterable[Point]) -> Iterator[list[Row]]:
+def solved(
+    points: Iterable[Point], settings: Callable[[np.ndarray], Columns]
+) -> Iterator[list[Row]]:
     """The points' rows with their results, as they finish. Raises at a value that is not finite."""
-    for rows, parts in _early(map(_started, _batches(points))):
+    for numbers, parts in _early(map(_started, _batches(points))):
         for start, result, seconds, compiling in parts:
             found = _columns(result)
-            times = {"seconds": seconds / len(found), "compile_seconds": 0.0}
-            finished = [row | new | times for row, new in zip(rows[start:], found, strict=False)]
-            finished[0]["compile_seconds"] = compiling
-            yield [row for row in finished if row["value"] is not None]
-            for row, settings in zip(finished, rows[start:], strict=False):
-                if row["value"] is None:
-                    raise _not_finite(settings)
+            given = settings(numbers[start : start + (count := len(found["value"]))])
+            times = {"seconds": [seconds / count] * count}
+            times["compile_seconds"] = [compiling] + [0.0] * (count - 1)
+            yield [row for row in _rows(given | found | times) if row["value"] is not None]
+            if None in found["value"]:
+                row = _rows(given)[found["value"].index(None)]
+                raise FloatingPointError(NOT_FINITE.format(f" for the row {row}"))
 
 
-def _not_finite(settings: Row) -> FloatingPointError:
-    return FloatingPointError(NOT_FINITE.format(f" for the row {settings}"))
+def _rows(columns: Columns) -> list[Row]:
+    rows = zip(*columns.values(), strict=True)
+    return list(map(dict, map(zip, itertools.repeat(list(columns)), rows)))
 
 
 def checked_bytes(problem: Problem) -> int:
@@ -96,16 +105,16 @@ _start = jax.jit(Problem.start)
 def _batches(points: Iterable[Point]) -> Iterator[_Batch]:
     waiting: dict[Hashable, _Batch] = {}
     room: dict[Hashable, int] = {}  # for more rows
-    for problem, seeds, rows in points:
-        form = form_of(problem)
-        while rows:
+    for point in points:
+        form = form_of(problem := point.problem)
+        while point.seeds:
             if not (room.get(form) and can_share(problem, waiting[form][0].problem)):
                 yield from [waiting[form]] if form in waiting else []
                 drawn = 0 if problem.belief else num_bytes(_belief_shapes(problem))
                 waiting[form], room[form] = [], max(1, _MAX_BELIEF_BYTES // (drawn + 1))
-            count = min(room[form], len(rows))
-            waiting[form].append(Point(problem, seeds[:count], rows[:count]))
-            seeds, rows, room[form] = seeds[count:], rows[count:], room[form] - count
+            count = min(room[form], len(point.seeds))
+            waiting[form].append(point.some(np.s_[:count]))
+            point, room[form] = point.some(np.s_[count:]), room[form] - count
     yield from waiting.values()
 
 
@@ -118,8 +127,8 @@ def _early(batches: Iterator[Result]) -> Iterator[Result]:
     yield from started
 
 
-def _started(batch: _Batch) -> tuple[list[Row], Iterator[_Part]]:
-    rows = [row for point in batch for row in point.rows]
+def _started(batch: _Batch) -> tuple[np.ndarray, Iterator[_Part]]:
+    rows = np.concatenate([point.numbers for point in batch])
     if not _can_batch(batch[0].problem, len(rows)):
         return rows, _singly(batch)
     job, seconds, compiling = timed(_job, batch)
@@ -140,12 +149,14 @@ def _singly(batch: _Batch) -> Iterator[_Part]:
         settings = arguments(problem.planner)
         return evaluate_policy(key, problem.model, belief, problem.policy, **settings)
 
-    tasks = ((x.problem, *task) for x in batch for task in zip(x.seeds, x.rows, strict=True))
-    for i, (problem, seed, row) in enumerate(tasks):
+    for i, (point, k) in enumerate((x, k) for x in batch for k in range(len(x.seeds))):
+        levels = {name: float(x[k]) for name, x in point.levels.items()}
+        leaves = _with_levels(jax.tree.leaves(point.problem), point.problem, levels)
+        problem = jax.tree.unflatten(jax.tree.structure(point.problem), leaves)
         try:
-            result, seconds, compiling = timed(solve, problem, *problem.start(seed))
-        except FloatingPointError as error:
-            raise _not_finite(row) from error
+            result, seconds, compiling = timed(solve, problem, *problem.start(point.seeds[k]))
+        except FloatingPointError:
+            result, seconds, compiling = np.nan, 0, 0
         yield i, jax.tree.map(lambda x: np.asarray(x)[None], result), seconds, compiling
 
 
@@ -153,7 +164,16 @@ def _job(batch: _Batch) -> Job:
     problems, counts = [point.problem for point in batch], [len(point.seeds) for point in batch]
     where, size = put(jax.random.key(0), chosen_devices(problems[0])), checked_bytes(problems[0])
     shared, own = pack(problems, counts)
+    own = _with_levels(own, problems[0], joined(point.levels for point in batch))
     return Job(_row, where, shared, (own, *_starts(batch, where)), size)
+
+
+def _with_levels(leaves: Own, problem: Problem, levels: Mapping[str, Numeric]) -> Own:
+    """Leaves in the order of the problem's, with these in place of some of its planner's."""
+    if not levels:
+        return leaves
+    names = (name.removeprefix("planner.") for name in named_leaves("", problem))
+    return [levels.get(name, leaf) for name, leaf in zip(names, leaves, strict=True)]
 
 
 def _starts(batch: _Batch, where: PRNGKey) -> tuple[Array, Belief | None]:
@@ -198,18 +218,20 @@ def _brief(decision: Decision) -> Decision:
     return with_fields(decision, **dict.fromkeys(unused.split()))
 
 
-def _columns(result: Decision | np.ndarray) -> list[Row]:
+def _columns(result: Decision | np.ndarray) -> Columns:
     """From results `[n]`. Infinity and NaN, which JSON lacks, become None."""
 
-    def listed(x: np.ndarray) -> list[object]:
-        return np.where(np.isfinite(x), x, np.array(None)).tolist()
+    def listed(x: np.ndarray) -> list[Json]:
+        return (
+            x if (finite := np.isfinite(x)).all() else np.where(finite, x, np.array(None))
+        ).tolist()
 
     if not isinstance(result, Decision):
-        return [{"value": value} for value in listed(result)]
+        return {"value": listed(result)}
     q_values = listed(np.transpose(result.q_values))
     columns = {"value": listed(result.value), "action": action_labels(result)}
     names = result.action_names or range(len(q_values))
     columns |= {f"q.{name}": q for name, q in zip(names, q_values, strict=True)}
     if result.tree_full is not None:
         columns["tree_full"] = result.tree_full.tolist()
-    return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+    return columns

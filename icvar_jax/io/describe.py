@@ -43,6 +43,8 @@ def plain(value: object) -> Json:
 
 def describe(value: object) -> Json:
     """The type and parameters of `value`. A long array gives its hash, and a function its name."""
+    if type(value) is float and math.isfinite(value):  # An axis of a sweep may hold thousands.
+        return value
     if isinstance(value, Frozen):
         kind = type(value)
         prefix = "baselines." if kind.__module__ == "icvar_jax.planners.search.baselines" else ""

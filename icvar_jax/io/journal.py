@@ -31,7 +31,7 @@ _FORMAT, _VERSION = "icvar-results", 1
 _ENCODER = json.JSONEncoder(allow_nan=False)
 _SYNC_SECONDS = 0.1
 MAX_ROWS = 10**8
-WINDOW = 4096  # A process writes its rows in order, except within each run of this many.
+DISORDER = 2**16  # A row is written before all those whose numbers are this much greater.
 
 
 class Results:
@@ -187,7 +187,7 @@ def _in_order(rows: Iterator[Row]) -> Iterator[Row]:
     due = 0
     for row in rows:
         heapq.heappush(early, (row["index"], row))
-        while early and (early[0][0] <= due or len(early) > WINDOW):
+        while early and (early[0][0] <= due or len(early) > DISORDER):
             due = early[0][0] + 1
             yield heapq.heappop(early)[1]
     yield from (row for _, row in sorted(early))

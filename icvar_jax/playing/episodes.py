@@ -10,7 +10,8 @@ import jax
 import numpy as np
 
 from icvar_jax.backend.arrays import num_bytes
-from icvar_jax.backend.parallel import map_parallel
+from icvar_jax.backend.mapping import map_parallel
+from icvar_jax.backend.remote.pool import Executor
 from icvar_jax.beliefs.base import Belief
 from icvar_jax.beliefs.particle import ParticleBelief
 from icvar_jax.beliefs.stacks import DEFAULT_PARTICLES, initial_belief
@@ -139,6 +140,7 @@ def run_episodes(
     return_trajectories: bool = False,
     chunk_size: int | None = None,
     progress: bool = True,
+    executor: Executor | None = None,
 ) -> Episodes:
     """Run a planner or policy in closed loop, from the model's initial distribution.
 
@@ -150,7 +152,7 @@ def run_episodes(
             uses its exact belief for both unless one of these two is given. A `Solution` has
             defaults of its own.
         belief: start the filter from this belief instead, of any type that has `update`.
-        chunk_size, progress: as for `plan_batch`.
+        chunk_size, progress, executor: as for `plan_batch`.
     """
     check_key_and_model(key, model)
     check_policy(policy, model)
@@ -175,7 +177,8 @@ def run_episodes(
     size = 8 * num_bytes(tracked) + working_bytes(policy, model, given)
     run = partial(map_parallel, chunk_size=chunk_size, unit="episode", progress=progress)
     shared = protocol, model, as_policy(policy), belief
-    episodes = Episodes(**run(play, key, shared, np.empty((num_episodes, 0)), size))
+    found = run(play, key, shared, np.empty((num_episodes, 0)), size, executor=executor)
+    episodes = Episodes(**found)
     check_finite(episodes.returns, "episode")
     for name, totals in (episodes.totals or {}).items():
         if not np.isfinite(totals).all():

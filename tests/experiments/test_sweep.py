@@ -13,7 +13,7 @@ from icvar_envs import LaserTag, Tiger
 from icvar_jax.beliefs.stacks import initial_belief
 from icvar_jax.experiments import rows as rows_module
 from icvar_jax.planners.decision import action_label
-from tests.support import ICVAR, KEY, Walk, no_tracing
+from tests.support import ICVAR, KEY, Walk, no_tracing, untimed
 
 PLANNER = icvar.SparseSampling(alpha=0.5, horizon=2, num_branches=4)
 GRID = {"alpha": [0.5, 1], "model.accuracy": [0.7, 0.9], "seed": range(2)}
@@ -30,13 +30,6 @@ COMMAND = [
     "--vary",
     "accuracy=0.95,0.99",
 ]
-
-
-def untimed(rows):
-    return sorted(
-        ({k: v for k, v in row.items() if "seconds" not in k} for row in rows),
-        key=lambda r: r["index"],
-    )
 
 
 @pytest.mark.smoke
@@ -136,7 +129,7 @@ def test_large_beliefs_make_smaller_batches_of_the_same_rows(monkeypatch):
     whole = untimed(icvar.sweep(Walk(), PLANNER, grid))
     monkeypatch.setattr(rows_module, "_MAX_BELIEF_BYTES", 3 * 161)  # 20 states and their weights
     monkeypatch.setattr(
-        rows_module, "_job", lambda b: (sizes.append(sum(len(p.rows) for p in b)), real(b))[1]
+        rows_module, "_job", lambda b: (sizes.append(sum(len(p.seeds) for p in b)), real(b))[1]
     )
     assert untimed(icvar.sweep(Walk(), PLANNER, grid)) == whole and sizes == [3, 3, 3, 1]
 
