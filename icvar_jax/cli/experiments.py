@@ -17,6 +17,7 @@ from icvar_jax.cli.runtime import (
     start_jax,
     summary_json,
 )
+from icvar_jax.cli.workers import executor_for
 from icvar_jax.io.display import Table
 
 
@@ -26,6 +27,7 @@ from icvar_jax.io.display import Table
 @click.option("--seeds", type=click.IntRange(1), default=1, help="Runs of each point.")
 @options.seed
 @options.output
+@options.workers
 @options.cluster
 @options.as_json
 def sweep(model: str, as_json: bool, **flags: Any) -> None:
@@ -36,7 +38,7 @@ def sweep(model: str, as_json: bool, **flags: Any) -> None:
       icvar sweep tiger --alpha 0.2,0.5,1 --branches 8,16 --seeds 3 --output sweep.jsonl
     """
     start_jax()
-    process = join_job(flags)
+    process, executor = join_job(flags), executor_for(flags)
     from icvar_jax.cli import loading
     from icvar_jax.io.journal import results_table
 
@@ -61,6 +63,7 @@ def sweep(model: str, as_json: bool, **flags: Any) -> None:
         path=flags["output"],
         process_id=process.rank,
         num_processes=process.num_processes,
+        executor=executor,
     )
     if process.rank == 0:
         report_rows(as_json, results, flags["output"], results_table(results))
@@ -73,6 +76,7 @@ def sweep(model: str, as_json: bool, **flags: Any) -> None:
 @options.episodes
 @click.option("--trajectories", type=click.Path(dir_okay=False), help="Save them to this .npz.")
 @options.seed
+@options.workers
 @options.as_json
 def episodes(model: str, as_json: bool, **flags: Any) -> None:
     """Run a planner in closed loop, and report returns and events.
@@ -84,6 +88,7 @@ def episodes(model: str, as_json: bool, **flags: Any) -> None:
       icvar episodes lasertag --alpha 0.3 --horizon 2 --episodes 50
     """
     start_jax()
+    executor = executor_for(flags)
     import jax
 
     from icvar_jax.backend.arrays import named_leaves
@@ -115,6 +120,7 @@ def episodes(model: str, as_json: bool, **flags: Any) -> None:
         num_particles=particles,
         num_filter_particles=flags["filter_particles"],
         return_trajectories=path is not None,
+        executor=executor,
     )
     if path is not None:
         write_npz(path, {"lengths": outcome.lengths, **named_leaves("", outcome.trajectories)})

@@ -8,6 +8,7 @@ import click
 import icvar_jax as icvar
 from icvar_jax.cli import options
 from icvar_jax.cli.runtime import figure_for, report_rows, start_jax
+from icvar_jax.cli.workers import executor_for
 
 
 @click.command()
@@ -23,6 +24,7 @@ from icvar_jax.cli.runtime import figure_for, report_rows, start_jax
 @options.parameters
 @options.seed
 @options.output
+@options.workers
 @options.as_json
 def frontier(model: str, as_json: bool, **flags: Any) -> None:
     """Show what safety costs: the mean return against its CVaR, at several risk levels.
@@ -32,6 +34,7 @@ def frontier(model: str, as_json: bool, **flags: Any) -> None:
       icvar frontier tiger --risk entropic:0.02 --effort 0.1 --episodes 200 --plot frontier.png
     """
     start_jax()
+    executor = executor_for(flags)
     import jax
 
     from icvar_jax.cli import loading
@@ -52,6 +55,7 @@ def frontier(model: str, as_json: bool, **flags: Any) -> None:
         report_alpha=flags["report_alpha"],
         effort=flags["effort"],
         path=flags["output"],
+        executor=executor,
     )
     table = frontier_table(rows)
     table.note += f"\n\nTo build a row's policy, with key = jax.random.key({flags['seed']}):"

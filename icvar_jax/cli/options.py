@@ -139,3 +139,7 @@ cluster = group(
     click.option("--process-id", type=click.IntRange(0), help="Which of those this is, from 0."),
     click.option("--coordinator", metavar="HOST:PORT", help="Accepted, but not needed."),
 )
+workers = group(
+    click.option("--workers", type=click.IntRange(1), help="Start this many local Dask workers."),
+    click.option("--scheduler", metavar="ADDRESS", help="Or use the workers of a Dask cluster."),
+)

@@ -3,7 +3,8 @@
 import statistics
 import warnings
 from collections.abc import Callable
-from typing import Any
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -11,7 +12,11 @@ import icvar_jax as icvar
 from icvar_jax.cli import options
 from icvar_jax.cli.options import Flags
 from icvar_jax.cli.runtime import Mistake, report, start_jax
+from icvar_jax.cli.workers import executor_for
 from icvar_jax.io.display import Table
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 _VARIANCE = "Intervals are 95%. They show variance, not the bias of a finite tree."
 
@@ -21,6 +26,7 @@ _VARIANCE = "Intervals are 95%. They show variance, not the bias of a finite tre
 @click.option("--seconds", type=float, help="A search's budget in wall time instead.")
 @options.beliefs
 @options.seed
+@options.workers
 @options.as_json
 def plan(model: str, as_json: bool, **flags: Any) -> None:
     """Choose an action from the model's initial belief.
@@ -30,6 +36,7 @@ def plan(model: str, as_json: bool, **flags: Any) -> None:
       icvar plan tiger --planner sparse --alpha 0.5 --branches 64 --belief 0.9,0.1
     """
     start_jax()
+    executor = _batch_executor(flags)
     import jax
     import numpy as np
 
@@ -45,7 +52,7 @@ def plan(model: str, as_json: bool, **flags: Any) -> None:
 
     def run(key: Any, belief: icvar.Belief) -> icvar.Decision:
         if _is_batch(flags):
-            return icvar.plan_batch(key, world, belief, planner)
+            return icvar.plan_batch(key, world, belief, planner, executor=executor)
         return planner.plan(key, world, belief)
 
     def labels(d: icvar.Decision, indices: Any, row: Any = ()) -> list[object]:
@@ -99,6 +106,7 @@ def plan(model: str, as_json: bool, **flags: Any) -> None:
 @click.option("--first-action", help="Take this action first, which gives Q rather than V.")
 @options.beliefs
 @options.seed
+@options.workers
 @options.as_json
 def evaluate(model: str, as_json: bool, **flags: Any) -> None:
     """Estimate a policy's ICVaR cost from the model's initial belief.
@@ -110,6 +118,7 @@ def evaluate(model: str, as_json: bool, **flags: Any) -> None:
       icvar evaluate lasertag --policy north --alpha 0.2 --repeat 10
     """
     start_jax()
+    executor = _batch_executor(flags)
     from icvar_jax.cli import loading
     from icvar_jax.cli.values import with_leaf_value
     from icvar_jax.playing.estimate import mean_of
@@ -125,7 +134,8 @@ def evaluate(model: str, as_json: bool, **flags: Any) -> None:
     policy = loading.make_policy(name, world, own | flags["policy_option"])
     if flags["first_action"] is not None:
         settings["first_action"] = loading.named_action(flags["first_action"], world)
-    method: Any = icvar.evaluate_batch if _is_batch(flags) else icvar.evaluate_policy
+    batched = partial(icvar.evaluate_batch, executor=executor)
+    method: Any = batched if _is_batch(flags) else icvar.evaluate_policy
 
     values, timing = _runs(lambda k, b: method(k, world, b, policy, **settings), world, flags)
     result = {"value": values[0], **timing}
@@ -142,6 +152,12 @@ def evaluate(model: str, as_json: bool, **flags: Any) -> None:
 
 def _is_batch(flags: Flags) -> bool:
     return flags["num_beliefs"] is not None or flags["beliefs"] is not None
+
+
+def _batch_executor(flags: Flags) -> "Client | None":
+    if (flags["workers"] or flags["scheduler"]) and not _is_batch(flags):
+        raise Mistake("Workers share the beliefs of a batch. Add --num-beliefs or --beliefs.")
+    return executor_for(flags)
 
 
 def _runs(
