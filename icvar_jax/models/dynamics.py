@@ -13,7 +13,7 @@ import jax.numpy as jnp
 
 from icvar_jax.backend.arrays import floats, holds_nan, length, num_bytes, over, select, take
 from icvar_jax.backend.memory import check_memory
-from icvar_jax.backend.xla import staged
+from icvar_jax.backend.xla import staged, tuned_jit
 from icvar_jax.core.frozen import method
 from icvar_jax.core.guard import one_number
 from icvar_jax.core.types import Action, Array, Draws, Numeric, Observation, PRNGKey, State
@@ -36,7 +36,7 @@ def has_ended(model: Model, state: State) -> Array:
 which_ended = jax.vmap(has_ended, (None, 0))  # for states `[n, ...]`
 
 
-@partial(jax.jit, static_argnums=2)
+@partial(tuned_jit, static_argnums=2)
 def initial_states(key: PRNGKey, model: Model, count: int) -> State:
     draw = partial(call_model, model, "initial_state")
     size = num_bytes(jax.eval_shape(draw, key)) + 16
