@@ -24,6 +24,7 @@ class Batch:
     """
 
     axis: ClassVar[int] = 0
+    is_elementwise: ClassVar[bool] = False  # whether it gains nothing from an axis of actions
 
     def __init__(self, beliefs: Any) -> None:
         self.beliefs = beliefs

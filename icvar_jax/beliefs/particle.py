@@ -21,11 +21,20 @@ from icvar_jax.beliefs.states import as_states
 from icvar_jax.core.checks import check_size, check_weights, is_traced
 from icvar_jax.core.frozen import with_fields
 from icvar_jax.core.promotion import standard_promotion
-from icvar_jax.core.types import Action, Array, Draws, Numeric, Observation, PRNGKey, State
+from icvar_jax.core.types import (
+    Action,
+    Array,
+    Draws,
+    HostOrDevice,
+    Numeric,
+    Observation,
+    PRNGKey,
+    State,
+)
 from icvar_jax.io.display import Table
 from icvar_jax.models import dynamics
 from icvar_jax.models.collapse import effective_size, mean_size
-from icvar_jax.models.dynamics import Percept, advance, log_likelihood, perceive
+from icvar_jax.models.dynamics import Percept, advance, apply_step, log_likelihood, perceive
 from icvar_jax.models.first import first_log_likelihood
 from icvar_jax.models.model import Model
 from icvar_jax.models.noise import ParticleNoise, Seed, Sharing
@@ -63,10 +72,12 @@ class ParticleBelief(BuiltinBelief):
                     f"states{jax.tree_util.keystr(path)} has shape {leaf.shape}, but the weights "
                     f"have {shape}. Give every field one row a particle."
                 )
-        if not is_traced(self.log_weights):
-            log_weights = np.asarray(self.log_weights)
+        log_weights: HostOrDevice = self.log_weights
+        if not is_traced(log_weights):  # On the host, where arithmetic compiles nothing.
+            log_weights = np.asarray(log_weights)
             check_weights(np.where(np.isfinite(log_weights), 1, np.maximum(log_weights, 0)))
-        self._set(log_weights=self.log_weights - self.log_weights.max(-1, keepdims=True))
+        if is_traced(peaks := log_weights.max(-1, keepdims=True)) or peaks.any():
+            self._set(log_weights=self.log_weights - peaks)
 
     @classmethod
     def initial(cls, key: PRNGKey, model: Model, num_particles: int) -> Self:
@@ -85,7 +96,7 @@ class ParticleBelief(BuiltinBelief):
         """A belief from states with leaves `[P, ...]` and weights `[P]`, equal by default."""
         states = as_states(states)
         if weights is None:
-            return cls(states, jnp.zeros(jax.tree.leaves(states)[0].shape[:1]))
+            return cls(states, np.zeros(jax.tree.leaves(states)[0].shape[:1]))
         xp = jnp if is_traced(weights) else np
         weights = xp.atleast_1d(xp.asarray(weights, dtype=float))
         check_weights(weights)
@@ -130,6 +141,7 @@ class ParticleBelief(BuiltinBelief):
 
 class ParticleBatch(BuiltinBatch):
     beliefs: ParticleBelief
+    is_elementwise = True
 
     def check(self, model: Model) -> None:
         if self.beliefs.log_weights.ndim != 1:
@@ -240,7 +252,16 @@ class ParticleBatch(BuiltinBatch):
     def _move(self, seed: Seed, model: Model, action: Action) -> tuple[State, Array]:
         """Step every particle: states `[P, *batch, ...]` and costs `[P, *batch]`."""
         noise, states = staged(self._noise)(seed, model), self.beliefs.states
-        return _apply_step(model, len(seed.shape) + 1, noise, states, take(action, None))
+
+        @staged
+        def stepped() -> tuple[State, Array]:
+            moved, costs = apply_step(model, len(seed.shape) + 1, noise, states, take(action, None))
+            # In a shape of its own, so that XLA cannot write it over an input. Its older code
+            # generator would then not vectorise the kernel.
+            return moved, costs[None]
+
+        moved, costs = stepped()
+        return moved, costs[0]
 
     def _noise(self, seed: Seed, model: Model) -> Draws:
         return dynamics.particle_noise(model, seed.named("move"), len(self.beliefs.log_weights))
@@ -248,7 +269,7 @@ class ParticleBatch(BuiltinBatch):
     @staged
     def _costs_alone(self, seed: Seed, model: Model, action: Action) -> Array:
         noise, states = self._noise(seed, model), self.beliefs.states
-        return dynamics.apply_step(model, len(seed.shape) + 1, noise, states, take(action, None))[1]
+        return apply_step(model, len(seed.shape) + 1, noise, states, take(action, None))[1]
 
     @staged
     def _reweigh(self, model: Model, percept: Percept, states: State, action: Action) -> Array:
@@ -268,7 +289,7 @@ class ParticleBatch(BuiltinBatch):
         return with_fields(self.beliefs, states=states, log_weights=log_weights)
 
 
-_rows, _apply_step = staged(take_along), staged(dynamics.apply_step)
+_rows = staged(take_along)
 native.register(ParticleBelief, ParticleBatch)
 
 

@@ -101,10 +101,12 @@ class Siblings(NamedTuple):
 
     scenario: Seed  # for the transitions
     branch: Array  # [1, ..., 1, B] uint32, counting from 0
+    total: Numeric | None = None  # of all siblings, if these are only some
 
     def stratified(self, seed: Seed) -> Array:
         """Uniform draws, one in each Bth of the interval."""
-        return seed.uniform(self.branch * _U((2**32 - 1) // self.branch.size))
+        total = _U(self.branch.size) if self.total is None else jnp.uint32(self.total)
+        return seed.uniform(self.branch * (_U(2**32 - 1) // total))
 
 
 Sharing = Siblings | None  # None where every successor draws its own transitions

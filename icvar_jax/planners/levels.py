@@ -2,6 +2,7 @@
 
 A level is a batch `[G, M]`: G sequences of actions, and M beliefs that each one led to. Expanding
 it by A actions and B branches gives `[G, A, M, B]`, which is the next level's `[G*A, M*B]`.
+Where particles share nothing and B is short, it gives `[B, G*A*M]`, which vectorises better.
 """
 
 import dataclasses
@@ -18,10 +19,11 @@ from jax import lax
 
 from icvar_jax.backend.arrays import fold, length, take
 from icvar_jax.backend.devices import across
+from icvar_jax.backend.xla import staged
 from icvar_jax.beliefs.base import Belief
 from icvar_jax.beliefs.batch import batch
 from icvar_jax.core.frozen import STATIC, Frozen
-from icvar_jax.core.types import Action, Array, Device, Numeric, Result
+from icvar_jax.core.types import Action, Array, Device, HostOrDevice, Numeric, Result
 from icvar_jax.models.model import Model
 from icvar_jax.models.noise import Seed, Siblings
 from icvar_jax.risk.objectives import Objective
@@ -99,9 +101,10 @@ Division: TypeAlias = Share | tuple[Device, ...]  # The devices that split a lev
 class Successors(NamedTuple):
     """B successors of each of A actions at each of a level's nodes."""
 
-    level: Level  # [G*A, M*B]
+    level: Level  # [G*A, M*B], or [1, B*G*A*M]
     costs: Array  # [B, G, A, M], or [1, G, A, M] if they share their transitions
-    shape: tuple[int, int, int, int]  # (G, A, M, B)
+    shape: tuple[int, ...]  # (G, A, M, B), or (B, G, A, M)
+    axis: int  # that of B
 
     def valued(self, fn: Values, tile_size: int, division: Division) -> Array:
         """Their values `[B, G, A, M]`, from `fn` on tiles of at most `tile_size` nodes."""
@@ -109,32 +112,54 @@ class Successors(NamedTuple):
             values = _in_tiles(fn, tile_size, self.level, division)
         else:
             values = _on_devices(partial(_in_tiles, fn, tile_size), self.level, division)
-        return jnp.moveaxis(values.reshape(self.shape), 3, 0)
+        return jnp.moveaxis(values.reshape(self.shape), self.axis, 0)
+
+
+class Branches(NamedTuple):
+    """Which of the successors of each belief and action to draw."""
+
+    numbers: HostOrDevice  # [B]
+    total: Numeric  # N_b
 
 
 def expand(
-    level: Level, model: Model, actions: Action, num_branches: int, objective: Objective
+    level: Level, model: Model, actions: Action, branches: Branches, objective: Objective
 ) -> Successors:
     """Draw the successors of `actions` `[G, A, M, ...]`: GenPF, for a whole level."""
-    (g, m), a, b = level.shape, length(take(actions, 0)), num_branches
+    (g, m), a, b = level.shape, length(take(actions, 0)), len(branches.numbers)
     parents, actions = level.widened(1, 3), jax.tree.map(lambda x: x[:, :, :, None], actions)
-    seeds = parents.seeds.child(_streams(level, a)[..., None] * b + jnp.arange(b))
+    streams, numbers = _streams(level, a)[None, ..., None], branches.numbers.reshape(1, 1, 1, b)
+    # The longer axis goes last. The root's branches stay there, since workers divide them.
+    may_flatten = level.scenarios is None and batch(level.beliefs).is_elementwise
+    if is_flat := may_flatten and g * m > 1 and g * a * m > 2 * b:
+        flat = partial(_merged, sizes=[(), (g, a, m, 1)])
+        parents, (actions, streams) = staged(
+            lambda: (parents.map(flat), jax.tree.map(flat, (actions, streams)))
+        )()
+        numbers = numbers.reshape(b, 1)
+    seeds = parents.seeds.child(streams * branches.total + numbers)
     drawn, siblings, scenarios = seeds, None, None
     if parents.scenarios is not None:
-        scenarios, branch = parents.scenarios.child(0), jnp.arange(b, dtype=jnp.uint32)
-        drawn, siblings = parents.seeds, Siblings(scenarios, branch.reshape(1, 1, 1, b))
+        drawn, scenarios = parents.seeds, parents.scenarios.child(0)
+        siblings = Siblings(scenarios, numbers.astype(np.uint32), branches.total)
     beliefs, costs = batch(parents.beliefs).successors(drawn, model, actions, objective, siblings)
+    children = Level(beliefs, seeds.named("child"), scenarios)
+    if is_flat:
+        children = children.map(partial(_merged, sizes=[(), (b, g * a * m)]), (1, b * g * a * m))
+        return Successors(children, costs.reshape(-1, g, a, m), (b, g, a, m), 0)
+    children = children.map(partial(_merged, sizes=[(g, a), (m, b)]), (g * a, m * b))
+    return Successors(children, jnp.moveaxis(costs, 3, 0), (g, a, m, b), 3)
 
-    def merge(x: Array, axis: int) -> Array:
-        # A pair of axes that wholly broadcasts stays 1.
-        before, after = x.shape[:axis], x.shape[axis + 4 :]
-        rows = (1, 1) if x.shape[axis : axis + 2] == (1, 1) else (g, a)
-        columns = (1, 1) if x.shape[axis + 2 : axis + 4] == (1, 1) else (m, b)
-        x = jnp.broadcast_to(x, (*before, *rows, *columns, *after))
-        return x.reshape(*before, math.prod(rows), math.prod(columns), *after)
 
-    children = Level(beliefs, seeds.named("child"), scenarios).map(merge, (g * a, m * b))
-    return Successors(children, jnp.moveaxis(costs, 3, 0), (g, a, m, b))
+def _merged(x: Array, axis: int = 0, *, sizes: Sequence[tuple[int, ...]]) -> Array:
+    """From `axis` on, each group of `sizes` becomes one axis: of size 1, if it all broadcasts."""
+    whole, merged = list(x.shape[:axis]), list(x.shape[:axis])
+    for group in sizes:
+        is_common = set(x.shape[len(whole) :][: len(group)]) == {1}
+        whole += [1] * len(group) if is_common else group
+        merged.append(1 if is_common else math.prod(group))
+    rest = x.shape[len(whole) :]
+    return jnp.broadcast_to(x, (*whole, *rest)).reshape(*merged, *rest)
 
 
 def step_costs(level: Level, model: Model, actions: Action, objective: Objective) -> Array:

@@ -7,11 +7,17 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from icvar_jax.backend.arrays import floats, length, pad_axes, put_row, take, weighted_mean
+from icvar_jax.backend.lockstep import longest
 from icvar_jax.core.types import Action, Array, Numeric
 from icvar_jax.models.allowed import Mask, restricted
 from icvar_jax.models.model import Model
 from icvar_jax.planners.leaf import leaf_values
-from icvar_jax.planners.levels import Level, Successors, best, expand, step_costs
+from icvar_jax.planners.levels import Branches, Level, Successors, best, expand, step_costs
 from icvar_jax.planners.settings import TreeSettings, branchings, depth_of, division_of
 from icvar_jax.risk.objectives import objective_of
 
@@ -46,11 +52,44 @@ def q_values(tree: Recursion, step: int, level: Level) -> Backup:
     if step == branchings(settings):  # Nothing follows this step.
         return Backup(restricted(step_costs(level, model, actions, objective) + flaw, allowed))
 
-    successors = expand(level, model, actions, settings.num_branches, objective)
-    division = division_of(settings) if step == 0 else ()
-    later = successors.valued(partial(values, tree, step + 1), tree.tile_sizes[step + 1], division)
+    def draw(branches: Branches) -> tuple[Successors, Array]:
+        successors = expand(level, model, actions, branches, objective)
+        division, size = division_of(settings) if step == 0 else (), tree.tile_sizes[step + 1]
+        return successors, successors.valued(partial(values, tree, step + 1), size, division)
+
+    if settings._blocks is not None:
+        shape = level.shape[0], length(take(actions, 0)), level.shape[1]
+        return Backup(restricted(_by_blocks(tree, draw, shape) + flaw, allowed))
+    successors, later = draw(Branches(np.arange(settings.num_branches), settings.num_branches))
     q = objective.backup(successors.costs, later, model.discount)
     return Backup(restricted(q + flaw, allowed), successors, later)
+
+
+def _by_blocks(
+    tree: Recursion, draw: Callable[[Branches], tuple[Successors, Array]], shape: tuple[int, ...]
+) -> Array:
+    """The same Q-values `shape`, for an N_b that is known only when the program runs."""
+    width, blocks, objective = (
+        tree.settings.num_branches,
+        tree.settings._blocks,
+        objective_of(tree.settings),
+    )
+    assert blocks is not None
+    total = longest(jnp.asarray(blocks.total))  # It is the same for a whole batch.
+
+    def fill(i: Array, known: tuple[Array, ...]) -> tuple[Array, ...]:
+        successors, later = draw(
+            Branches(jnp.minimum(i * width + np.arange(width), total - 1), total)
+        )
+        found = (floats(jnp.broadcast_to(x, (width, *shape))) for x in (successors.costs, later))
+        return tuple(map(partial(put_row, index=i), known, found))
+
+    empty = jnp.zeros((blocks.most // width, width, *shape))
+    filled = lax.fori_loop(0, -(-total // width), fill, (empty, empty))
+    costs, later = (x.reshape(-1, *shape) for x in filled)
+    weights = floats(pad_axes(jnp.arange(blocks.most) < total, later.ndim))
+    costs = costs if objective.joint else weighted_mean(costs, weights)[None]
+    return objective.backup(costs, later, tree.model.discount, weights)
 
 
 def values(tree: Recursion, step: int, level: Level) -> Array:

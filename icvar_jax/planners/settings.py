@@ -10,17 +10,24 @@ from icvar_jax.beliefs.base import Belief
 from icvar_jax.beliefs.batch import native
 from icvar_jax.core.checks import check_choice, check_sizes, is_traced
 from icvar_jax.core.frozen import STATIC, Frozen
-from icvar_jax.core.types import Device
+from icvar_jax.core.types import Device, Numeric
 from icvar_jax.models.model import Model
 from icvar_jax.planners.base import Planner, check_policy
 from icvar_jax.planners.leaf import LeafValue, as_leaf_value, traits, warn_if_milder
 from icvar_jax.planners.levels import Division, Share
 from icvar_jax.risk.measures import JointCVaR, Risk
-from icvar_jax.risk.objectives import check_objective, objective_of
+from icvar_jax.risk.objectives import check_objective
 
 SAMPLING = ("independent", "shared")
 _MAX_DEPTH = 50  # Each level is compiled separately.
 _WORKSPACE = 3  # Working memory of an expansion, in units of the beliefs it creates.
+
+
+class Blocks(Frozen):
+    """Branches drawn a block at a time, so that one program serves any N_b up to `most`."""
+
+    total: Numeric  # N_b
+    most: int
 
 
 class TreeSettings(Frozen):
@@ -39,6 +46,7 @@ class TreeSettings(Frozen):
     max_beliefs: int = 10**9
     _devices: tuple[Device, ...] = dataclasses.field(default=(), init=False, metadata=STATIC)
     _share: Share | None = dataclasses.field(default=None, init=False)
+    _blocks: Blocks | None = dataclasses.field(default=None, init=False)  # each of `num_branches`
 
     def __post_init__(self) -> None:
         check_objective(self.alpha, self.risk, self.cost_alpha)
@@ -63,6 +71,8 @@ class TreeSettings(Frozen):
 
 @check_policy.register
 def _check(settings: TreeSettings, model: Model) -> None:
+    if settings.leaf_value is None:
+        return
     steps_left = settings.horizon - depth_of(settings)
     traits(settings.leaf_value).check(model, settings, steps_left)
     if isinstance(settings, Planner):
@@ -75,7 +85,7 @@ def depth_of(settings: TreeSettings) -> int:
 
 def branchings(settings: TreeSettings) -> int:
     """Levels that draw successors. The last needs only costs, unless something depends on them."""
-    needed = settings.leaf_value is not None or objective_of(settings).conditions_cost
+    needed = settings.leaf_value is not None or isinstance(settings.risk, JointCVaR)
     return depth_of(settings) - (not needed)
 
 
@@ -102,6 +112,8 @@ def plan_memory(
     last = num_actions * one + scratch
     if settings.leaf_value is not None:
         last = one + traits(settings.leaf_value).working_bytes(belief)
+    if settings._blocks is not None:  # Costs and values are kept for all the branches.
+        extra += _WORKSPACE * 8 * num_actions * settings._blocks.most
     nodes = [width * one + scratch + extra] * levels + [last + extra]  # A node is never divided.
     budget = chunk_bytes(settings.memory_budget)
     size = sum(min(node * width**k, max(node, budget)) for k, node in enumerate(nodes))
