@@ -13,6 +13,7 @@ from icvar_jax.beliefs.categorical import CategoricalBelief
 from icvar_jax.core.checks import check_choice, check_range
 from icvar_jax.core.frozen import arguments, overrides
 from icvar_jax.core.types import Json, Result, Row, Settings
+from icvar_jax.experiments.branches import BranchAxis
 from icvar_jax.experiments.rows import Point, Problem, checked_bytes, solved
 from icvar_jax.io.describe import plain
 from icvar_jax.models.model import Model
@@ -60,7 +61,9 @@ class Grid:
         self._size_axes = self._tried()
 
     def rows(self, numbers: np.ndarray) -> Iterator[list[Row]]:
-        return solved(self._points(numbers), self._settings)
+        values = self.axes.get("num_branches", [1])
+        branches = BranchAxis(values, self.size // len(values))
+        return solved(self._points(numbers), self._settings, branches)
 
     def programs(self, numbers: np.ndarray) -> np.ndarray:
         """Labels that are equal for rows which one compiled program serves."""

@@ -18,12 +18,13 @@ from icvar_jax.beliefs.base import Belief
 from icvar_jax.beliefs.stacks import initial_belief
 from icvar_jax.core.frozen import Frozen, arguments, overrides, with_fields
 from icvar_jax.core.types import Array, Json, Numeric, PRNGKey, Result, Row
+from icvar_jax.experiments.branches import BranchAxis, in_blocks
 from icvar_jax.models.model import Model
 from icvar_jax.planners.base import NOT_FINITE, Planner, needs_host, plan_once, working_bytes
 from icvar_jax.planners.decision import Decision, action_labels
 from icvar_jax.planners.evaluation import evaluate_policy, evaluation_bytes, policy_value
 from icvar_jax.planners.policy import Policy
-from icvar_jax.planners.settings import TreeSettings
+from icvar_jax.planners.settings import Blocks, TreeSettings
 from icvar_jax.planners.spread import num_shares
 
 _MAX_BELIEF_BYTES = 2**26  # of one batch
@@ -61,10 +62,10 @@ Columns = dict[str, list[Json]]
 
 
 def solved(
-    points: Iterable[Point], settings: Callable[[np.ndarray], Columns]
+    points: Iterable[Point], settings: Callable[[np.ndarray], Columns], branches: BranchAxis
 ) -> Iterator[list[Row]]:
     """The points' rows with their results, as they finish. Raises at a value that is not finite."""
-    for numbers, parts in _early(map(_started, _batches(points))):
+    for numbers, parts in _early(_started(x, branches) for x in _batches(points)):
         for start, result, seconds, compiling in parts:
             found = _columns(result)
             given = settings(numbers[start : start + (count := len(found["value"]))])
@@ -127,12 +128,29 @@ def _early(batches: Iterator[Result]) -> Iterator[Result]:
     yield from started
 
 
-def _started(batch: _Batch) -> tuple[np.ndarray, Iterator[_Part]]:
+def _started(batch: _Batch, branches: BranchAxis) -> tuple[np.ndarray, Iterator[_Part]]:
     rows = np.concatenate([point.numbers for point in batch])
-    if not _can_batch(batch[0].problem, len(rows)):
+    if blocks := _blocks_for(batch[0].problem, len(rows), branches):
+        batch = [point._replace(problem=_in_blocks(point.problem, blocks)) for point in batch]
+    elif not _can_batch(batch[0].problem, len(rows)):
         return rows, _singly(batch)
     job, seconds, compiling = timed(_job, batch)
     return rows, _together(job, seconds / len(rows), compiling)
+
+
+def _blocks_for(problem: Problem, num_rows: int, branches: BranchAxis) -> Blocks | None:
+    if (
+        problem.policy is not None
+        or len(branches.values) < 2
+        or num_rows < len(chosen_devices(problem))
+    ):
+        return None
+    checked_bytes(problem)
+    return branches.shared(problem.planner, problem.model, _belief_shapes(problem))
+
+
+def _in_blocks(problem: Problem, blocks: Blocks) -> Problem:
+    return with_fields(problem, planner=in_blocks(problem.planner, blocks))
 
 
 def _can_batch(problem: Problem, num_rows: int) -> bool:

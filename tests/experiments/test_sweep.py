@@ -12,6 +12,7 @@ import icvar_jax as icvar
 from icvar_envs import LaserTag, Tiger
 from icvar_jax.beliefs.stacks import initial_belief
 from icvar_jax.experiments import rows as rows_module
+from icvar_jax.experiments.branches import BranchAxis
 from icvar_jax.planners.decision import action_label
 from tests.support import ICVAR, KEY, Walk, no_tracing, untimed
 
@@ -156,3 +157,52 @@ def test_planners_that_need_the_host_are_swept_row_by_row():
     planner, belief = icvar.Exact(alpha=0.3), icvar.CategoricalBelief.initial(Tiger())
     (row,) = icvar.sweep(Tiger(), planner, {})
     assert row["q.open-left"] == planner.plan(KEY, Tiger(), belief).q_values[1]  # in float64
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [{"alpha": 0.3, "horizon": 3}, {"risk": icvar.Entropic(0.2), "sampling": "shared"}],
+    ids=["independent", "shared"],
+)
+def test_one_program_gives_the_plans_of_several_numbers_of_branches(settings):
+    planner, counts = icvar.SparseSampling(**{"horizon": 2} | settings), [3, 20, 32]
+    icvar.sweep(Walk(), planner, {"num_branches": [5, 32], "seed": range(2)})
+    with no_tracing():
+        rows = list(icvar.sweep(Walk(), planner, {"num_branches": counts, "seed": range(2)}))
+    for row in rows[0], rows[3]:  # Part of one block, and a block and a part.
+        belief_key, key = jax.random.split(jax.random.key(row["seed"]))
+        own = planner.replace(num_branches=row["num_branches"])
+        expected = own.plan(key, Walk(), initial_belief(belief_key, Walk(), None)).q_values
+        assert [row["q.0"], row["q.1"]] == pytest.approx(expected.tolist(), rel=1e-5)
+
+
+def test_rows_that_outlast_compiling_get_a_program_of_their_own():
+    belief, counts = initial_belief(KEY, Walk(), None), [2, 16, 100]
+
+    def sharing(rows_each):
+        planners = (icvar.SparseSampling(num_branches=count) for count in counts)
+        return [BranchAxis(counts, rows_each).shared(x, Walk(), belief) for x in planners]
+
+    assert [(x.total, x.most) for x in sharing(10)] == [(2, 112), (16, 112), (100, 112)]
+    assert sharing(10**7) == [None] * 3
+
+
+def test_a_bad_level_among_thousands_fails_before_any_row(tmp_path):
+    for bad in 0, 1.5, float("nan"):
+        with pytest.raises(ValueError, match="alpha must be"):
+            grid = {"alpha": [0.5] * 700 + [bad] + [0.6] * 700}
+            icvar.sweep(Tiger(), PLANNER, grid, path=tmp_path / "rows.jsonl")
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_planner_that_derives_a_field_is_built_for_each_level():
+    class Twice(icvar.SparseSampling):
+        def __post_init__(self):
+            object.__setattr__(self, "cost_alpha", self.alpha)
+            super().__post_init__()
+
+    planner, belief = Twice(alpha=1, horizon=1), icvar.CategoricalBelief.initial(Tiger())
+    rows = icvar.sweep(Tiger(), planner, {"alpha": [0.5, 0.8, 1]})
+    for row in rows:
+        expected = planner.replace(alpha=row["alpha"]).plan(KEY, Tiger(), belief).q_values[1]
+        assert row["q.open-left"] == pytest.approx(expected)
