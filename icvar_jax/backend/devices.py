@@ -23,8 +23,8 @@ def platform() -> str:
 
 def cpu_layout() -> bool:
     """Whether to write programs for a CPU. `ICVAR_LAYOUT=accelerator` tries the others on one."""
-    setting = os.environ.get("ICVAR_LAYOUT") or "auto"
-    check_choice("ICVAR_LAYOUT", setting, ("auto", "accelerator"))
+    if (setting := os.environ.get("ICVAR_LAYOUT") or "auto") != "auto":
+        check_choice("ICVAR_LAYOUT", setting, ("auto", "accelerator"))
     return setting == "auto" and platform() == "cpu"
 
 

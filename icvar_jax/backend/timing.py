@@ -1,9 +1,8 @@
 """Wall time of a call, with compilation counted apart."""
 
-import contextlib
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 import jax
 
@@ -22,13 +21,16 @@ def note_tracing() -> None:
     _clock.traces += 1
 
 
-@contextlib.contextmanager
-def dispatching() -> Iterator[None]:
+class dispatching:
     """Count a call that traces as compilation. Dispatch is asynchronous, so that omits the run."""
-    traces, before, start = _clock.traces, _clock.compile_seconds, time.perf_counter()
-    yield
-    if _clock.traces > traces:
-        _clock.compile_seconds = before + time.perf_counter() - start
+
+    def __enter__(self) -> None:
+        self._before = _clock.traces, _clock.compile_seconds, time.perf_counter()
+
+    def __exit__(self, *_: object) -> None:
+        traces, seconds, start = self._before
+        if _clock.traces > traces:
+            _clock.compile_seconds = seconds + time.perf_counter() - start
 
 
 def timed(fn: Callable[..., Result], *args: object) -> tuple[Result, float, float]:

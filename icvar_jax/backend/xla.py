@@ -2,6 +2,7 @@
 
 import contextvars
 import functools
+import gc
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, Generic, ParamSpec
@@ -94,9 +95,13 @@ def as_program(fn: Callable[..., Result], outermost: bool = True) -> Callable[..
     @standard_promotion()
     def marked(*args: object) -> Result:
         token = is_tuned.set(outermost and _SERIAL.keys() <= dict(_options()).keys())
+        collects = gc.isenabled()
+        gc.disable()  # A trace makes many objects and frees few, so collections only take time.
         try:
             return fn(*args)
         finally:
+            if collects:
+                gc.enable()
             is_tuned.reset(token)
             note_tracing()
 
@@ -118,14 +123,16 @@ def primitives_of(jaxpr: jax.extend.core.Jaxpr) -> set[str]:
 
 def _options() -> Options:
     if cpu_layout():
-        quick = jax.config.read("jax_disable_most_optimizations")
-        return _known(
-            *(_OPTIONS | ({"xla_backend_optimization_level": 0} if quick else {})).items()
-        )
+        return _cpu_options(jax.config.read("jax_disable_most_optimizations"))
     if platform() == "gpu" and jax.process_count() > 1:
         # XLA would wait for the other processes to compile the same program, and they never do.
         return _known(("xla_gpu_shard_autotuning", False))
     return ()
+
+
+@functools.cache
+def _cpu_options(rough: bool) -> Options:
+    return _known(*(_OPTIONS | ({"xla_backend_optimization_level": 0} if rough else {})).items())
 
 
 @functools.cache
@@ -138,14 +145,14 @@ def _untraced() -> object:
 def _known(*options: tuple[str, object]) -> Options:
     """Those that this version of XLA knows."""
 
-    def known(name: str, value: Any) -> bool:
+    def known(*some: tuple[str, Any]) -> bool:
         try:
-            jax.jit(lambda: None).lower().compile({name: value})
+            jax.jit(lambda: None).lower().compile(dict(some))
         except jax.errors.JaxRuntimeError:
             return False
         return True
 
-    return tuple(option for option in options if known(*option))
+    return options if known(*options) else tuple(filter(known, options))
 
 
 def staged(fn: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
