@@ -1,5 +1,6 @@
 from . import baselines as baselines
 from . import plots as plots
+from .backend.cache import enable_compilation_cache as enable_compilation_cache
 from .beliefs.base import Belief as Belief
 from .beliefs.categorical import CategoricalBelief as CategoricalBelief
 from .beliefs.files import load_beliefs as load_beliefs

@@ -25,6 +25,9 @@ def pytest_runtest_setup(item):
     """Before any fixture, so that a shared one does not inherit the last test's compiler."""
     import jax
 
+    from icvar_jax.backend import cache
+
+    cache.folder = None  # A command turns it on, and a stored trace would hide a test's patches.
     # Collections would otherwise walk all the earlier tests' traces again.
     gc.collect()
     gc.freeze()

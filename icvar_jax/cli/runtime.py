@@ -1,5 +1,6 @@
 """What surrounds every command: JAX's set-up, errors and output."""
 
+import contextlib
 import json
 import os
 import warnings
@@ -47,11 +48,9 @@ class Commands(click.Group):
 
 def start_jax() -> None:
     """Turn on the persistent compilation cache."""
-    import jax
-
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-        cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "icvar-jax")
-        jax.config.update("jax_compilation_cache_dir", str(cache))
+    if os.environ.get("JAX_COMPILATION_CACHE_DIR") != "":
+        with contextlib.suppress(ValueError):  # A home that is read-only costs only time.
+            icvar.enable_compilation_cache()
 
 
 def join_job(flags: Flags) -> "Process":

@@ -1,6 +1,8 @@
-"""Telling a user's own modules from installed ones."""
+"""Telling a user's own modules from installed ones, and one install of ours from another."""
 
 import functools
+import hashlib
+import importlib.metadata
 import sys
 import sysconfig
 from pathlib import Path
@@ -17,3 +19,13 @@ def came_installed(package: str) -> bool:
         return package in sys.stdlib_module_names
     in_site = {"site-packages", "dist-packages"} & set(Path(file).parts)
     return bool(in_site) or Path(file).is_relative_to(sysconfig.get_path("stdlib"))
+
+
+@functools.cache
+def version() -> str:
+    """Two installs from git may have one number, so the source counts too."""
+    digest = hashlib.sha256()
+    for path in sorted(Path(__file__).parents[1].rglob("*.py"), key=Path.as_posix):
+        digest.update(path.read_text("utf-8").encode())
+    number, python = importlib.metadata.version("icvar-jax"), sys.version_info
+    return f"icvar-jax {number} ({digest.hexdigest()[:8]}) on Python {python[0]}.{python[1]}"

@@ -4,20 +4,22 @@ Each operation is a generic function that a planner's module registers for its c
 them off the planners' public faces, and lets a plain function stand in as a policy.
 """
 
+import math
 from functools import singledispatch
 
 import jax
 import numpy as np
 
-from icvar_jax.backend.xla import tuned_jit
+from icvar_jax.backend import cache
+from icvar_jax.backend.xla import Program, is_nested, tuned_jit
 from icvar_jax.beliefs.base import Belief
 from icvar_jax.beliefs.batch import native
-from icvar_jax.core.checks import is_traced
 from icvar_jax.core.frozen import Frozen
 from icvar_jax.core.types import Numeric, PRNGKey
 from icvar_jax.models.model import Model
 from icvar_jax.models.noise import Seed
 from icvar_jax.planners.decision import Decision
+from icvar_jax.planners.outside import outside_code
 
 NOT_FINITE = (
     "The value{} is not finite: the model, belief or policy produced NaN or infinity. "
@@ -47,7 +49,7 @@ def solve(planner: Planner, seed: Seed, model: Model, belief: Belief) -> Decisio
 @singledispatch
 def launch(planner: Planner, key: PRNGKey, model: Model, belief: Belief) -> Decision:
     """Compile and run `solve`. On untraced inputs, a planner may use the clock or more devices."""
-    return compiled_plan(planner, key, model, belief)
+    return plan_program()(planner, key, model, belief)
 
 
 @singledispatch
@@ -72,7 +74,19 @@ def plan_once(planner: Planner, key: PRNGKey, model: Model, belief: Belief) -> D
     return solve(planner, Seed.from_key(key), *jax.lax.stop_gradient((model, belief)))
 
 
-compiled_plan = tuned_jit(plan_once)
+def _plan_remembered(planner: Planner, key: PRNGKey, model: Model, belief: Belief) -> Decision:
+    inputs = planner, Seed.from_key(key), model, belief
+    if (code := outside_code(*inputs)) is None:
+        return plan_once(planner, key, model, belief)
+    return cache.remembered(lambda given: solve(*given), inputs, code)
+
+
+compiled_plan, _remembered = tuned_jit(plan_once), tuned_jit(_plan_remembered)
+
+
+def plan_program() -> Program[Decision]:
+    """A stored trace cannot go under a caller's `vmap`."""
+    return compiled_plan if cache.folder is None or is_nested() else _remembered
 
 
 def check_arguments(key: object, model: object, belief: object) -> None:
@@ -97,7 +111,11 @@ def check_model_type(model: object) -> None:
 
 def check_finite(values: Numeric, unit: str = "belief") -> None:
     """Raise if a result is not finite. In a batch `[N]`, say which `unit` it belongs to."""
-    if is_traced(values) or (finite := np.isfinite(values)).all():
+    if isinstance(values, jax.core.Tracer):
+        return
+    # After a plan the caches are cold, and even `np.isfinite` would add a twentieth to its time.
+    found = np.asarray(values)
+    if (not found.ndim and math.isfinite(found)) or (finite := np.isfinite(found)).all():
         return
     where = f" for {unit} {np.argmin(finite)}" if finite.ndim else ""
     raise FloatingPointError(NOT_FINITE.format(where))

@@ -13,7 +13,7 @@ from icvar_jax.models.collapse import MAX_SURVEYED
 from icvar_jax.models.model import Model, finite_actions
 from icvar_jax.models.noise import Seed
 from icvar_jax.planners.advice import advised
-from icvar_jax.planners.base import Planner, compiled_plan, launch, solve, working_bytes
+from icvar_jax.planners.base import Planner, launch, plan_program, solve, working_bytes
 from icvar_jax.planners.decision import Decision, decide
 from icvar_jax.planners.levels import Level
 from icvar_jax.planners.recursion import Choice, Recursion, q_values
@@ -76,7 +76,7 @@ def _launch(planner: SparseSampling, key: PRNGKey, model: Model, belief: Belief)
     def size() -> tuple[int, int]:
         return length(_all_actions(model)), working_bytes(planner, model, belief)
 
-    return spread(compiled_plan, planner, (key, model, belief), lambda d: d.successor_values, size)
+    return spread(plan_program(), planner, (key, model, belief), lambda d: d.successor_values, size)
 
 
 @working_bytes.register

@@ -2,8 +2,6 @@
 
 import contextlib
 import functools
-import hashlib
-import importlib.metadata
 import multiprocessing
 import os
 import pickle
@@ -15,7 +13,6 @@ import uuid
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from multiprocessing.connection import Connection
-from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias, cast
 
 import jax
@@ -25,6 +22,7 @@ from icvar_jax.backend.cluster import claim_gpu
 from icvar_jax.backend.devices import cores_allowed
 from icvar_jax.backend.remote import parcels
 from icvar_jax.backend.timing import timed
+from icvar_jax.core.modules import version
 
 Part: TypeAlias = tuple[Sequence[int], Any]  # the numbers of some items, and their results
 Compute: TypeAlias = Callable[[np.ndarray, Any], Iterator[Part]]  # from numbers, and their inputs
@@ -59,16 +57,6 @@ class Lacks(NamedTuple):
     """The reply of a worker that has not got the work."""
 
     worker: str  # its address, under Dask
-
-
-@functools.cache
-def version() -> str:
-    """Two installs from git may have one number, so the source counts too."""
-    digest = hashlib.sha256()
-    for path in sorted(Path(__file__).parents[2].rglob("*.py"), key=Path.as_posix):
-        digest.update(path.read_text("utf-8").encode())
-    number, python = importlib.metadata.version("icvar-jax"), sys.version_info
-    return f"icvar-jax {number} ({digest.hexdigest()[:8]}) on Python {python[0]}.{python[1]}"
 
 
 def jax_settings() -> dict[str, object]:
