@@ -30,6 +30,20 @@ class KeyedLightDark(DiscreteLightDark):
         return super().observe(jax.random.normal(key, (2,)), state, action)
 
 
+class Peer:
+    """POMDPPlanners, under a Python of its own. It ends when this process does."""
+
+    def __init__(self, python):
+        command = [python, Path(__file__).with_name("peer.py")]
+        self._process = subprocess.Popen(
+            command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True
+        )
+
+    def seconds(self, workload):
+        print(workload, file=self._process.stdin, flush=True)
+        return float(self._process.stdout.readline())
+
+
 def workloads():
     sparse = icvar.SparseSampling(alpha=0.1, horizon=3, num_branches=16)
     for domain, model in ("lasertag", LaserTag()), ("lightdark", DiscreteLightDark()):
@@ -61,12 +75,7 @@ def main():
     parser.add_argument("--rounds", type=int, default=5, help="turns that each side takes")
     parser.add_argument("--only", default="", help="run workloads whose name holds this")
     arguments = parser.parse_args()
-    peer = arguments.peer and subprocess.Popen(
-        [arguments.peer, Path(__file__).with_name("peer.py")],
-        stdin=subprocess.PIPE,
-        stdout=subprocess.PIPE,
-        text=True,
-    )
+    peer = arguments.peer and Peer(arguments.peer)
     print(f"jax {jax.__version__} on {jax.devices()[0].device_kind}")
     header("workload", "setting", "ours, ms", "compile, s", "peer, ms", "ratio")
     for algorithm, domain, variants in workloads():
@@ -82,16 +91,13 @@ def main():
         # The two take turns, so that a busy spell of the machine slows both.
         for _ in range(arguments.rounds):
             if peer:
-                print(name, file=peer.stdin, flush=True)
-                theirs.append(float(peer.stdout.readline()))
+                theirs.append(peer.seconds(name))
             for variant, call in calls.items():
                 ours[variant] += samples(*call)
         for variant, times in ours.items():
             typical, other = statistics.median(times), statistics.median(theirs or [0])
             versus = (f"{other * 1e3:,.0f}", f"{other / typical:,.0f}") if peer else ("-", "-")
             row(name, variant, f"{typical * 1e3:.2f}", f"{first[variant] - typical:.1f}", *versus)
-    if peer:
-        peer.communicate()
 
 
 if __name__ == "__main__":
