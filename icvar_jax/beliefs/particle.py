@@ -255,13 +255,12 @@ class ParticleBatch(BuiltinBatch):
 
         @staged
         def stepped() -> tuple[State, Array]:
-            moved, costs = apply_step(model, len(seed.shape) + 1, noise, states, take(action, None))
-            # In a shape of its own, so that XLA cannot write it over an input. Its older code
+            found = apply_step(model, len(seed.shape) + 1, noise, states, take(action, None))
+            # In shapes of their own, so that XLA cannot write one over an input. Its older code
             # generator would then not vectorise the kernel.
-            return moved, costs[None]
+            return take(found, None)
 
-        moved, costs = stepped()
-        return moved, costs[0]
+        return take(stepped(), 0)
 
     def _noise(self, seed: Seed, model: Model) -> Draws:
         return dynamics.particle_noise(model, seed.named("move"), len(self.beliefs.log_weights))
