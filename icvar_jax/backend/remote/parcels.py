@@ -15,6 +15,7 @@ from types import ModuleType
 
 import cloudpickle
 import jax
+import numpy as np
 
 from icvar_jax.core.modules import came_installed, package_of
 
@@ -22,10 +23,22 @@ Classes = Sequence[type]  # that travelled whole
 _choosing = threading.Lock()  # cloudpickle has one list of such modules for all threads.
 
 
+class _Pickler(cloudpickle.Pickler):
+    def reducer_override(self, item: object) -> object:
+        if isinstance(item, jax.Array) and jax.dtypes.issubdtype(item.dtype, jax.dtypes.prng_key):
+            # JAX 0.8 cannot pickle a key.
+            return _key, (np.asarray(jax.random.key_data(item)), str(jax.random.key_impl(item)))
+        return super().reducer_override(item)
+
+
+def _key(words: np.ndarray, kind: str) -> jax.Array:
+    return jax.random.wrap_key_data(jax.numpy.asarray(words), impl=kind)
+
+
 def packed(work: object) -> tuple[bytes, Classes]:
     classes: list[type] = []
 
-    class Packer(cloudpickle.Pickler):
+    class Packer(_Pickler):
         def reducer_override(self, item: object) -> object:
             found = super().reducer_override(item)
             if isinstance(item, type) and found is not NotImplemented:
@@ -60,7 +73,7 @@ def dumps(message: object, classes: Classes) -> bytes:
     """With those classes by number. To load one whole again would overwrite its methods."""
     numbers = {kind: i for i, kind in enumerate(classes)}
 
-    class Packer(cloudpickle.Pickler):
+    class Packer(_Pickler):
         def reducer_override(self, item: object) -> object:
             if isinstance(item, type) and item in numbers:
                 return _numbered, (numbers[item],)
