@@ -48,7 +48,7 @@ def local_cluster(count: int) -> Iterator["Client"]:
     """Worker processes that share this machine's cores. Everything listens on loopback alone."""
     import dask
     import jax
-    from distributed import Client, LocalCluster
+    from distributed import Client, Nanny, Scheduler, SpecCluster
     from distributed.system import MEMORY_LIMIT
 
     from icvar_jax.backend.devices import num_cores
@@ -61,20 +61,15 @@ def local_cluster(count: int) -> Iterator["Client"]:
     env = {"JAX_COMPILATION_CACHE_DIR": cache} if cache else {}
     if share < memory_limit() and "ICVAR_MEMORY_LIMIT_GB" not in os.environ:
         env["ICVAR_MEMORY_LIMIT_GB"] = str(share / 2**30)
-    web = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    # `LocalCluster` can place a worker's web server only by giving it a dashboard.
+    where: Flags = {"host": "127.0.0.1", "dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    own: Flags = {"nthreads": max(num_cores() // count, 1), "memory_limit": MEMORY_LIMIT // count}
+    own |= {"env": env, "preload": [_DEAF], "silence_logs": logging.CRITICAL}
+    workers = {i: {"cls": Nanny, "options": where | own} for i in range(count)}
+    scheduler = {"cls": Scheduler, "options": where | {"port": 0}}
     with (
         dask.config.set(_QUIET),
-        LocalCluster(
-            n_workers=count,
-            threads_per_worker=max(num_cores() // count, 1),
-            host="127.0.0.1",
-            dashboard_address=None,
-            worker_dashboard_address=None,
-            scheduler_kwargs=web,
-            silence_logs=logging.CRITICAL,
-            env=env,
-            preload=[_DEAF],
-        ) as cluster,
+        SpecCluster(workers, scheduler, silence_logs=logging.CRITICAL) as cluster,
         Client(cluster) as client,
     ):
         yield client

@@ -211,6 +211,7 @@ def test_a_worker_of_another_version_is_refused(client):
         client.run(pretend, worker.version())
 
 
+@pytest.mark.smoke
 def test_everything_listens_on_loopback_and_serves_no_page(client):
     from urllib.error import HTTPError
     from urllib.request import ProxyHandler, build_opener
