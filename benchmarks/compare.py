@@ -9,6 +9,7 @@ import subprocess
 from pathlib import Path
 
 import jax
+import numpy as np
 from timing import KEY, header, row, samples, seconds
 
 import icvar_jax as icvar
@@ -77,7 +78,7 @@ def main():
     arguments = parser.parse_args()
     peer = arguments.peer and Peer(arguments.peer)
     print(f"jax {jax.__version__} on {jax.devices()[0].device_kind}")
-    header("workload", "setting", "ours, ms", "compile, s", "peer, ms", "ratio")
+    header("workload", "setting", "ours, ms", "compile, s", "peer, ms", "ratio", "quartiles")
     for algorithm, domain, variants in workloads():
         name = f"{algorithm} {domain}"
         if arguments.only not in name:
@@ -88,15 +89,19 @@ def main():
         }
         first = {variant: seconds(*call) for variant, call in calls.items()}
         ours, theirs = {variant: [] for variant in calls}, []
-        # The two take turns, so that a busy spell of the machine slows both.
-        for _ in range(arguments.rounds):
-            if peer:
+        # The machine's pace changes within seconds, so each plan of the peer's lies between two
+        # turns of ours, and is compared with those.
+        for turn in range(arguments.rounds + 1):
+            if peer and turn:
                 theirs.append(peer.seconds(name))
             for variant, call in calls.items():
-                ours[variant] += samples(*call)
+                ours[variant].append(statistics.median(samples(*call, duration=0.25)))
         for variant, times in ours.items():
-            typical, other = statistics.median(times), statistics.median(theirs or [0])
-            versus = (f"{other * 1e3:,.0f}", f"{other / typical:,.0f}") if peer else ("-", "-")
+            typical, versus = statistics.median(times), ("-", "-", "-")
+            if peer:
+                ratios = np.array(theirs) / np.convolve(times, [0.5, 0.5], "valid")
+                spread = "{:,.0f} to {:,.0f}".format(*np.quantile(ratios, [0.25, 0.75]))
+                versus = f"{np.median(theirs) * 1e3:,.0f}", f"{np.median(ratios):,.0f}", spread
             row(name, variant, f"{typical * 1e3:.2f}", f"{first[variant] - typical:.1f}", *versus)
 
 

@@ -83,7 +83,7 @@ def sweep():
     header("horizon", "alphas x seeds", "us a row", "to a file", "`plan_batch`", "ratios")
     model = LaserTag()
     beliefs = icvar.initial_beliefs(KEY, model, 2000)
-    for horizon, levels in (2, 4), (2, 40), (2, 200), (2, 2000), (3, 4):
+    for horizon, levels in (2, 4), (2, 2000), (3, 4):
         planner = icvar.SparseSampling(alpha=0.5, horizon=horizon)
         grid = {"alpha": np.linspace(0.2, 1, levels), "seed": range(2000 // levels)}
 
@@ -92,7 +92,8 @@ def sweep():
                 icvar.sweep(model, planner, grid, path=f"{folder}/rows.jsonl")
 
         batched = icvar.plan_batch, KEY, model, beliefs, planner
-        *ours, plain = times = in_turns((icvar.sweep, model, planner, grid), (to_file,), batched)
+        calls = (icvar.sweep, model, planner, grid), (to_file,), batched
+        *ours, plain = times = in_turns(*calls, turns=40 if horizon == 2 else 5)
         ratios = ", ".join(f"{x / plain:.1f}" for x in ours)
         row(horizon, f"{levels} x {2000 // levels}", *(f"{x * 500:.0f}" for x in times), ratios)
 
