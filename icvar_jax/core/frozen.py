@@ -12,6 +12,7 @@ import jax
 import numpy as np
 
 from icvar_jax.core.checks import check_choice, is_traced
+from icvar_jax.core.modules import in_library
 from icvar_jax.core.types import PyTree, Settings
 
 Field: TypeAlias = dataclasses.Field[object]
@@ -56,10 +57,8 @@ class Frozen:
             return [getattr(self, name) for name in cls.__leaf_names__], fixed
 
         def flatten_with_keys(self: Frozen) -> _Flat:
-            (children, fixed), keys = (
-                flatten(self),
-                map(jax.tree_util.GetAttrKey, cls.__leaf_names__),
-            )
+            children, fixed = flatten(self)
+            keys = map(jax.tree_util.GetAttrKey, cls.__leaf_names__)
             return list(zip(keys, children, strict=True)), fixed
 
         def unflatten(fixed: Iterable[object], children: Iterable[object]) -> Frozen:
@@ -156,7 +155,7 @@ def _is_our_method(kind: type, name: str) -> bool:
 
 
 def _is_ours(kind: type) -> bool:
-    return kind.__module__.startswith("icvar_jax.")
+    return in_library(kind.__module__)
 
 
 @functools.cache

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from icvar_jax.core.draws import observed
-from icvar_jax.core.modules import package_of
+from icvar_jax.core.modules import in_library
 from icvar_jax.core.promotion import users_promotion
 from icvar_jax.core.types import Numeric, Result
 
@@ -61,4 +61,4 @@ def _cleared(structure: chex.PyTreeDef) -> set[str]:
 def _is_ours(fn: object) -> bool:
     """Such a function calls the user's through `call`."""
     fn = fn.func if isinstance(fn, functools.partial) else fn
-    return package_of(getattr(fn, "__module__", None) or "") == "icvar_jax"
+    return in_library(getattr(fn, "__module__", None) or "")

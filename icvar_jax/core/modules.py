@@ -12,6 +12,10 @@ def package_of(module: str) -> str:
     return module.partition(".")[0]
 
 
+def in_library(module: str) -> bool:
+    return package_of(module) == "icvar_jax"
+
+
 @functools.cache
 def came_installed(package: str) -> bool:
     """Whether it is Python's own or lies in site-packages, and so is not being edited."""

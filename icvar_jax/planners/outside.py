@@ -10,7 +10,7 @@ from icvar_jax.backend.cache import abstract
 from icvar_jax.beliefs.base import Belief
 from icvar_jax.beliefs.batch import native
 from icvar_jax.core.frozen import Frozen, overrides
-from icvar_jax.core.modules import package_of
+from icvar_jax.core.modules import in_library
 from icvar_jax.models.allowed import forbids, restricts
 from icvar_jax.models.dynamics import advance, log_likelihood, perceive, random_action
 from icvar_jax.models.model import Model, action_names
@@ -60,4 +60,4 @@ def _all_ours(structure: chex.PyTreeDef) -> bool:
 
 
 def _is_ours(kind: type) -> bool:
-    return package_of(kind.__module__) in ("icvar_jax", "builtins")
+    return in_library(kind.__module__) or kind.__module__ == "builtins"

@@ -17,7 +17,7 @@ import cloudpickle
 import jax
 import numpy as np
 
-from icvar_jax.core.modules import came_installed, package_of
+from icvar_jax.core.modules import came_installed, in_library
 
 Classes = Sequence[type]  # that travelled whole
 _choosing = threading.Lock()  # cloudpickle has one list of such modules for all threads.
@@ -106,7 +106,7 @@ def _users_modules() -> Iterator[ModuleType]:
     for name, module in list(sys.modules.items()):
         fields = vars(module) if isinstance(module, ModuleType) else {}
         file = str(fields.get("__file__"))
-        is_ours = package_of(name) == "icvar_jax" or file.startswith(beside_jax)
+        is_ours = in_library(name) or file.startswith(beside_jax)
         is_source = file.endswith(".py") and fields["__name__"] == name
         if is_source and not (is_ours or came_installed(name)):
             yield module
