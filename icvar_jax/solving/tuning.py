@@ -157,10 +157,13 @@ class Tuning:
             start = float(np.quantile(returns, 1 - alpha))
             return start, float(np.maximum(returns - start, 0).mean() / alpha)
 
-        if not (can_teach(guide.value) and tail(guide)[1]):
+        if not can_teach(guide.value):
+            return
+        start, overrun = tail(guide)
+        if not overrun:
             return
         note("Solving for the tail itself.", self.progress)
-        start, spread = tail(guide)[0], tail(guide)[1] / 3
+        spread = overrun / 3
         work = self._effort, self.progress
         teacher = Teacher(self._key, guide.value, alpha, start - spread, spread, *work)
         for _ in range(_PUPILS):
