@@ -16,10 +16,10 @@ from icvar_jax.backend.xla import staged
 from icvar_jax.core.types import Array, ArrayTree, HostOrDevice, Numeric, PyTree, Result
 
 # XLA's own reductions over a leading axis are up to 50 times slower on a CPU than one fused
-# kernel that adds the rows. Unrolling only pays on large arrays, and costs compile time. On a GPU
-# it saves no kernel.
+# kernel that adds the rows. Unrolling costs compile time, and only pays on large arrays or long
+# rows. On a GPU it saves no kernel.
 _MAX_UNROLL = 32
-_MIN_UNROLL_SIZE = 2048
+_MIN_UNROLL_SIZE, _MIN_UNROLL_ROW = 2048, 128
 _MAX_RUNNING_SUM = 8192  # A longer one would round small weights away.
 
 
@@ -41,7 +41,8 @@ def fold(op: Any, *arrays: Array, of: Callable[..., Array] = lambda x: x) -> Arr
     def unrolled(*arrays: Array) -> Array:
         return functools.reduce(op, jnp.unstack(of(*arrays)))
 
-    small = count <= 2 * _MAX_UNROLL and max(x.size for x in arrays) < _MIN_UNROLL_SIZE
+    is_narrow = all(x.size < _MIN_UNROLL_SIZE and x.shape[-1] < _MIN_UNROLL_ROW for x in arrays)
+    small = count <= 2 * _MAX_UNROLL and is_narrow
     if small or not cpu_layout():
         return op.reduce(of(*arrays), axis=0)
     if count <= _MAX_UNROLL:
@@ -114,10 +115,13 @@ def bisect(entry: Callable[[Array], Array], width: int, target: Array) -> Array:
     return index
 
 
-@staged
 def least(x: Array) -> Array:
-    """The index `[...]` of the least of `[n, ...]`, which is stored first so that it vectorises."""
-    return jnp.argmin(x, 0).astype(jnp.int32)
+    """The index `[...]` of the first least of `[n, ...]`, which holds no NaN."""
+    if not cpu_layout() or x.shape[-1] < _MIN_UNROLL_ROW:
+        return staged(jnp.argmin)(x, 0).astype(jnp.int32)
+    # `argmin` does not vectorise.
+    places, lowest = pad_axes(jnp.arange(len(x), dtype=jnp.int32), x.ndim), fold(jnp.minimum, x)
+    return fold(jnp.minimum, x, places, of=lambda x, i: jnp.where(x == lowest, i, len(places)))
 
 
 def pad_axes(x: HostOrDevice, ndim: int) -> Array:

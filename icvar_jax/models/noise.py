@@ -144,7 +144,12 @@ class Noise:
 
     def normal(self, shape: tuple[int, ...] = ()) -> Array:
         """Standard normal draws, which reach out to 5.3."""
-        return normal_quantile(self.uniform(shape))
+        if not shape:
+            return normal_quantile(self.uniform())
+        # Along a short last axis the work would not vectorise.
+        last, first = range(-len(shape), 0), range(len(shape))
+        draws = staged(lambda: normal_quantile(jnp.moveaxis(self.uniform(shape), last, first)))()
+        return jnp.moveaxis(draws, first, last)
 
     @standard_promotion()
     def key(self) -> Array:
@@ -186,6 +191,9 @@ class ParticleNoise(Noise):
         place = ((index ^ (order >> 16)) * (order | 1)) & mask
         place = (place ^ (place >> (bits + 1) // 2)) * (order >> 8 | 1) & mask | (index & ~mask)
         return unit(start + place * _STRIDES[0].astype(_U))
+
+    def normal(self, shape: tuple[int, ...] = ()) -> Array:
+        return normal_quantile(self.uniform(shape))  # So many draws are not worth storing.
 
     def _apart(self) -> Seed:
         seed = self._next()

@@ -9,6 +9,7 @@ import pytest
 import icvar_jax as icvar
 from icvar_envs import LaserTag, Tiger
 from icvar_jax.backend import parallel
+from icvar_jax.backend.arrays import least
 from icvar_jax.risk.cvar import tail_mean
 from tests.support import KEY, Walk, run_python, slow_cvar
 
@@ -71,3 +72,9 @@ def test_the_memory_estimate_of_episodes_is_near_the_compilers(planner, monkeypa
     monkeypatch.setattr(parallel.Job, "__iter__", compare)
     with pytest.raises(Planned):
         icvar.run_episodes(KEY, LaserTag(num_rows=40, num_columns=40), planner, chunk_size=200)
+
+
+@pytest.mark.parametrize("shape", [(3, 5), (9, 128), (40, 2, 128)])
+def test_least_takes_the_first_of_equals(shape):
+    values = np.random.default_rng(0).choice([0, 1, 2, np.inf], shape, p=[0.1, 0.1, 0.1, 0.7])
+    np.testing.assert_array_equal(jax.jit(least)(values), values.argmin(0))
