@@ -7,6 +7,7 @@
 Samples run along the first axis, in JAX or, for the exact solver, in NumPy.
 """
 
+from functools import partial
 from typing import ClassVar, Protocol
 
 import numpy as np
@@ -106,8 +107,10 @@ class Iterated(Objective):
         return 1 - self.alpha, 1 - self.cost_alpha
 
     def step_cost(self, costs: Array, weights: Array) -> Array:
-        averages = everywhere(self.averages_cost)
-        return lax.cond(averages, weighted_mean, self.cost_measure, costs, weights)
+        # Outside the branch, since XLA would copy what both branches read.
+        mean = weighted_mean(costs, weights)
+        measured = partial(self.cost_measure, costs, weights)
+        return lax.cond(everywhere(self.averages_cost), lambda: mean, measured)
 
     def backup(
         self,
