@@ -1,7 +1,7 @@
-"""A whole loop as one compiled function, on the one jaxlib that needs to be told.
+"""A whole loop as one compiled function, on the versions of jaxlib that need to be told.
 
-It makes a search up to 6 times faster. XLA aborts the process if it is given a kernel that it
-cannot build, so the hint is used only on the tested version and for known operations.
+It makes a search up to 9 times faster. XLA aborts the process if it is given a kernel that it
+cannot build, so the hint is used only on tested versions and for known operations.
 """
 
 from collections.abc import Callable
@@ -31,9 +31,15 @@ _SIMPLE = frozenset(
 )
 
 
-def single_kernel(fn: Callable[[PyTree], PyTree], carry: PyTree, wanted: bool) -> PyTree:
-    """`fn(carry)`, if `wanted` as one kernel, with no dispatches. jaxlib 0.12 does this unasked."""
-    if not (wanted and is_tuned.get() and jaxlib.__version__ == "0.10.2"):
+def single_kernel(
+    fn: Callable[[PyTree], PyTree], carry: PyTree, wanted: bool, heavy: bool = False
+) -> PyTree:
+    """`fn(carry)`, if `wanted` as one kernel, with no dispatches. jaxlib 0.12 does this unasked.
+
+    In a `heavy` loop arithmetic outweighs dispatch, and jaxlib 0.8 vectorises one kernel less well.
+    """
+    versions = ["0.10.2"] if heavy else ["0.8.2", "0.10.2"]
+    if not (wanted and is_tuned.get() and jaxlib.__version__ in versions):
         return fn(carry)
     closed, shapes = jax.make_jaxpr(fn, return_shape=True)(carry)
     inputs = [*closed.consts, *jax.tree.leaves(carry)]

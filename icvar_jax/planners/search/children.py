@@ -11,7 +11,7 @@ from icvar_jax.core.types import Array
 from icvar_jax.models.noise import Seed
 from icvar_jax.planners.search.crowd import crowd
 from icvar_jax.planners.search.rules import Move, Rules, widening_limit
-from icvar_jax.planners.search.tree import Tree, child_table
+from icvar_jax.planners.search.tree import Tree, child_table, root_table
 
 Choice = tuple[Array, Array, Array]  # `on`, `node` and `slot`, as in a `Move`
 _below = staged(jnp.less)
@@ -26,15 +26,16 @@ def select_child(
     an equal one, or if it may not widen and there is no older child.
     """
     on, node, slot = choice
-    edge, order = node * rules.num_slots + slot, jnp.arange(len(node), dtype=jnp.int32)
-    visits, known = read((tree.visits, tree.num_children), node, slot)
-    look_up = partial(_look_up, rules, tree, seed.named("child").uniform(), choice, labels)
+    place, order = node * rules.num_slots + slot, jnp.arange(len(node), dtype=jnp.int32)
+    edge = fetch(tree.first_child, node, slot)
+    visits, known = read((tree.edges.visits, tree.edges.num_children), edge)
+    look_up = partial(_look_up, rules, tree, seed.named("child").uniform(), edge, slot, labels)
     drawn, equal = lax.cond(at_root, partial(look_up, True), partial(look_up, False))
-    rank, count, first = crowd(edge, on, labels)
+    rank, count, first = crowd(place, on, labels)
     twin, novel = order, on
     if labels is not None:
         twin, novel = first, on & (equal == 0) & (first == order)
-        rank, _, first = crowd(edge, novel)
+        rank, _, first = crowd(place, novel)
 
     @staged
     def decide() -> tuple[Move, Array]:
@@ -54,25 +55,29 @@ def select_child(
 
 
 def _look_up(
-    rules: Rules, tree: Tree, uniform: Array, choice: Choice, labels: Array | None, root: bool
+    rules: Rules,
+    tree: Tree,
+    uniform: Array,
+    edge: Array,
+    slot: Array,
+    labels: Array | None,
+    root: bool,
 ) -> tuple[Array, Array]:
     """For each path, a child drawn by weight, and the child with its label (0 if there is none)."""
-    _, node, slot = choice
+    known = read(tree.edges.num_children, edge)
     if labels is None:  # Without merging, all weights are 1.
-        index = (uniform * read(tree.num_children, node, slot)).astype(jnp.int32)
-        return take_along(child_table(tree, node, slot, root)[0], index), jnp.zeros_like(node)
-    num_slots, stored = rules.num_slots, (rules.expansion.labels(tree), tree.weights)
-    if root and len(node) > num_slots:
+        index = (uniform * known).astype(jnp.int32)
+        return take_along(child_table(tree, edge, slot, root)[0], index), jnp.zeros_like(edge)
+    stored = rules.expansion.labels(tree), tree.weights
+    if root and len(edge) > rules.num_slots:
         # The root's tables are wide, so they are built once an action and searched by each path.
-        slots = jnp.arange(num_slots)
-        children, present = child_table(tree, 0 * slots, slots, root)
+        children, present = root_table(tree)
         theirs, weights = fetch(stored, children)
-        match = (read(theirs.T, slot) == labels[:, None]) & read(present.T, slot)
-        index = jnp.argmax(match, 1)
-        equal = jnp.where(read(theirs, index, slot) == labels, read(children, index, slot), 0)
-        index = pick(jnp.where(present, weights, 0), uniform, slot)
-        return read(children, index, slot), equal
-    children, present = child_table(tree, node, slot, root)
+        alike, places = read(theirs.T, slot) == labels[:, None], jnp.arange(len(theirs), dtype="i4")
+        match = jnp.where(alike, places, len(places)).min(1)  # `argmax` does not vectorise.
+        equal = jnp.where(match < known, read(children, match, slot), 0)
+        return read(children, pick(jnp.where(present, weights, 0), uniform, slot), slot), equal
+    children, present = child_table(tree, edge, slot, root)
     theirs, weights = read(stored, children)
     equal = fold(jnp.maximum, jnp.where(present & (theirs == labels), children, 0))
     return take_along(children, pick(jnp.where(present, weights, 0), uniform)), equal

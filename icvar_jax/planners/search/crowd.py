@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
+from icvar_jax.backend.xla import staged
 from icvar_jax.core.types import Array
 
 
@@ -16,11 +17,12 @@ class Crowd(NamedTuple):
     leader: Array  # [K] the first of them, or K if there is none
 
 
+@staged
 def crowd(places: Array, present: Array, labels: Array | None = None) -> Crowd:
     """Compare all pairs of `places` `[K]`. With `labels`, a leader must have the same label."""
     none = len(places)
     order = jnp.arange(none, dtype=jnp.int32)
-    together = (places[:, None] == places) & present
+    together = places[:, None] == staged(jnp.where)(present, places, -1)
     alike = together if labels is None else together & (labels[:, None] == labels)
     # One pass, with both counts packed in one number, is the fastest form that XLA offers.
     tallies = jnp.where(together, 1 + (order < order[:, None]) * jnp.int32(2**16), 0)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from icvar_jax.backend.arrays import least, put_row, read, select
+from icvar_jax.backend.arrays import fetch, least, put_row, read, select, total
 from icvar_jax.backend.kernel import single_kernel
 from icvar_jax.backend.lockstep import anywhere
 from icvar_jax.backend.xla import staged
@@ -17,7 +17,7 @@ from icvar_jax.models.noise import Seed
 from icvar_jax.planners.search.children import select_child
 from icvar_jax.planners.search.crowd import Crowd, crowd
 from icvar_jax.planners.search.rules import Cargo, Rules, Trail, widening_limit
-from icvar_jax.planners.search.tree import Tree
+from icvar_jax.planners.search.tree import Tree, by_slot
 
 
 class Walk(NamedTuple):
@@ -77,8 +77,9 @@ def _allowed(tree: Tree, node: Array, own: Mask) -> Mask:
 
 @staged
 def _statistics(tree: Tree, node: Array) -> list[Array]:
-    """The visits and Q-values `[A, K]` at K nodes."""
-    return [x.T for x in read((tree.visits, tree.q_values), node)]
+    """The visits, Q-values and keys `[A, K]` at K nodes."""
+    edges, keys = by_slot((tree.first_child, tree.keys), node)
+    return [*read((tree.edges.visits, tree.edges.q_values), edges), keys]
 
 
 @staged
@@ -86,26 +87,37 @@ def _select_action(
     rules: Rules, tree: Tree, seed: Seed, walk: Walk, allowed: Mask
 ) -> tuple[Array, Array]:
     """Each path's action slot, and whether it has one: a leaf of a full tree has none."""
-    visits, q_values = _statistics(tree, walk.node)
+    visits, q_values, keys = _statistics(tree, walk.node)
     tried, width = restricted(visits > 0, allowed, False), rules.num_slots  # [A, K]
     room = width if allowed is None else allowed.sum(0, dtype=jnp.int32)
-    num_visits, num_tried = visits.sum(0, dtype=jnp.int32), tried.sum(0, dtype=jnp.int32)
+    num_visits, num_tried = total(visits), total(tried.astype(jnp.int32))
     rank, count = walk.company.rank, walk.company.size
     limit = jnp.minimum(widening_limit(rules.action_widening, num_visits + count - 1), room)
-    opened = jnp.where(tree.full, 0, jnp.clip(limit - num_tried, 0, count))
+    opened = staged(jnp.where)(tree.full, 0, jnp.clip(limit - num_tried, 0, count))
 
     # The first paths to arrive take the untried actions, in the order of their keys.
     slots = jnp.arange(width)[:, None]
-    keys = restricted(jnp.where(tried, jnp.inf, q_values), allowed)
+    keys = restricted(jnp.where(tried, jnp.inf, keys), allowed)
     ahead = (keys[:, None] < keys) | ((keys[:, None] == keys) & (slots[:, None] < slots))
-    queue = jnp.where(tried, -1, ahead.sum(0, dtype=jnp.int32))
+    queue = jnp.where(tried, -1, total(ahead.astype(jnp.int32)))
 
     # For the others, earlier paths count as visits. Each guesses at random where those went, which
     # spreads the paths out. A path that has none before it follows the sequential rule exactly.
     others = 2 * jnp.maximum(rank - opened, 0) / jnp.maximum(num_tried + opened, 1)
-    seen = jnp.maximum(visits, 1) + others * seed.named("spread").spread(width).uniform()
-    bonus = rules.bonus(jnp.maximum(num_visits + rank, 1), rules.search.horizon - walk.depth)
-    value = jnp.where(tried, q_values, read(tree.values, walk.node))
-    score = jnp.where(queue < opened, jnp.fmin(value - bonus / jnp.sqrt(seen), 1e37), jnp.inf)
-    score = jnp.where(rank < opened, jnp.where(queue == rank, 0, 1), score)
-    return least(score), walk.active & (num_tried + opened > 0)
+    steps_left = rules.search.horizon - walk.depth
+    bonus = rules.bonus(jnp.maximum(num_visits + rank, 1), steps_left)
+    value = jnp.where(tried, q_values, fetch(tree.values, walk.node))
+    score = jnp.fmin(value - _shared_out(bonus, visits, others, seed.named("spread")), 1e37)
+    return least(_in_turn(score, queue, rank, opened)), walk.active & (num_tried + opened > 0)
+
+
+@staged
+def _shared_out(bonus: Array, visits: Array, others: Array, seed: Seed) -> Array:
+    """The bonus `[A, K]` of each action, with up to `others` more visits than it has had."""
+    return bonus / jnp.sqrt(jnp.maximum(visits, 1) + others * seed.spread(len(visits)).uniform())
+
+
+@staged
+def _in_turn(score: Array, queue: Array, rank: Array, opened: Array) -> Array:
+    """Scores `[A, K]` by which a path takes the action that it opens, or else the best open one."""
+    return jnp.where(rank < opened, queue != rank, jnp.where(queue < opened, score, jnp.inf))

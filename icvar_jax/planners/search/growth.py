@@ -14,8 +14,8 @@ from icvar_jax.core.types import Action, Array
 from icvar_jax.models.allowed import restricts
 from icvar_jax.models.noise import Seed
 from icvar_jax.planners.search.descent import Walk
-from icvar_jax.planners.search.rules import BARRED, Cargo, Move, Rules, Step
-from icvar_jax.planners.search.tree import Tree, append
+from icvar_jax.planners.search.rules import BARRED, Cargo, Move, Rules
+from icvar_jax.planners.search.tree import Edges, Tree, append
 
 _PlayOut = tuple[Cargo, Action, Cargo, Array, Array]  # Where paths are, and their rows so far.
 
@@ -24,7 +24,7 @@ def grow(rules: Rules, tree: Tree, seeds: Seed, walk: Walk, moves: Move) -> Tree
     """Append rows `[n, K]` of nodes: each path's new child, and those that follow from it."""
     expansion, num_rows, num_paths = rules.expansion, rules.num_rows, len(walk.node)
     creates = moves.on & (moves.position >= 0)
-    depth = least(~creates)
+    depth = least((~creates).astype(jnp.int32))
     steps = jnp.where(creates.any(0), rules.search.horizon - depth, 0)
     row = jnp.arange(num_rows, dtype=jnp.int32)[:, None]
     nodes = tree.size + row * num_paths + jnp.arange(num_paths, dtype=jnp.int32)
@@ -47,19 +47,16 @@ def grow(rules: Rules, tree: Tree, seeds: Seed, walk: Walk, moves: Move) -> Tree
         values = _first_values(rules, seeds, cargo, depth, left[0])[None]
 
     # Each node but a path's last has tried one action, whose only child is in the next row.
-    goes_on = (left > 0) & (row + 1 < num_rows)
-    slot, next_cost, next_weight = _onward(goes_on, slots, step)
-    tried = slot[..., None] == jnp.arange(rules.num_slots)
+    goes_on, follows = (left > 0) & (row + 1 < num_rows), (row > 0) & (row < steps)
+    tried = staged(jnp.where)(goes_on, slots, -1)[..., None] == jnp.arange(rules.num_slots)
+    edges = Edges(follows, jnp.roll(values, 1, 0), step.cost, step.weight, follows)
     fields = {
         "values": values,
         "weights": row < steps,
         "step_costs": step.cost,
-        "q_values": jnp.where(tried, values[..., None], jnp.moveaxis(keys, 0, -1)),
-        "visits": tried,
-        "num_children": tried,
+        "keys": jnp.moveaxis(keys, 0, -1),
         "first_child": jnp.where(tried, nodes[..., None] + num_paths, 0),
-        "costs": jnp.where(tried, next_cost[..., None], 0),
-        "cost_weights": jnp.where(tried, next_weight[..., None], 0),
+        "edges": jax.tree.map(lambda x: jnp.where(follows, x, 0), edges),
     }
     if tree.objections is not None:
         fields["objections"] = jnp.moveaxis(keys == BARRED, 0, -1)
@@ -68,12 +65,6 @@ def grow(rules: Rules, tree: Tree, seeds: Seed, walk: Walk, moves: Move) -> Tree
         contents=expansion.store(tree.contents, tree.size, step.content),
         **append({name: getattr(tree, name) for name in fields}, tree.size, fields),
     )
-
-
-@staged
-def _onward(goes_on: Array, slots: Array, step: Step) -> tuple[Array, Array, Array]:
-    """The slot `[n, K]` that each node tried, or -1, and the cost and weight that it drew."""
-    return jnp.where(goes_on, slots, -1), jnp.roll(step.cost, -1, 0), jnp.roll(step.weight, -1, 0)
 
 
 def _play_out(
@@ -102,7 +93,7 @@ def _play_out(
     cargos = jax.tree.map(lambda x: jnp.repeat(x, len(nodes), axis), rows)
     start = cargo, action, cargos, jnp.zeros(nodes.shape), keys
     loop = partial(lax.fori_loop, jnp.int32(0), longest(count), body)
-    return single_kernel(loop, start, nodes.shape[1] > 1)[2:]
+    return single_kernel(loop, start, nodes.shape[1] > 1, heavy=axis > 0)[2:]
 
 
 def _returns(costs: Array, left: Array, discount: Array) -> Array:

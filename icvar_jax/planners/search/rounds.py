@@ -5,8 +5,9 @@ from functools import partial
 import jax.numpy as jnp
 from jax import lax
 
-from icvar_jax.backend.arrays import take
+from icvar_jax.backend.arrays import put_row, take
 from icvar_jax.backend.kernel import single_kernel
+from icvar_jax.backend.xla import staged
 from icvar_jax.beliefs.support import allowed_actions
 from icvar_jax.core.types import Array, Numeric
 from icvar_jax.planners.search.backup import back_up
@@ -38,7 +39,7 @@ def plant(rules: Rules) -> Tree:
     keys = rules.ordering(seed, cargo, root, root + rules.search.horizon, allowed)[:, 0]
     if tree.objections is not None:
         tree = tree._replace(objections=tree.objections.at[0].set(keys == BARRED))
-    return tree._replace(q_values=tree.q_values.at[0].set(keys))
+    return tree._replace(keys=staged(put_row)(tree.keys, keys, root[0]))
 
 
 def run_rounds(rules: Rules, tree: Tree, start: Numeric, stop: Numeric) -> Tree:

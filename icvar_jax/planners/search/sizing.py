@@ -20,7 +20,7 @@ def empty(rules: Rules) -> Tree:
     widths = root, most_children(search, widening, search.max_children)
     rows = min(count, budget(search))  # A simulation gives at most one action its second child.
     tree = empty_tree(count, rows, rules.num_slots, widths, rules.expansion.plant(count, rows))
-    return tree._replace(objections=tree.visits) if restricts(rules.model) else tree
+    return tree._replace(objections=tree.first_child) if restricts(rules.model) else tree
 
 
 def is_full(rules: Rules, tree: Tree) -> jax.Array:
@@ -29,7 +29,7 @@ def is_full(rules: Rules, tree: Tree) -> jax.Array:
 
 def checked_bytes(search: Search, tree: Tree, scratch_bytes: int) -> int:
     """The memory of a tree of these shapes and of one round, with this scratch for each action."""
-    (count, slots), paths = tree.visits.shape, num_paths(search)
+    (count, slots), paths = tree.keys.shape, num_paths(search)
     node = num_bytes(tree) // count
     action = scratch_bytes + 3 * node + 4 * slots
     size = num_bytes(tree) + paths * (2 * search.horizon * node + slots * action + 16 * paths)

@@ -7,10 +7,34 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from icvar_jax.backend.arrays import pad_axes, read
+from icvar_jax.backend.arrays import fetch, pad_axes, read
+from icvar_jax.backend.xla import staged
 from icvar_jax.core.types import Action, Array, Numeric, PyTree
 
 Contents: TypeAlias = Any  # PFT-DPW's beliefs, or POMCPOW's observations and states
+
+
+class Edges(NamedTuple):
+    """The statistics `[N]` of the tried actions, each under the number of its first child.
+
+    Most nodes try one action, so tables `[N, A]` would be mostly zeros, and slow to clear and fill.
+    The root is nobody's child, so entry 0 stays zero, and stands for any untried action.
+    """
+
+    visits: Array
+    q_values: Array
+    costs: Array  # the running mean of the step's cost
+    cost_weights: Array  # the total weight in that mean
+    num_children: Array
+
+
+def _table(name: str) -> property:
+    def whole(tree: "Tree") -> Array:
+        first = tree.first_child
+        found = jnp.take_along_axis(getattr(tree.edges, name)[..., None], first, -2)
+        return jnp.where(first > 0, found, tree.keys) if name == "q_values" else found
+
+    return property(whole, doc=f"`edges.{name}` as a table `[N, A]`, for inspection.")
 
 
 class Tree(NamedTuple):
@@ -25,12 +49,9 @@ class Tree(NamedTuple):
     values: Array  # [N] the least Q-value of a tried action, or the first estimate if there is none
     weights: Array  # [N] how often the node was generated, the paper's M(hao)
     step_costs: Array  # [N] the cost of the step that created the node
-    visits: Array  # [N, A]
-    q_values: Array  # [N, A]; for an untried action, the key that orders it
-    costs: Array  # [N, A] the running mean of the step's cost
-    cost_weights: Array  # [N, A] the total weight in that mean
-    num_children: Array  # [N, A]
-    first_child: Array  # [N, A]
+    keys: Array  # [N, A] the order in which to try the actions
+    first_child: Array  # [N, A], or 0 for an untried action
+    edges: Edges
     # Most actions have one child, so only those with more get a row of `siblings`.
     sibling_rows: Array  # [N] that row, under the action's first child
     siblings: Array  # [M, W] the children, from the second on
@@ -42,26 +63,31 @@ class Tree(NamedTuple):
     # that paths have brought since and that forbid it.
     objections: Array | None = None
 
+    visits, q_values, costs, cost_weights, num_children = map(_table, Edges._fields)  # type: ignore[misc]
+
     def children(self, node: int, slot: int) -> np.ndarray:
         """The nodes that an action slot has led to. For inspection, outside `jit`."""
-        first, count = int(self.first_child[node, slot]), int(self.num_children[node, slot])
+        first = int(self.first_child[node, slot])
         row = self.root_children[slot] if node == 0 else self.siblings[self.sibling_rows[first]]
-        return np.array([first, *np.asarray(row)[1:]])[:count]
+        return np.array([first, *np.asarray(row)[1:]])[: int(self.edges.num_children[first])]
 
 
 def empty_tree(
     num_nodes: int, num_rows: int, num_slots: int, widths: tuple[int, int], contents: Contents
 ) -> Tree:
     """A tree of one root. `widths` is `(W0, W)`."""
-    edges = num_nodes, num_slots
+    counts, numbers = jnp.zeros(num_nodes, jnp.int32), jnp.zeros(num_nodes)
     return Tree(
-        **{name: jnp.zeros(num_nodes) for name in ("values", "weights", "step_costs")},
-        **{name: jnp.zeros(edges) for name in ("q_values", "costs", "cost_weights")},
-        **{name: jnp.zeros(edges, jnp.int32) for name in ("visits", "num_children", "first_child")},
         size=jnp.int32(1),
         full=jnp.array(False),
         contents=contents,
-        sibling_rows=jnp.zeros(num_nodes, jnp.int32),
+        values=numbers,
+        weights=numbers,
+        step_costs=numbers,
+        keys=jnp.zeros((num_nodes, num_slots)),
+        first_child=jnp.zeros((num_nodes, num_slots), jnp.int32),
+        edges=Edges(counts, numbers, numbers, numbers, counts),
+        sibling_rows=counts,
         siblings=jnp.zeros((num_rows, widths[1]), jnp.int32),
         num_sibling_rows=jnp.int32(0),
         root_levels=jnp.zeros(num_slots),
@@ -69,15 +95,29 @@ def empty_tree(
     )
 
 
-def child_table(tree: Tree, node: Array, slot: Array, root: bool) -> tuple[Array, Array]:
-    """The children `[W, K]` of K action slots, and which entries exist."""
+@staged
+def by_slot(tables: PyTree, node: Array) -> PyTree:
+    """From tables `[N, A]`, the entries `[A, K]` of K nodes. XLA would not store a transpose."""
+
+    def one(x: Array) -> Array:
+        return read(x.ravel(), node * x.shape[1] + np.arange(x.shape[1], dtype=np.int32)[:, None])
+
+    return jax.tree.map(one, tables)
+
+
+def root_table(tree: Tree) -> tuple[Array, Array]:
+    """The children `[W0, A]` of the root's action slots, and which entries exist."""
+    return child_table(tree, tree.first_child[0], jnp.arange(len(tree.root_children)), root=True)
+
+
+def child_table(tree: Tree, edge: Array, slot: Array, root: bool) -> tuple[Array, Array]:
+    """The children `[W, K]` of K actions, given their first, and which entries exist."""
     if root:
         table = read(tree.root_children, slot).T
     else:
-        first = read(tree.first_child, node, slot)
-        table = read(tree.siblings, read(tree.sibling_rows, first)).T
-        table = jnp.where(jnp.arange(len(table))[:, None] == 0, first, table)
-    return table, pad_axes(jnp.arange(len(table)), 2) < read(tree.num_children, node, slot)
+        table = read(tree.siblings, read(tree.sibling_rows, edge)).T
+        table = jnp.where(jnp.arange(len(table))[:, None] == 0, edge, table)
+    return table, pad_axes(jnp.arange(len(table)), 2) < fetch(tree.edges.num_children, edge)
 
 
 def write(
