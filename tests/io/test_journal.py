@@ -1,3 +1,4 @@
+import re
 import tracemalloc
 
 import pytest
@@ -23,11 +24,9 @@ def test_every_cut_of_the_file_resumes(tmp_path):
 def test_a_resaved_file_reads_and_resumes(tmp_path, encoding, end):
     path = tmp_path / "rows.jsonl"
     rows = list(run_rows(path, {"name": "é"}, 3, lambda i: {"value": i}, False))
-    text = (
-        end.join(path.read_text().splitlines()[:-1])
-        .replace(": 1,", ": 1.0,")
-        .replace(": 3,", ": 3.0,")
-    )
+    text = end.join(path.read_text().splitlines()[:-1])
+    text, count = re.subn(r"(: ?[13]),", r"\1.0,", text)
+    assert count >= 2
     path.write_bytes(text.encode(encoding))
     assert list(icvar.read_results(path)) == rows[:2]
     resumed = run_rows(path, {"name": "é"}, 3, lambda i: {"value": "new"}, False)
@@ -38,9 +37,15 @@ def test_a_resaved_file_reads_and_resumes(tmp_path, encoding, end):
 def test_a_row_without_a_valid_index_is_named(tmp_path, index):
     path = tmp_path / "rows.jsonl"
     run_rows(path, {}, 1, lambda i: {}, False)
-    path.write_text(path.read_text().replace('"index": 0', f'"index": {index}'))
+    path.write_text(path.read_text().replace('"index":0', f'"index": {index}'))
     with pytest.raises(ValueError, match="line 2 is damaged"):
         list(icvar.read_results(path))
+
+
+def test_odd_values_are_stored_whole_and_as_ascii(tmp_path):
+    values = [10**30, "\ufffd\u2028é", "\ud800", 1e-300, 0.1, [None, {"a": True}]]
+    rows = run_rows(path := tmp_path / "rows.jsonl", {}, 6, lambda i: {"value": values[i]}, False)
+    assert [row["value"] for row in rows] == values and path.read_bytes().isascii()
 
 
 def test_rows_are_not_kept_in_memory(tmp_path):
