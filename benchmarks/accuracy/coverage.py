@@ -1,11 +1,9 @@
-"""How often the intervals of an episode summary hold the true value. It takes about 6 minutes.
+"""How often the intervals of an episode summary hold the true value."""
 
-python benchmarks/coverage.py
-"""
-
+import click
 import numpy as np
-from timing import header, row
 
+from benchmarks.common.tables import header, row
 from icvar_jax.playing.intervals import Limits, rate_of, tail_of
 from icvar_jax.risk.cvar import host_tail_mean
 
@@ -41,14 +39,17 @@ def report(name, statistic, draw, interval, truth):
     row(name, statistic, *map(cell, COUNTS))
 
 
-header("samples", "statistic", *(f"{count:,} episodes" for count in COUNTS))
-for name, (draw, limits) in RETURNS.items():
-    many = draw(10**7)
-    for statistic, alpha in ("mean", 1), ("CVaR 0.1", 0.1):
-        truth = host_tail_mean(many, alpha, np.full(len(many), 1 / len(many)))
-        report(name, statistic, draw, lambda x, a=alpha, k=limits: tail_of(x, a, k), truth)
-for name, draw in COUNTED.items():
-    report(name, "mean", draw, lambda x: tail_of(x, 1, Limits((0, 25))), draw(10**7).mean())
-for chance in 0.001, 0.01, 0.3:
-    name = f"an event of {chance:.1%}"
-    report(name, "rate", lambda n, p=chance: rng.random(n) < p, rate_of, chance)
+@click.command()
+def coverage():
+    """The intervals on samples of known distributions. It takes about 6 minutes."""
+    header("samples", "statistic", *(f"{count:,} episodes" for count in COUNTS))
+    for name, (draw, limits) in RETURNS.items():
+        many = draw(10**7)
+        for statistic, alpha in ("mean", 1), ("CVaR 0.1", 0.1):
+            truth = host_tail_mean(many, alpha, np.full(len(many), 1 / len(many)))
+            report(name, statistic, draw, lambda x, a=alpha, k=limits: tail_of(x, a, k), truth)
+    for name, draw in COUNTED.items():
+        report(name, "mean", draw, lambda x: tail_of(x, 1, Limits((0, 25))), draw(10**7).mean())
+    for chance in 0.001, 0.01, 0.3:
+        name = f"an event of {chance:.1%}"
+        report(name, "rate", lambda n, p=chance: rng.random(n) < p, rate_of, chance)

@@ -1,21 +1,16 @@
-"""What an executor gains, and what it costs the caller.
+"""What an executor gains, and what it costs the caller."""
 
-python benchmarks/workers.py
-"""
-
-import multiprocessing
 import os
-import resource
 import statistics
 import tempfile
 import time
-from concurrent.futures import ProcessPoolExecutor
 from unittest import mock
 
-from distributed import Client
-from timing import header, row, seconds
+import click
 
 import icvar_jax as icvar
+from benchmarks.common.tables import header, row
+from benchmarks.common.timing import in_new_process, peak_megabytes, seconds
 from icvar_envs import LaserTag
 from icvar_jax.backend.remote import dispatch
 from icvar_jax.cli.workers import local_cluster
@@ -53,19 +48,20 @@ def speed_up():
 
 def caller(address, count):
     """In a process of its own, apart from the scheduler."""
+    from distributed import Client
+
     with Client(address) as client:
         sweep(client, 2, 100)
         start = time.process_time()
         sweep(client, 2, count)
-    return time.process_time() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
+    return time.process_time() - start, peak_megabytes()
 
 
 def costs():
     header("rows", "the caller's peak, MB", "its CPU time a row, us")
     with local_cluster(2) as client:
         for count in 10_000, 100_000, 1_000_000:
-            with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-                busy, peak = pool.submit(caller, client.scheduler.address, count).result()
+            busy, peak = in_new_process(caller, client.scheduler.address, count)
             row(f"{count:,}", f"{peak:.0f}", f"{busy / count * 1e6:.1f}")
         header("empty tasks", "CPU time of caller and scheduler, ms a task")
         with mock.patch.object(dispatch._Backlog, "_size", lambda *_: 1):
@@ -74,6 +70,8 @@ def costs():
             row("1,000", f"{time.process_time() - start:.1f}")
 
 
-if __name__ == "__main__":
+@click.command()
+def workers():
+    """Two Dask workers beside one, and the time and memory of their caller."""
     speed_up()
     costs()

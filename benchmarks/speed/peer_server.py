@@ -1,4 +1,4 @@
-"""Serve timings of POMDPPlanners 0.6.0 to compare.py. It runs under the peer's own Python.
+"""Serve timings of POMDPPlanners 0.6.0 to `Peer`. It runs under the peer's own Python.
 
 Each line of input names a workload, such as `pft lasertag`. Each answer is the seconds of one plan.
 """

@@ -1,18 +1,16 @@
-"""Time the standard workloads, beside POMDPPlanners if given the path of its Python.
+"""The standard workloads, beside the peer."""
 
-python benchmarks/compare.py [--peer PEER/bin/python]
-"""
-
-import argparse
 import statistics
-import subprocess
-from pathlib import Path
 
+import click
 import jax
 import numpy as np
-from timing import KEY, header, row, samples, seconds
 
 import icvar_jax as icvar
+from benchmarks.common.tables import header, row
+from benchmarks.common.timing import plan, samples, seconds
+from benchmarks.speed.floor import model_alone
+from benchmarks.speed.peer import peer_option
 from icvar_envs import DiscreteLightDark, LaserTag, LightDark
 
 
@@ -29,20 +27,6 @@ class KeyedLightDark(DiscreteLightDark):
 
     def observe(self, key, state, action):
         return super().observe(jax.random.normal(key, (2,)), state, action)
-
-
-class Peer:
-    """POMDPPlanners, under a Python of its own. It ends when this process does."""
-
-    def __init__(self, python):
-        command = [python, Path(__file__).with_name("peer.py")]
-        self._process = subprocess.Popen(
-            command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True
-        )
-
-    def seconds(self, workload):
-        print(workload, file=self._process.stdin, flush=True)
-        return float(self._process.stdout.readline())
 
 
 def workloads():
@@ -70,28 +54,25 @@ def workloads():
             )
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--peer", help="the Python of an environment with pomdpplanners==0.6.0")
-    parser.add_argument("--rounds", type=int, default=5, help="turns that each side takes")
-    parser.add_argument("--only", default="", help="run workloads whose name holds this")
-    arguments = parser.parse_args()
-    peer = arguments.peer and Peer(arguments.peer)
+@click.command()
+@peer_option
+@click.option("--rounds", default=5, help="Turns that each side takes.")
+@click.option("--only", default="", help="Run the workloads whose names hold this.")
+def compare(peer, rounds, only):
+    """Each planner's steady rate, and that of the model's own work alone."""
     print(f"jax {jax.__version__} on {jax.devices()[0].device_kind}")
     header("workload", "setting", "ours, ms", "compile, s", "peer, ms", "ratio", "quartiles")
     for algorithm, domain, variants in workloads():
         name = f"{algorithm} {domain}"
-        if arguments.only not in name:
+        if only not in name:
             continue
-        calls = {
-            v: (p.plan, KEY, m, icvar.ParticleBelief.initial(KEY, m, 20))
-            for v, (p, m) in variants.items()
-        }
+        calls = {variant: plan(*problem) for variant, problem in variants.items()}
+        calls["the model alone"] = model_alone(*next(iter(variants.values())))
         first = {variant: seconds(*call) for variant, call in calls.items()}
         ours, theirs = {variant: [] for variant in calls}, []
         # The machine's pace changes within seconds, so each plan of the peer's lies between two
         # turns of ours, and is compared with those.
-        for turn in range(arguments.rounds + 1):
+        for turn in range(rounds + 1):
             if peer and turn:
                 theirs.append(peer.seconds(name))
             for variant, call in calls.items():
@@ -103,7 +84,3 @@ def main():
                 spread = "{:,.0f} to {:,.0f}".format(*np.quantile(ratios, [0.25, 0.75]))
                 versus = f"{np.median(theirs) * 1e3:,.0f}", f"{np.median(ratios):,.0f}", spread
             row(name, variant, f"{typical * 1e3:.2f}", f"{first[variant] - typical:.1f}", *versus)
-
-
-if __name__ == "__main__":
-    main()

@@ -1,16 +1,13 @@
-"""What a tree adds to a solution, episode by episode.
+"""What a tree adds to a solution, episode by episode."""
 
-python benchmarks/trees.py OUT PROBLEM [PROBLEM ...]    # OUT is the folder from scoreboard.py
-"""
-
-import sys
 from pathlib import Path
 
-from playing import EPISODE_KEY
-from problems import PROBLEMS
-from timing import header, row
+import click
 
 import icvar_jax as icvar
+from benchmarks.common.playing import EPISODE_KEY
+from benchmarks.common.problems import PROBLEMS
+from benchmarks.common.tables import header, row
 from icvar_jax.models.model import finite_actions
 from icvar_jax.playing.estimate import flat, mean_of, shown
 
@@ -39,8 +36,13 @@ def cell(found):
     return found if isinstance(found, str) else shown(flat({"x": mean_of(found)}), "x", "{:.2f}")
 
 
-header("problem", "alone", "sparse sampling", "on the bare value", "PFT-DPW, 1 step", "3 steps")
-for name in sys.argv[2:]:
-    model = PROBLEMS[name].model
-    solution = icvar.Solution.load(Path(sys.argv[1]) / f"{name}-0.npz", model)
-    row(name, *map(cell, changes(model, solution)))
+@click.command()
+@click.argument("out", type=click.Path(exists=True, path_type=Path))
+@click.argument("problems", nargs=-1, required=True, type=click.Choice(list(PROBLEMS)))
+def trees(out, problems):
+    """Planners in front of the solutions that `scoreboard` left in OUT."""
+    header("problem", "alone", "sparse sampling", "on the bare value", "PFT-DPW, 1 step", "3 steps")
+    for name in problems:
+        model = PROBLEMS[name].model
+        solution = icvar.Solution.load(out / f"{name}-0.npz", model)
+        row(name, *map(cell, changes(model, solution)))

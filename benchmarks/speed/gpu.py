@@ -1,9 +1,4 @@
-"""Compile the library's programs for an H100, on a machine that needs no GPU. Nothing runs on one.
-
-In an environment with the `cuda13` extra:
-
-python benchmarks/gpu.py [WORD]   # only the programs whose name holds WORD
-"""
+"""The library's programs compiled for an H100, on a machine that needs no GPU. Nothing runs."""
 
 import os
 import re
@@ -11,13 +6,13 @@ import sys
 import time
 from unittest import mock
 
-os.environ |= {"JAX_PLATFORMS": "cpu", "ICVAR_LAYOUT": "accelerator"}
-
+import click
 import jax
 from jax.experimental import topologies
-from timing import KEY, header, row
 
 import icvar_jax as icvar
+from benchmarks.common.tables import header, row
+from benchmarks.common.timing import KEY
 from icvar_envs import DiscreteLightDark, LaserTag, LightDark, LightDark1D, Tiger
 from icvar_jax import baselines
 from icvar_jax.backend import memory, xla
@@ -115,7 +110,9 @@ def intercept(function, call):
     def check(needed, *_):
         estimates.append(needed)
 
-    modules = [m for m in sys.modules.values() if vars(m).get("check_memory") is CHECK]
+    modules = [
+        m for m in sys.modules.values() if vars(m).get("check_memory") is memory.check_memory
+    ]
     patches = [mock.patch.object(module, "check_memory", check) for module in modules]
     for name in "__call__", "start_compiling":
         patches.append(mock.patch.object(xla.Program, name, stopping(getattr(xla.Program, name))))
@@ -144,33 +141,42 @@ def compile_for(device, program, args):
     return program.jit(None).lower(*args).compile()
 
 
-CHECK = memory.check_memory
-for name in icvar.__all__:  # Load every module that may check memory.
-    getattr(icvar, name)
-memory._device_bytes = lambda: MEMORY * 3 // 4  # JAX's share by default
-gpu = topologies.get_topology_desc(platform="cuda", target_config=H100, topology="1x1x1").devices[0]
-header("program", "compile, s", "kernels", "open loops", "branches", "MB", "our estimate", "ratio")
-for name, function, call in programs():
-    if not all(word in name for word in sys.argv[1:]):
-        continue
-    program, args, estimates = intercept(function, call)
-    start = time.perf_counter()
-    compiled = compile_for(gpu, program, args)
-    seconds, text, plan = (
-        time.perf_counter() - start,
-        compiled.as_text(),
-        compiled.memory_analysis(),
+@click.command()
+@click.argument("words", nargs=-1)
+def gpu(words):
+    """Kernels and memory of the programs whose names hold WORDS. It needs the `cuda13` extra."""
+    jax.config.update("jax_platforms", "cpu")
+    os.environ["ICVAR_LAYOUT"] = "accelerator"
+    for name in icvar.__all__:  # Load every module that may check memory.
+        getattr(icvar, name)
+    memory._device_bytes = lambda: MEMORY * 3 // 4  # JAX's share by default
+    h100 = topologies.get_topology_desc(
+        platform="cuda", target_config=H100, topology="1x1x1"
+    ).devices[0]
+    header(
+        "program", "compile, s", "kernels", "open loops", "branches", "MB", "our estimate", "ratio"
     )
-    loops = [line for line in text.splitlines() if " while(" in line]
-    kernels, branches = (len(re.findall(rf" {op}\(", text)) for op in ("fusion", "conditional"))
-    size = plan.temp_size_in_bytes + plan.output_size_in_bytes
-    estimate = None if function == "_round" else max(estimates)
-    row(
-        name,
-        f"{seconds:.0f}",
-        kernels,
-        sum("known_trip_count" not in line for line in loops),
-        branches,
-        f"{size / 1e6:,.1f}",
-        *((f"{estimate / 1e6:,.1f}", f"{estimate / size:.1f}") if estimate else ("none", "")),
-    )
+    for name, function, call in programs():
+        if not all(word in name for word in words):
+            continue
+        program, args, estimates = intercept(function, call)
+        start = time.perf_counter()
+        compiled = compile_for(h100, program, args)
+        seconds, text, plan = (
+            time.perf_counter() - start,
+            compiled.as_text(),
+            compiled.memory_analysis(),
+        )
+        loops = [line for line in text.splitlines() if " while(" in line]
+        kernels, branches = (len(re.findall(rf" {op}\(", text)) for op in ("fusion", "conditional"))
+        size = plan.temp_size_in_bytes + plan.output_size_in_bytes
+        estimate = None if function == "_round" else max(estimates)
+        row(
+            name,
+            f"{seconds:.0f}",
+            kernels,
+            sum("known_trip_count" not in line for line in loops),
+            branches,
+            f"{size / 1e6:,.1f}",
+            *((f"{estimate / 1e6:,.1f}", f"{estimate / size:.1f}") if estimate else ("none", "")),
+        )

@@ -1,29 +1,23 @@
-"""What each objective costs in time, and what it does to whole episodes.
-
-python benchmarks/objectives.py time | scenario | lasertag
-"""
+"""What each objective costs in time."""
 
 import statistics
-import sys
-import warnings
 
-import jax
-from problems import SCENARIO
-from timing import KEY, header, row, samples, seconds
+import click
 
 import icvar_jax as icvar
+from benchmarks.common.tables import header, row
+from benchmarks.common.timing import (
+    KEY,
+    samples,
+    seconds,
+)
 from icvar_envs import DiscreteLightDark, LaserTag, LightDark
 from icvar_jax import Entropic, JointCVaR
 
-OBJECTIVES = [
-    *({"alpha": alpha} for alpha in (1, 0.5, 0.25)),
-    {"alpha": 0.5, "cost_alpha": 0.1},
-    *({"risk": JointCVaR(0.25, weight)} for weight in (0.3, 1)),
-    *({"risk": Entropic(aversion)} for aversion in (0.005, 0.01, 0.02, 0.04)),
-]
 
-
-def time_each():
+@click.command()
+def objective_times():
+    """`Entropic` and `JointCVaR`, as multiples of the time with `alpha`."""
     header("workload", "alpha, ms", "Entropic", "JointCVaR")
     objectives = {"alpha": 0.1}, {"risk": Entropic(0.04)}, {"risk": JointCVaR(0.1, 0.3)}
     for name, kind, settings, model in (
@@ -43,22 +37,3 @@ def time_each():
         ratios = (statistics.median(turn[k] / turn[0] for turn in turns) for k in (1, 2))
         paper = statistics.median(turn[0] for turn in turns)
         row(name, f"{paper * 1e3:.2f}", *(f"x {ratio:.2f}" for ratio in ratios))
-
-
-def play(model, event, **settings):
-    header("objective", "mean return", "CVaR 0.1 of return", f"{event}, %")
-    sizes = {"num_episodes": 2000, "num_particles": 100, "num_filter_particles": 2000}
-    for objective in OBJECTIVES:
-        planner = icvar.SparseSampling(**objective, **settings, sampling="shared")
-        found = icvar.run_episodes(jax.random.key(1), model, planner, **sizes).summary()
-        name = ", ".join(str(v) if k == "risk" else f"{k}={v}" for k, v in objective.items())
-        ranges = ("{:.1f} [{:.1f}, {:.1f}]".format(*found[k][:3]) for k in ("mean", "cvar"))
-        row(f"`{name}`", *ranges, f"{100 * found[event].value:.1f}")
-
-
-warnings.simplefilter("ignore")
-{
-    "time": time_each,
-    "scenario": lambda: play(SCENARIO, "collision", horizon=3, num_branches=4),
-    "lasertag": lambda: play(LaserTag(), "success", horizon=3, num_branches=4),
-}[sys.argv[1]]()

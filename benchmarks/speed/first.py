@@ -1,20 +1,16 @@
-"""The first answer in a new process, after imports, in turns with one plan of the peer.
+"""The first answer in a new process, after imports."""
 
-python benchmarks/first.py [PEER/bin/python]
-"""
-
-import multiprocessing
 import statistics
-import sys
 import tempfile
 import time
-from concurrent.futures import ProcessPoolExecutor
 
+import click
 import jax
-from compare import Peer
-from timing import header, row, seconds
 
 import icvar_jax as icvar
+from benchmarks.common.tables import header, row
+from benchmarks.common.timing import in_new_process, seconds
+from benchmarks.speed.peer import peer_option
 from icvar_envs import LaserTag
 from icvar_jax.backend import xla
 from icvar_jax.planners.base import compiled_plan
@@ -67,13 +63,11 @@ def sweep():
     return found | {"of which planning": sum(row["seconds"] for row in rows)}
 
 
-def in_new_process(fn, *args):
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(fn, *args).result()
-
-
-if __name__ == "__main__":
-    peer, turns = Peer(sys.argv[1]) if sys.argv[1:] else None, []
+@click.command()
+@peer_option
+def first_answer(peer):
+    """A first plan and its parts, in turns with one plan of the peer's."""
+    turns = []
     with tempfile.TemporaryDirectory() as folder:
         in_new_process(cached, folder)
         for _ in range(3):

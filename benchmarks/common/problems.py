@@ -2,9 +2,8 @@
 
 from typing import NamedTuple
 
-from user_models import Dam, Pumps, Rover, Wreck
-
 import icvar_jax as icvar
+from benchmarks.common.user_models import Dam, Pumps, Rover, Wreck
 from icvar_envs import (
     CollisionAvoidance,
     DiscreteLightDark,

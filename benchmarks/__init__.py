@@ -1,0 +1,1 @@
+"""The commands behind the docs' figures. `python -m benchmarks` lists them."""

@@ -1,0 +1,1 @@
+"""Time and memory. Run these with nothing else running."""
