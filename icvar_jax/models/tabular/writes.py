@@ -7,11 +7,10 @@ import numpy as np
 import scipy.sparse
 
 from icvar_jax.backend.arrays import take
-from icvar_jax.backend.memory import check_memory
-from icvar_jax.models.tabular.outcomes import Entries, check_entries
+from icvar_jax.models.tabular.drafts import ALL, Draft, Index, grown
+from icvar_jax.models.tabular.outcomes import Entries
 
-Index = int | slice
-ALL = slice(None)
+_WHAT = "The transitions"
 
 
 class Write(NamedTuple):
@@ -27,44 +26,20 @@ class Write(NamedTuple):
 def transition_entries(writes: list[Write], num_actions: int, start: np.ndarray) -> Entries:
     """The possible transitions, at no cost. `start` is `[S]`."""
     num_states = len(start)
-    ids = np.arange(num_actions * num_states).reshape(num_actions, num_states)
-    # A statement that covers a whole row voids those before it, which are never expanded.
-    voided = np.zeros(ids.shape, int)
-    for order, write in enumerate(writes):
-        if write.target is ALL:
-            voided[write.action, write.state] = order
-    places, probs, count = [np.zeros(0, int)], [np.zeros(0)], 0
-    for order, (values, action, state, target, _) in enumerate(writes):
-        rows = np.ravel(ids[action, state])[np.ravel(voided[action, state]) <= order]
+    draft = Draft((num_actions, num_states), num_states, _WHAT)
+    for values, action, state, target, _ in writes:
         if isinstance(values, str):
             values = start if values == "reset" else scipy.sparse.eye_array(num_states)
-        if np.ndim(values) == 2:
-            matrix = scipy.sparse.csr_array(values)
-            count = _grown(count, np.diff(matrix.indptr)[rows % num_states].sum())
-            chosen = matrix[rows % num_states].tocoo()
-            places.append(rows[chosen.row] * num_states + chosen.col)
-            probs.append(chosen.data)
-        elif not isinstance(target, slice):
-            count = _grown(count, len(rows))
-            places.append(rows * num_states + target)
-            probs.append(np.full(len(rows), values))
-        elif np.any(values):
-            values = np.broadcast_to(values, num_states)
-            targets = np.flatnonzero(values)
-            count = _grown(count, len(rows) * len(targets))
-            places.append(np.ravel(rows[:, None] * num_states + targets))
-            probs.append(np.tile(values[targets], len(rows)))
-    distinct, last = np.unique(np.concatenate(places)[::-1], return_index=True)
-    final = np.concatenate(probs)[::-1][last]
-    rows, targets = np.divmod(distinct[final > 0], num_states)
-    return Entries(rows, targets, final[final > 0], np.zeros(len(rows)))
-
-
-def _grown(count: int, more: int) -> int:
-    check_entries(int(more), "The transitions")
-    if (count + more) >> 20 != count >> 20:
-        check_memory(64 * (count + more), "The transitions", "Write the problem as a Model.")
-    return count + more
+        if not isinstance(target, slice):
+            draft.set_entries((action, state), target, np.reshape(values, 1), 0)
+        elif np.ndim(values) == 2:
+            draft.set_rows((action, state), values, np.arange(num_states))
+        else:
+            draft.set_rows((action, state), np.broadcast_to(values, (1, num_states)), 0)
+    rows, table = draft.finished()
+    grown(0, int(np.diff(table.indptr)[rows].sum()), _WHAT)
+    whole = table[rows.ravel()].tocoo()
+    return Entries(whole.row.astype(int), whole.col.astype(int), whole.data, np.zeros(whole.nnz))
 
 
 def priced(entries: Entries, writes: list[Write], observations: np.ndarray) -> Entries:
@@ -103,12 +78,12 @@ def priced(entries: Entries, writes: list[Write], observations: np.ndarray) -> E
         np.minimum(low, table, out=low, where=possible)
         np.maximum(high, table, out=high, where=possible)
         differs = np.flatnonzero(possible & (table != common))
-        count = _grown(count, len(differs))
+        count = grown(count, len(differs), _WHAT)
         changes.append((differs, table[differs]))
     varies = np.flatnonzero(low < high)
     if not len(varies):
         return entries._replace(costs=low)
-    _grown(0, len(varies) * num_observations)
+    grown(0, len(varies) * num_observations, _WHAT)
     chances = observations[actions[varies], entries.targets[varies]]  # [V, Z]
     costs = np.repeat(common[varies, None], num_observations, 1)
     for seen, (places, values) in enumerate(changes):
