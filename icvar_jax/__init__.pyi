@@ -18,8 +18,8 @@ from .io.journal import read_results as read_results
 from .models.check import check_model as check_model
 from .models.model import Model as Model
 from .models.noise import Noise as Noise
+from .models.reading import read_pomdp as read_pomdp
 from .models.tabular.model import TabularPOMDP as TabularPOMDP
-from .models.tabular.reader import read_pomdp as read_pomdp
 from .planners.base import Planner as Planner
 from .planners.decision import Decision as Decision
 from .planners.evaluation import evaluate_policy as evaluate_policy

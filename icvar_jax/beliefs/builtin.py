@@ -15,6 +15,9 @@ from icvar_jax.core.frozen import overrides
 from icvar_jax.core.promotion import standard_promotion
 from icvar_jax.core.types import Action, Array, Numeric, Observation, PRNGKey, PyTree, State
 from icvar_jax.models.dynamics import Percept, advance, log_likelihood, recover
+from icvar_jax.models.factored.flat import FlatPOMDP
+from icvar_jax.models.factored.model import FactoredPOMDP
+from icvar_jax.models.factored.naming import numbered
 from icvar_jax.models.model import Model, action_names, finite_actions
 from icvar_jax.models.noise import Seed, Sharing
 from icvar_jax.models.tabular.model import TabularPOMDP
@@ -46,7 +49,7 @@ class BuiltinBelief(Belief):
         return _sound(*_update(self, key, model, "condition", action, percept))
 
     def first_update(self, key: PRNGKey, model: Model, observation: Observation) -> BeliefUpdate:
-        seen = _observation(model, observation)
+        seen = _observation(model, observation, first=True)
         return _sound(*_update(self, key, model, "condition_at_start", seen))
 
 
@@ -107,14 +110,16 @@ def _action(model: Model, action: Action) -> Action:
     """An action from its name, if it is one."""
     if isinstance(action, str):
         return take(finite_actions(model), _place("action", action, action_names(model)))
-    numbered = isinstance(model, TabularPOMDP) and not is_traced(action)
-    if numbered and not np.isin(action, range(len(model.action_names))).all():
+    is_number = isinstance(model, TabularPOMDP | FactoredPOMDP) and not is_traced(action)
+    if is_number and not np.isin(action, range(len(model.action_names))).all():
         raise ValueError(f"An action must be from 0 to {len(model.action_names) - 1}: {action}.")
     return action
 
 
-def _observation(model: Model, observation: Observation) -> Observation:
+def _observation(model: Model, observation: Observation, first: bool = False) -> Observation:
     """An observation from its name, if it is one."""
+    if isinstance(model, FlatPOMDP | FactoredPOMDP):
+        observation = numbered(model, observation, first)
     if isinstance(observation, str):
         names = getattr(model, "observation_names", None)
         observation = _place("observation", observation, names)

@@ -39,12 +39,12 @@ def model_factory(name: str) -> Callable[..., icvar.Model]:
     installed = installed_models()
     if name in installed:
         source = installed[name].load()
-    elif Path(name).is_file() or name.lower().endswith((".pomdp", ".pomdp.gz", ".pomdpx")):
+    elif Path(name).is_file() or name.lower().removesuffix(".gz").endswith((".pomdp", ".pomdpx")):
         source = icvar.read_pomdp(name)
     elif ":" in name:
         source = import_object(name)
     else:
-        check_choice("model", name, [*installed, "FILE.pomdp", "module:Name"])
+        check_choice("model", name, [*installed, "FILE.pomdp", "FILE.pomdpx", "module:Name"])
 
     def build(**parameters: Any) -> icvar.Model:
         if isinstance(source, icvar.Model):

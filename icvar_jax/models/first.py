@@ -1,5 +1,7 @@
 """The observation that some models give at the start, before any action."""
 
+from functools import singledispatch
+
 import jax
 
 from icvar_jax.core.frozen import overrides
@@ -8,6 +10,7 @@ from icvar_jax.core.types import Array, Observation, PRNGKey, State
 from icvar_jax.models.model import Model, call_model
 
 
+@singledispatch
 def shows_start(model: Model) -> bool:
     return bool(overrides(model, "first_observation", "first_observation_log_prob"))
 

@@ -32,6 +32,7 @@ _UPDATES, _STATE_WIDTH, _WIDTH, _PARTICLES = 6000, 96, 128, 128
 _BRANCHES, _AVERSE_BRANCHES, _RATE, _REUSE = 6, 32, 2e-3, 4
 _FIRST_STAGE, _MOST_STINTS, _USUAL_ACTIONS = 50, 350, 5.5
 _MAX_POINT_BASED = 20_000  # states
+_MAX_FADING_STEPS = 5000  # enough for a discount of 0.999
 WARM = 1 / 3  # of the work, for a fit that starts from another level's
 _PLAYED_STEPS, _MOST_EPISODES = 12_000, 2000  # to judge a policy, and again to report on it
 # In units of the size of a return: a gain too small to seek, and one too large to give up on.
@@ -51,6 +52,14 @@ class Aim(NamedTuple):
     alpha: float | None
     risk: Risk | None
     cost_alpha: float = 1.0
+
+
+def fading_steps(model: Model, aim: Aim) -> int | None:
+    """A length past `MAX_STEPS`, for episodes that may end and a policy that needs no clock."""
+    steps = steps_that_count(model)
+    is_long = can_end(model) and MAX_STEPS < steps <= _MAX_FADING_STEPS
+    is_clockless = suits_point_based(model) and objective_of(aim).is_mean
+    return int(steps) if is_long and is_clockless else None
 
 
 class _Candidate(NamedTuple):

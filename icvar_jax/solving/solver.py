@@ -14,7 +14,7 @@ from icvar_jax.risk.measures import Risk
 from icvar_jax.risk.objectives import check_objective
 from icvar_jax.solving.limits import Budget, aim_of, limits_for
 from icvar_jax.solving.requirement import Selection, refuse_if_unmet
-from icvar_jax.solving.search import Aim, Search, check_effort
+from icvar_jax.solving.search import Aim, Search, check_effort, fading_steps
 from icvar_jax.solving.setting import setting_for
 from icvar_jax.solving.solution import Solution, warn_if_far
 from icvar_jax.solving.tuning import Tuning
@@ -57,6 +57,8 @@ def solve(
     check_sizes(locals(), "", optional="num_steps")
     check_effort(effort)
     check_alpha(report_alpha, "report_alpha")
+    if not limits and minimize == "mean":
+        num_steps = num_steps or fading_steps(model, Aim(alpha, risk))
     aim, setting = aim_of(minimize, report_alpha), setting_for(key, model, num_steps)
     stated = limits_for(model, limits, setting.num_steps, report_alpha, effort)
     if not stated and minimize == "mean":

@@ -166,7 +166,7 @@ def test_random_models_read_back(read):
         ("T: * uniform", "", "action 'open-left', state 'left' sum to 0"),
         ("states: left right", "states: 99999999999", "over the limit of 50,000,000"),
         (CLEAN, "# nothing\n", "is empty"),
-        (CLEAN, '<?xml version="1.0"?>\n<pomdpx version="1.0">', "POMDPX"),
+        (CLEAN, '<?xml version="1.0"?>\n<pomdpx version="1.0">', "not well-formed XML"),
         ("* -100", "* - - 100", "line 17: Expected a number"),
         ("O: * uniform", "O: * reset", "line 10: Expected a number"),
     ],

@@ -17,7 +17,7 @@ from icvar_jax.core.types import Array, HostOrDevice, Numeric
 
 MAX_ENTRIES = 50_000_000
 # A row may miss 1 by this much, which covers probabilities written to three decimals.
-_ROUNDING = 5e-3
+ROUNDING = 5e-3
 _UNROLL = 16
 
 
@@ -73,7 +73,7 @@ def normalise(table: Numeric, name: str, labels: Sequence[Sequence[str]] = ()) -
 def _check_rows(
     sums: np.ndarray, negative: HostOrDevice, name: str, labels: Sequence[Sequence[str]]
 ) -> None:
-    bad = negative | ~(np.abs(sums - 1) <= _ROUNDING)
+    bad = negative | ~(np.abs(sums - 1) <= ROUNDING)
     if bad.any():
         row = tuple(map(int, np.unravel_index(np.argmax(bad), bad.shape)))
         place = f" for action {labels[0][row[0]]!r}, state {labels[1][row[1]]!r}" if labels else ""

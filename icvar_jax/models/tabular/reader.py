@@ -2,7 +2,6 @@
 
 import collections
 import math
-import os
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -10,12 +9,13 @@ from typing import Any
 import numpy as np
 
 from icvar_jax.backend.memory import check_memory
-from icvar_jax.core.checks import check_choice, check_range
+from icvar_jax.core.checks import check_choice
 from icvar_jax.core.types import Settings
+from icvar_jax.models.tabular.drafts import ALL, Index
 from icvar_jax.models.tabular.model import LISTED, TabularPOMDP, check_table_size
 from icvar_jax.models.tabular.outcomes import RowError, normalise
-from icvar_jax.models.tabular.tokens import Tokens, is_number
-from icvar_jax.models.tabular.writes import ALL, Index, Write, priced, transition_entries
+from icvar_jax.models.tabular.tokens import Tokens, discount_of, is_number
+from icvar_jax.models.tabular.writes import Write, priced, transition_entries
 
 _SETS = ("actions", "states", "observations")
 _HEADERS = ("discount", "values", *_SETS)
@@ -26,13 +26,8 @@ _AXES = {
 }
 
 
-def read_pomdp(path: str | os.PathLike[str]) -> TabularPOMDP:
-    """Read a model in Cassandra's `.pomdp` format, which may be gzipped.
-
-    Rewards become costs by a change of sign. A malformed file raises `ValueError`, with the line
-    where there is one.
-    """
-    return _Reader(Tokens(Path(path))).read()
+def read_cassandra(path: Path, data: bytes) -> TabularPOMDP:
+    return _Reader(Tokens(path, data)).read()
 
 
 class _Reader:
@@ -203,11 +198,7 @@ class _Reader:
 def _header_value(kind: str, words: list[str]) -> Any:
     text = " ".join(words)
     if kind == "discount":
-        text = text.removeprefix("+ ")
-        if not is_number(text):
-            raise ValueError(f"The discount must be one number, such as 0.95, got {text!r}.")
-        check_range("The discount", float(text), 0, 1)
-        return float(text)
+        return discount_of(text.removeprefix("+ "))
     if kind == "values":
         check_choice("kind of values", text.lower(), ("reward", "cost"))
         return text.lower()

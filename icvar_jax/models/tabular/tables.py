@@ -10,7 +10,7 @@ from icvar_jax.core.checks import is_traced
 from icvar_jax.core.frozen import overrides
 from icvar_jax.core.types import HostOrDevice
 from icvar_jax.models.dynamics import which_ended
-from icvar_jax.models.model import Model
+from icvar_jax.models.model import Model, can_end
 from icvar_jax.models.tabular.model import DYNAMICS, TabularPOMDP, outcomes_of
 from icvar_jax.models.tabular.outcomes import Outcomes
 
@@ -23,18 +23,19 @@ class Tables(NamedTuple):
 def tables_of(model: Model) -> Tables:
     """The tables, in which terminal states absorb at no cost and are seen to."""
     outcomes, seen = outcomes_of(model), model.observations
-    if not overrides(model, "is_terminal"):
+    if not can_end(model):
         return Tables(outcomes, seen)
     ended = jax.jit(which_ended)(model, np.arange(len(model.initial)))
     xp: Any = jnp if is_traced(ended) else np  # NumPy keeps float64 for `Exact`.
     ended = xp.asarray(ended)
     stays, column = ended[outcomes.sources], xp.broadcast_to(ended[:, None], seen[..., :1].shape)
-    outcomes = outcomes._replace(
-        targets=xp.where(stays, outcomes.sources, outcomes.targets),
-        costs=xp.where(stays, 0, outcomes.costs),
-        mean_costs=xp.where(ended[None], 0, outcomes.mean_costs),
-        inflow=None,
-    )
+    if overrides(model, "is_terminal"):  # The library's own already absorb at no cost.
+        outcomes = outcomes._replace(
+            targets=xp.where(stays, outcomes.sources, outcomes.targets),
+            costs=xp.where(stays, 0, outcomes.costs),
+            mean_costs=xp.where(ended[None], 0, outcomes.mean_costs),
+            inflow=None,
+        )
     if outcomes.seen is not None:  # The end of the episode hides the observation.
         outcomes = outcomes._replace(seen=xp.where(ended[outcomes.targets], -1, outcomes.seen))
     return Tables(outcomes, xp.concatenate([xp.where(column, 0, seen), column.astype(float)], -1))

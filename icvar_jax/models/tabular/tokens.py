@@ -1,18 +1,16 @@
 """The text of a `.pomdp` file, as words with line numbers."""
 
 import contextlib
-import gzip
 import re
 import sys
-import zlib
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
 
+from icvar_jax.core.checks import check_range
 from icvar_jax.io.text import encoding_of
 
-_MAX_BYTES = 200 * 2**20
 _NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
 _KEYWORDS = {"discount", "values", "states", "actions", "observations", "start", "t", "o", "r"}
 
@@ -20,13 +18,15 @@ _KEYWORDS = {"discount", "values", "states", "actions", "observations", "start",
 class Tokens:
     """A cursor over a file's words. Colons are words, and comments are dropped."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, data: bytes) -> None:
         self.path = path
         self.words: list[str] = []
         self.lines: list[int] = []
         self.position = 0
+        # Bytes that are not text become U+FFFD, which is harmless in a comment.
+        text = data.decode(encoding_of(data[:4]), errors="replace")
         # Not splitlines(), which also breaks at characters that a comment may hold.
-        for number, line in enumerate(re.split(r"\r\n|\r|\n", _decode(path)), 1):
+        for number, line in enumerate(re.split(r"\r\n|\r|\n", text), 1):
             content = line.partition("#")[0].replace("\ufeff", "").replace("\x1a", "")
             if "\ufffd" in content or "\0" in content:
                 raise self.error("This is not UTF-8 or UTF-16 text. Save it as UTF-8.", number)
@@ -94,22 +94,8 @@ def is_number(word: str) -> bool:
     return bool(_NUMBER.fullmatch(word)) and abs(float(word)) < np.inf
 
 
-def _decode(path: Path) -> str:
-    """Bytes that are not text become U+FFFD, which is harmless in a comment."""
-    try:
-        with path.open("rb") as file:
-            zipped = file.peek(2).startswith(b"\x1f\x8b")
-            stream, data = gzip.GzipFile(fileobj=file) if zipped else file, bytearray()
-            while len(data) <= _MAX_BYTES and (block := stream.read(2**20)):
-                data += block
-    except (gzip.BadGzipFile, zlib.error, EOFError) as error:
-        raise ValueError(f"{path} is not a whole gzip file ({error}). Copy it again.") from None
-    if len(data) > _MAX_BYTES:
-        raise ValueError(f"{path} is over the limit of 200 MB. Write the problem as a Model.")
-    text = data.decode(encoding_of(bytes(data[:4])), errors="replace")
-    if re.match(r"[\s\ufeff]*<", text):
-        raise ValueError(
-            f"{path} is XML, as POMDPX files are, and that format is not supported. "
-            "Convert it to Cassandra's .pomdp format, or write the problem as a Model."
-        )
-    return text
+def discount_of(text: str) -> float:
+    if not is_number(text):
+        raise ValueError(f"The discount must be one number, such as 0.95, got {text!r}.")
+    check_range("The discount", float(text), 0, 1)
+    return float(text)

@@ -1,0 +1,131 @@
+"""XML as a small tree that knows its lines. Entities and external references are refused."""
+
+import codecs
+import contextlib
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from xml.parsers import expat
+
+from icvar_jax.backend.memory import check_memory
+from icvar_jax.io.text import encoding_of
+
+MAX_DEPTH, MAX_ELEMENTS = 100, 5_000_000
+_ELEMENT_BYTES = 400
+_DECLARED = re.compile(rb"""\s*<\?xml[^>]{0,200}encoding\s*=\s*["']([^"'>]{1,40})["']""")
+
+
+class Element:
+    __slots__ = ("attributes", "children", "line", "path", "tag", "text")
+
+    def __init__(self, path: Path, line: int, tag: str, attributes: dict[str, str]) -> None:
+        self.path, self.line, self.tag, self.attributes = path, line, tag, attributes
+        self.children: list[Element] = []
+        self.text = ""
+
+    def error(self, message: str) -> ValueError:
+        return ValueError(f"{self.path}, line {self.line}, <{self.tag}>: {message}")
+
+    @contextlib.contextmanager
+    def blame(self) -> Iterator[None]:
+        try:
+            yield
+        except ValueError as error:
+            raise self.error(str(error)) from None
+
+    def check_children(self, *tags: str) -> None:
+        """A misspelt element would otherwise be passed over, and change the model unseen."""
+        for child in self.children:
+            if child.tag not in tags:
+                known = ", ".join(f"<{tag}>" for tag in tags) or "only text"
+                raise child.error(f"This does not belong in <{self.tag}>, which takes {known}.")
+
+    def all(self, *tags: str) -> list["Element"]:
+        return [child for child in self.children if child.tag in tags]
+
+    def optional(self, *tags: str) -> "Element | None":
+        found = self.all(*tags)
+        if len(found) > 1:
+            raise found[1].error(f"<{self.tag}> has one already, at line {found[0].line}.")
+        return found[0] if found else None
+
+    def one(self, *tags: str) -> "Element":
+        if (found := self.optional(*tags)) is None:
+            raise self.error(f"It needs a {' or a '.join(f'<{tag}>' for tag in tags)}.")
+        return found
+
+    def words(self) -> list[str]:
+        self.check_children()
+        if len(self.text) > 2**20:
+            check_memory(50 * len(self.text), f"Line {self.line} of {self.path}", "Split it.")
+        return self.text.split()
+
+
+def is_xml(data: bytes) -> bool:
+    start = data[:4096].decode(encoding_of(data[:4]), errors="replace")
+    return start.lstrip().lstrip("\ufeff").lstrip().startswith("<")
+
+
+def parse(path: Path, data: bytes) -> Element:
+    """The root. Names are taken as they are written, so a faulty `xmlns:=` does no harm."""
+    whole = _decoded(path, data).lstrip("\ufeff").rstrip("\x1a")
+    text = whole.lstrip()  # XML allows nothing before its declaration, but people leave a line.
+    skipped = whole.count("\n", 0, len(whole) - len(text))
+    parser, count = expat.ParserCreate("utf-8"), 0
+    stack: list[tuple[Element, list[str]]] = [(Element(path, 0, "", {}), [])]
+
+    def here(tag: str, attributes: dict[str, str]) -> Element:
+        return Element(path, parser.CurrentLineNumber + skipped, tag, attributes)
+
+    def start(tag: str, attributes: dict[str, str]) -> None:
+        nonlocal count
+        element, count = here(tag, attributes), count + 1
+        if len(stack) > MAX_DEPTH:
+            raise element.error(f"Elements are nested over {MAX_DEPTH} deep, which is the limit.")
+        if count > MAX_ELEMENTS:
+            raise element.error(f"The file has over {MAX_ELEMENTS:,} elements, which is the limit.")
+        if not count % 2**16:
+            check_memory(count * _ELEMENT_BYTES, f"The elements of {path}", "Use fewer entries.")
+        stack[-1][0].children.append(element)
+        stack.append((element, []))
+
+    def end(_: str) -> None:
+        element, parts = stack.pop()
+        element.text = "".join(parts).strip()
+
+    def doctype(_: str, system: str | None, public: str | None, has_body: int) -> None:
+        if system or public or has_body:
+            message = "Entities and external references are not supported. Remove this line."
+            raise here("!DOCTYPE", {}).error(message)
+
+    parser.buffer_text = True
+    parser.StartElementHandler, parser.EndElementHandler = start, end
+    parser.CharacterDataHandler = lambda part: stack[-1][1].append(part)
+    parser.StartDoctypeDeclHandler = doctype
+    try:
+        parser.Parse(text, True)
+    except expat.ExpatError as error:
+        inside = f", in <{stack[-1][0].tag}>" if len(stack) > 1 else ""
+        raise ValueError(
+            f"{path}, line {error.lineno + skipped}{inside}: This is not well-formed XML "
+            f"({expat.ErrorString(error.code)}). Mend it there, or export the file again."
+        ) from None
+    return stack[0][0].children[0]
+
+
+def _decoded(path: Path, data: bytes) -> str:
+    """By the declared encoding, unless the first bytes show that an editor has changed it."""
+    encoding = encoding_of(data[:4])
+    if declared := _DECLARED.match(data):
+        encoding = declared[1].decode("latin-1")
+    try:
+        if declared and codecs.lookup(encoding).name.startswith(("utf-16", "utf-32")):
+            encoding = "utf-8"  # The declaration could not have been read in those.
+        return data.decode(encoding)
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        fix = 'Save it as UTF-8, or declare its encoding, such as encoding="ISO-8859-1".'
+        raise ValueError(f"{path}, line {line}: This is not {encoding} text. {fix}") from None
+    except (LookupError, ValueError):
+        message = f"The encoding {encoding!r} is unknown. Save the file as UTF-8, and declare that."
+        raise ValueError(f"{path}, line 1: {message}") from None

@@ -1,0 +1,1 @@
+"""Models whose state is several variables, as POMDPX files give them."""
