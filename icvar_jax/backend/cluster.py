@@ -17,7 +17,7 @@ from urllib.parse import quote
 import filelock
 import jax
 
-from icvar_jax.core.checks import check_size
+from icvar_jax.core.checks import check_sizes
 
 # The variables that give a task its rank, the number of tasks, and its rank on its machine.
 _LAUNCHERS = (
@@ -38,7 +38,7 @@ def this_process(process_id: int | None = None, num_processes: int | None = None
         return Process(jax.process_index(), jax.process_count())
     if process_id is None or num_processes is None:
         raise ValueError("Give process_id and num_processes together.")
-    check_size("num_processes", num_processes)
+    check_sizes(num_processes=num_processes)
     if process_id not in range(num_processes):
         raise ValueError(f"process_id must be from 0 to {num_processes - 1}, got {process_id!r}.")
     return Process(int(process_id), num_processes)

@@ -14,7 +14,7 @@ from icvar_jax.backend.progress import progress_bar
 from icvar_jax.backend.remote.dispatch import Division, Group, dispatched
 from icvar_jax.backend.remote.pool import Executor, check_executor
 from icvar_jax.backend.remote.worker import Part
-from icvar_jax.core.checks import check_size
+from icvar_jax.core.checks import check_optional_sizes
 from icvar_jax.core.types import PRNGKey, Result
 
 _TASK_BYTES = 2**23  # of the items and results in one task
@@ -40,7 +40,7 @@ def map_parallel(
         shapes, parts = (whole := job(items)).shapes, _numbered(whole, 0)
     else:
         check_on_host()
-        check_size("chunk_size", 1 if chunk_size is None else chunk_size)
+        check_optional_sizes(chunk_size=chunk_size)
         item = take(items := jax.device_get(items), 0)
         shapes = result_shapes(fn, key, shared, item)
         most = max(_TASK_BYTES // num_bytes((item, shapes)), chunk_size or 1)

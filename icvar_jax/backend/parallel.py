@@ -18,7 +18,7 @@ from icvar_jax.backend.memory import check_memory, chunk_bytes, memory_limit
 from icvar_jax.backend.threads import thread_pool
 from icvar_jax.backend.timing import dispatching
 from icvar_jax.backend.xla import as_program, compiled, is_nested, tuned_jit
-from icvar_jax.core.checks import check_size
+from icvar_jax.core.checks import check_sizes
 from icvar_jax.core.types import Array, Device, PRNGKey, Result
 
 _MAX_CHUNKS = 256  # in one call on one CPU device
@@ -63,7 +63,7 @@ class Job(Generic[Result]):
             chunk_size = 1 if cpu_layout() else max(1, chunk_bytes(None) // working_bytes)
             chunks = math.ceil(self._count / devices / chunk_size)
             chunk_size = math.ceil(self._count / devices / chunks)  # The last is as full as any.
-        check_size("chunk_size", chunk_size)
+        check_sizes(chunk_size=chunk_size)
         self._chunk = min(chunk_size, math.ceil(self._count / devices))
         self.chunk_bytes = self._chunk * working_bytes
         check_memory(

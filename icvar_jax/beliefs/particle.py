@@ -18,7 +18,7 @@ from icvar_jax.beliefs.batch import batch, native
 from icvar_jax.beliefs.builtin import BuiltinBatch, BuiltinBelief
 from icvar_jax.beliefs.roughening import roughened
 from icvar_jax.beliefs.states import as_states
-from icvar_jax.core.checks import check_size, check_weights, is_traced
+from icvar_jax.core.checks import check_sizes, check_weights, is_traced
 from icvar_jax.core.frozen import with_fields
 from icvar_jax.core.promotion import standard_promotion
 from icvar_jax.core.types import (
@@ -85,7 +85,7 @@ class ParticleBelief(BuiltinBelief):
 
         A tabular model's are stratified, so that each state gets close to its share.
         """
-        check_size("num_particles", num_particles)
+        check_sizes(num_particles=num_particles)
         if has_exact_belief(model):
             check_memory(32 * num_particles, f"{num_particles:,} particles", "Use fewer particles.")
             return cls.from_states(_stratified_states(key, model.initial, num_particles))
@@ -120,7 +120,7 @@ class ParticleBelief(BuiltinBelief):
     def resample(self, key: PRNGKey, num_particles: int | None = None) -> Self:
         """Equally weighted particles, as many as before by default, by systematic resampling."""
         count = self.num_particles if num_particles is None else num_particles
-        check_size("num_particles", count)
+        check_sizes(num_particles=count)
         sums = arrays.cumulative(self.weights)
         # Each particle marks the first point past its share, which is quicker than a search.
         past = jnp.ceil(sums / sums[-1] * count - jax.random.uniform(key)).astype(jnp.int32)

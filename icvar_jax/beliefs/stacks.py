@@ -11,7 +11,7 @@ from icvar_jax.beliefs.base import Belief
 from icvar_jax.beliefs.batch import native
 from icvar_jax.beliefs.categorical import CategoricalBelief
 from icvar_jax.beliefs.particle import ParticleBelief
-from icvar_jax.core.checks import check_size
+from icvar_jax.core.checks import check_sizes
 from icvar_jax.core.frozen import adds_fields
 from icvar_jax.core.types import Numeric, PRNGKey, State
 from icvar_jax.models.dynamics import initial_states
@@ -33,8 +33,7 @@ def initial_beliefs(
     key: PRNGKey, model: Model, num_beliefs: int, num_particles: int = DEFAULT_PARTICLES
 ) -> ParticleBelief:
     """A stack of independent particle approximations of the model's initial distribution."""
-    check_size("num_beliefs", num_beliefs)
-    check_size("num_particles", num_particles)
+    check_sizes(num_beliefs=num_beliefs, num_particles=num_particles)
     states = initial_states(key, model, num_beliefs * num_particles)
     shape = num_beliefs, num_particles
     return beliefs_from_arrays(jax.tree.map(lambda x: x.reshape(*shape, *x.shape[1:]), states))

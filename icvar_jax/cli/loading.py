@@ -19,7 +19,7 @@ from icvar_jax.beliefs.stacks import DEFAULT_PARTICLES, initial_belief
 from icvar_jax.beliefs.support import random_allowed
 from icvar_jax.cli.options import PLANNERS, SETTINGS
 from icvar_jax.cli.values import load_value, with_leaf_value
-from icvar_jax.core.checks import check_choice, check_size
+from icvar_jax.core.checks import check_choice, check_sizes
 from icvar_jax.core.frozen import method
 from icvar_jax.core.types import Action, PRNGKey, Settings
 from icvar_jax.models.model import action_names, finite_actions
@@ -139,7 +139,7 @@ def make_belief(key: PRNGKey, model: icvar.Model, flags: Settings) -> icvar.Beli
         model = method(model, "replace")(initial=flags["belief"])
     if count is None:
         return initial_belief(key, model, particles)
-    check_size("--num-beliefs", count)
+    check_sizes(**{"--num-beliefs": count})
     if particles is None and has_exact_belief(model):
         exact = icvar.CategoricalBelief.initial(model)
         return jax.tree.map(lambda x: np.broadcast_to(x, (count, len(x))), exact)

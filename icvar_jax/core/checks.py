@@ -2,7 +2,7 @@
 
 import difflib
 import numbers
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 
 import jax
 import numpy as np
@@ -30,17 +30,16 @@ def check_alpha(value: object, name: str = "alpha") -> None:
     check_range(name, value, 0, 1, "(]", " Use 1 for the mean, or 0.1 for the worst tenth.")
 
 
-def check_size(name: str, value: object) -> None:
-    if is_traced(value):
-        raise ValueError(f"{name} is a size, so it must be a Python int and cannot be traced.")
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < 1:
-        raise ValueError(f"{name} must be a whole number of at least 1, got {value!r}.")
+def check_sizes(**sizes: object) -> None:
+    for name, size in sizes.items():
+        if is_traced(size):
+            raise ValueError(f"{name} is a size, so it must be a Python int and cannot be traced.")
+        if isinstance(size, bool) or not isinstance(size, numbers.Integral) or int(size) < 1:
+            raise ValueError(f"{name} must be a whole number of at least 1, got {size!r}.")
 
 
-def check_sizes(values: Mapping[str, object], required: str, optional: str = "") -> None:
-    """Check the sizes that two lists of words name. Those in the second may be None."""
-    for name in required.split() + [name for name in optional.split() if values[name] is not None]:
-        check_size(name, values[name])
+def check_optional_sizes(**sizes: object) -> None:
+    check_sizes(**{name: size for name, size in sizes.items() if size is not None})
 
 
 def check_weights(

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from icvar_jax.backend.remote.pool import Executor
-from icvar_jax.core.checks import check_alpha, check_range, check_sizes
+from icvar_jax.core.checks import check_alpha, check_optional_sizes, check_range, check_sizes
 from icvar_jax.core.types import FilePath, PRNGKey, Row, Settings
 from icvar_jax.experiments.risk_levels import Levels
 from icvar_jax.io.display import Table
@@ -99,8 +99,10 @@ def frontier(
         `solutions` are those that were played.
     """
     check_key_and_model(key, model)
-    optional = "depth num_particles num_filter_particles"
-    check_sizes(locals(), "num_episodes num_steps", optional=optional)
+    check_sizes(num_episodes=num_episodes, num_steps=num_steps)
+    check_optional_sizes(
+        depth=depth, num_particles=num_particles, num_filter_particles=num_filter_particles
+    )
     if depth:
         check_range("depth", depth, 1, num_steps)
         if finite_actions(model) is None:

@@ -60,7 +60,7 @@ class Exact(Planner):
     def __post_init__(self) -> None:
         check_objective(self.alpha, self.risk, self.cost_alpha)
         super().__post_init__()
-        check_sizes(vars(self), "horizon max_beliefs")
+        check_sizes(horizon=self.horizon, max_beliefs=self.max_beliefs)
 
     def evaluate(
         self, model: Model, belief: Belief, policy: Policy, *, first_action: int | None = None

@@ -8,7 +8,7 @@ from icvar_jax.backend.arrays import num_bytes
 from icvar_jax.backend.memory import check_memory, chunk_bytes
 from icvar_jax.beliefs.base import Belief
 from icvar_jax.beliefs.batch import native
-from icvar_jax.core.checks import check_choice, check_sizes, is_traced
+from icvar_jax.core.checks import check_choice, check_optional_sizes, check_sizes, is_traced
 from icvar_jax.core.frozen import STATIC, Frozen
 from icvar_jax.core.types import Device, Numeric
 from icvar_jax.models.model import Model
@@ -51,7 +51,10 @@ class TreeSettings(Frozen):
     def __post_init__(self) -> None:
         check_objective(self.alpha, self.risk, self.cost_alpha)
         super().__post_init__()
-        check_sizes(vars(self), "horizon num_branches max_beliefs", optional="memory_budget depth")
+        check_sizes(
+            horizon=self.horizon, num_branches=self.num_branches, max_beliefs=self.max_beliefs
+        )
+        check_optional_sizes(memory_budget=self.memory_budget, depth=self.depth)
         check_choice("sampling", self.sampling, SAMPLING)
         self._set(leaf_value=as_leaf_value(self.leaf_value, self.horizon))
         beyond = self.horizon - depth_of(self)

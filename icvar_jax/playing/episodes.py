@@ -15,7 +15,7 @@ from icvar_jax.backend.remote.pool import Executor
 from icvar_jax.beliefs.base import Belief
 from icvar_jax.beliefs.particle import ParticleBelief
 from icvar_jax.beliefs.stacks import DEFAULT_PARTICLES, initial_belief
-from icvar_jax.core.checks import check_alpha, check_sizes
+from icvar_jax.core.checks import check_alpha, check_optional_sizes, check_sizes
 from icvar_jax.core.frozen import STATIC, Frozen
 from icvar_jax.core.types import PRNGKey, Settings
 from icvar_jax.io.display import Table
@@ -156,7 +156,8 @@ def run_episodes(
     """
     check_key_and_model(key, model)
     check_policy(policy, model)
-    check_sizes(locals(), "num_episodes num_steps", optional="num_particles num_filter_particles")
+    check_sizes(num_episodes=num_episodes, num_steps=num_steps)
+    check_optional_sizes(num_particles=num_particles, num_filter_particles=num_filter_particles)
     sized = num_particles or num_filter_particles
     if belief is None and (sized or not has_exact_belief(model)):
         own, own_filter = own_particles(policy)

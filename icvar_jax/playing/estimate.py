@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from scipy.special import stdtrit
 
-from icvar_jax.core.checks import check_range, check_size
+from icvar_jax.core.checks import check_range, check_sizes
 from icvar_jax.core.types import Numeric, PRNGKey, Row
 from icvar_jax.io.display import Table
 
@@ -35,7 +35,7 @@ def estimate(
 
     For example, `estimate(key, lambda k: planner.plan(k, model, belief).q_values, 20)`.
     """
-    check_size("num_runs", num_runs)
+    check_sizes(num_runs=num_runs)
     check_range("confidence", confidence, 0, 1, "()")
     if num_runs < 2:
         raise ValueError("An interval needs num_runs of at least 2.")

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import logsumexp
 
-from icvar_jax.core.checks import check_alpha, check_range, check_size
+from icvar_jax.core.checks import check_alpha, check_range, check_sizes
 from icvar_jax.core.types import Numeric
 
 _MAX_BRANCHES = 10**300
@@ -52,9 +52,7 @@ def error_bound(
     check_range("delta", delta, 0, 1, "()")
     check_range("discount", discount, 0, 1)
     check_range("cost_span", cost_span, 0, math.inf, "[)")
-    sizes = {"horizon": horizon, "num_branches": num_branches, "num_actions": num_actions}
-    for name, size in sizes.items():
-        check_size(name, size)
+    check_sizes(horizon=horizon, num_branches=num_branches, num_actions=num_actions)
     check_range("horizon", horizon, 1, 10**6)
     log_actions, log_branches, log_alpha = map(math.log, (num_actions, num_branches, alpha))
     if num_branches == 1:

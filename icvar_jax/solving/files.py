@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 
-from icvar_jax.core.checks import check_alpha, check_sizes
+from icvar_jax.core.checks import check_alpha, check_optional_sizes, check_sizes
 from icvar_jax.core.types import Array, FilePath, Json, Settings
 from icvar_jax.io.describe import describe
 from icvar_jax.models.model import Model
@@ -47,7 +47,8 @@ def read_solution(path: FilePath, model: Model) -> Settings:
         fields["risk"] = files.stored_risk(header)
         check_objective(fields["alpha"], fields["risk"])
         check_alpha(fields["report_alpha"])
-        check_sizes(fields, _SIZES[0], optional=" ".join(_SIZES[1:]))
+        check_sizes(num_steps=fields["num_steps"])
+        check_optional_sizes(**{name: fields[name] for name in _SIZES})
         episodes = _restored_episodes(header["events"], files.take_prefixed("episodes", arrays))
         trials = [(str(name), float(mean), int(count)) for name, mean, count in header["trials"]]
         parts = [(_KINDS[own["kind"]], dict(own)) for own in header["values"]]

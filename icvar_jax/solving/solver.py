@@ -6,7 +6,7 @@ from collections.abc import Mapping
 import jax
 
 from icvar_jax.backend.progress import note
-from icvar_jax.core.checks import check_alpha, check_sizes
+from icvar_jax.core.checks import check_alpha, check_optional_sizes
 from icvar_jax.core.types import PRNGKey
 from icvar_jax.models.model import Model
 from icvar_jax.planners.base import check_key_and_model
@@ -54,7 +54,7 @@ def solve(
     """
     check_key_and_model(key, model)
     check_objective(alpha, risk)
-    check_sizes(locals(), "", optional="num_steps")
+    check_optional_sizes(num_steps=num_steps)
     check_effort(effort)
     check_alpha(report_alpha, "report_alpha")
     if not limits and minimize == "mean":

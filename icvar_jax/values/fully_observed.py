@@ -10,7 +10,7 @@ from icvar_jax.backend.arrays import exact_dot
 from icvar_jax.backend.memory import check_memory
 from icvar_jax.beliefs.base import Belief
 from icvar_jax.beliefs.categorical import state_probabilities
-from icvar_jax.core.checks import check_size
+from icvar_jax.core.checks import check_sizes
 from icvar_jax.core.frozen import overrides
 from icvar_jax.core.types import Array, Numeric
 from icvar_jax.models.tabular.tables import require_tables, tables_of
@@ -35,7 +35,7 @@ class FullyObservedValue(ModelValue):
 
     def __post_init__(self) -> None:
         model = require_tables(self.model, "FullyObservedValue", "actions")
-        check_size("horizon", self.horizon)
+        check_sizes(horizon=self.horizon)
         outcomes, shape = tables_of(model).outcomes, model.observations.shape[:2]
         check_memory(8 * self.horizon * math.prod(shape), "Its table", "Lower the horizon.")
         table = np.zeros((self.horizon + 1, *shape))

@@ -6,7 +6,7 @@ from typing import Any, ClassVar, Self, TypeAlias
 
 import numpy as np
 
-from icvar_jax.core.checks import check_choice, check_range, check_sizes
+from icvar_jax.core.checks import check_choice, check_optional_sizes, check_range, check_sizes
 from icvar_jax.core.frozen import STATIC
 from icvar_jax.core.types import Settings
 from icvar_jax.planners.base import Planner
@@ -54,7 +54,8 @@ class Search(Planner):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_sizes(vars(self), "horizon max_children max_nodes", "num_simulations num_paths")
+        check_sizes(horizon=self.horizon, max_children=self.max_children, max_nodes=self.max_nodes)
+        check_optional_sizes(num_simulations=self.num_simulations, num_paths=self.num_paths)
         check_range("horizon", self.horizon, 1, 1000)
         check_range("num_simulations", budget(self), 1, _MAX_SIMULATIONS)
         check_range("num_paths", num_paths(self), 1, _MAX_PATHS)

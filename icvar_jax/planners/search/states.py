@@ -13,7 +13,7 @@ from icvar_jax.beliefs.base import Belief
 from icvar_jax.beliefs.batch import batch
 from icvar_jax.beliefs.builtin import refuse_own_successors
 from icvar_jax.beliefs.particle import ParticleBelief
-from icvar_jax.core.checks import check_size
+from icvar_jax.core.checks import check_sizes
 from icvar_jax.core.frozen import unchecked
 from icvar_jax.core.types import Action, Array, Numeric, PyTree, State
 from icvar_jax.models.collapse import effective_size, mean_size
@@ -40,7 +40,7 @@ class StateSearch(Search):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_size("reservoir_size", self.reservoir_size)
+        check_sizes(reservoir_size=self.reservoir_size)
 
 
 class _Node(NamedTuple):

@@ -11,7 +11,7 @@ from icvar_jax.beliefs.base import Belief
 from icvar_jax.beliefs.categorical import CategoricalBelief
 from icvar_jax.beliefs.particle import ParticleBelief
 from icvar_jax.beliefs.stacks import as_stack
-from icvar_jax.core.checks import check_range, check_sizes
+from icvar_jax.core.checks import check_optional_sizes, check_range, check_sizes
 from icvar_jax.core.types import PRNGKey
 from icvar_jax.models.model import Model, declared_costs
 from icvar_jax.planners.base import check_key_and_model
@@ -69,7 +69,10 @@ def fit_value(
     """
     check_key_and_model(key, model)
     check_objective(alpha, risk, cost_alpha)
-    check_sizes(locals(), "num_branches num_beliefs width num_particles", "horizon num_iterations")
+    check_sizes(
+        num_branches=num_branches, num_beliefs=num_beliefs, width=width, num_particles=num_particles
+    )
+    check_optional_sizes(horizon=horizon, num_iterations=num_iterations)
     check_range("horizon", horizon or 1, 1, 1000)
     check_range("width", width, 1, 4096)
     check_range("learning_rate", learning_rate, 0, np.inf, "()")

@@ -11,7 +11,7 @@ from icvar_jax.backend.memory import check_memory
 from icvar_jax.backend.progress import progress_bar
 from icvar_jax.backend.xla import tuned_jit
 from icvar_jax.beliefs.categorical import CategoricalBelief
-from icvar_jax.core.checks import check_range, check_sizes
+from icvar_jax.core.checks import check_optional_sizes, check_range, check_sizes
 from icvar_jax.core.types import Array, PRNGKey
 from icvar_jax.models.allowed import forbidden_table, is_negligible
 from icvar_jax.models.dynamics import initial_states
@@ -49,7 +49,8 @@ def solve_point_based(
     """
     check_key_and_model(key, model)
     require_tables(model, "solve_point_based", "actions", "initial_state")
-    check_sizes(locals(), "num_vectors", optional="num_sweeps")
+    check_sizes(num_vectors=num_vectors)
+    check_optional_sizes(num_sweeps=num_sweeps)
     steps = effective_horizon(model, None, "Give the model a discount of 0.9999 or less.")
     tables, num_steps = tables_of(model), int(np.clip(2 * steps, 10, 100))
     num_actions, num_states, num_percepts = tables.percepts.shape
@@ -58,14 +59,14 @@ def solve_point_based(
     least = max(NUM_WALKS, num_actions) if forbidden is None else NUM_WALKS + num_first
     check_range("num_vectors", num_vectors, least, 2**20)
 
-    def check_size(width: int, sweeps: int) -> None:
+    def check_room(width: int, sweeps: int) -> None:
         beliefs = NUM_WALKS * (sweeps * num_steps + 2 * num_actions + num_percepts)
         rows = beliefs + 2 * num_vectors + width
         floats = rows * num_states + width * num_vectors + NUM_WALKS * tables.outcomes.probs.size
         size = 8 * floats * num_first / num_actions
         check_memory(size, "Solving it", "Lower num_vectors or num_sweeps.")
 
-    check_size(0, 1)
+    check_room(0, 1)
     iterations = int(_MAX_REACHES * steps)
     problem, store = set_up(tables, model.discount, forbidden, num_vectors, iterations)
     # Most percepts of a large model are impossible, so only room for the usual number is made.
@@ -74,7 +75,7 @@ def solve_point_based(
     width = min(int(1.25 * usual) + pairs, NUM_WALKS * pairs)
     work = num_steps * width * num_vectors * (num_states + 150)
     num_sweeps, quiet, forced = num_sweeps or int(np.clip(_WORK / work, 6, 64)), 0, False
-    check_size(width, num_sweeps)
+    check_room(width, num_sweeps)
     history = [take(jax.device_get(store.plans), slice(num_first))]
     with progress_bar(num_sweeps, "sweep", progress) as bar:
         for i in range(num_sweeps):

@@ -9,7 +9,7 @@ from jax import lax
 
 from icvar_jax.backend.arrays import floats, length, take
 from icvar_jax.backend.xla import tuned_jit
-from icvar_jax.core.checks import check_range, check_sizes
+from icvar_jax.core.checks import check_optional_sizes, check_range, check_sizes
 from icvar_jax.core.types import Array, PRNGKey, State
 from icvar_jax.models.allowed import allowed_in_states, restricted
 from icvar_jax.models.dynamics import initial_states
@@ -64,7 +64,8 @@ def fit_state_value(
             f"alpha={alpha} is a CVaR over beliefs, which a state value has none of. "
             f"Use fit_value, or give risk=JointCVaR({alpha})."
         )
-    check_sizes(locals(), "num_updates width", optional="horizon")
+    check_sizes(num_updates=num_updates, width=width)
+    check_optional_sizes(horizon=horizon)
     check_range("horizon", horizon or 1, 1, 1000)
     check_range("width", width, 1, 1024)
     return fitted(key, model, risk, horizon, num_updates, width, progress)
