@@ -30,9 +30,9 @@ class Edges(NamedTuple):
 
 def _table(name: str) -> property:
     def whole(tree: "Tree") -> Array:
-        first = tree.first_child
-        found = jnp.take_along_axis(getattr(tree.edges, name)[..., None], first, -2)
-        return jnp.where(first > 0, found, tree.keys) if name == "q_values" else found
+        xp = (first := tree.first_child).__array_namespace__()  # NumPy, if it is on the host
+        found = xp.take_along_axis(getattr(tree.edges, name)[..., None], first, axis=-2)
+        return xp.where(first > 0, found, tree.keys) if name == "q_values" else found
 
     return property(whole, doc=f"`edges.{name}` as a table `[N, A]`, for inspection.")
 
