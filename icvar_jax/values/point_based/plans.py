@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+import jax.numpy as jnp
+
 from icvar_jax.backend.arrays import exact_dot, floats
 from icvar_jax.core.types import Array, HostOrDevice
 from icvar_jax.models.allowed import Mask, is_negligible, least_forbidden, restricted
@@ -20,8 +22,13 @@ def allowed_at(forbidden: Mask, beliefs: Array) -> Mask:
 
 def costs_at(plans: Plans, forbidden: Mask, beliefs: Array) -> Array:
     """`[M, N]`, and infinite where a plan would break the rule for forbidden actions."""
-    costs = exact_dot(beliefs, plans.vectors.T)
+    costs = _expected(beliefs, plans.vectors)
     if (allowed := allowed_at(forbidden, beliefs)) is None:
         return costs
-    sound = is_negligible(exact_dot(beliefs, plans.barred.T))
+    sound = is_negligible(_expected(beliefs, plans.barred))
     return restricted(costs, allowed[:, plans.actions] & sound)
+
+
+def _expected(beliefs: Array, vectors: HostOrDevice) -> Array:
+    """`[M, N]`. For one belief, XLA would copy `vectors.T`, which takes 60 times as long."""
+    return jnp.inner(beliefs, vectors, precision="highest")
