@@ -14,6 +14,7 @@ import icvar_envs
 import icvar_jax as icvar
 from icvar_envs import IntegerLightDark, LaserTag, Tiger
 from icvar_jax.cli import main
+from icvar_jax.models.factored import flat
 from tests.planners.test_allowed import VAULT
 from tests.support import KEY, ROOT, Walk, certain
 from tests.values.test_tables import Debt
@@ -154,6 +155,17 @@ def test_a_version_1_solution_keeps_its_certificate_and_its_mixture():
     assert bound.estimate < bound.bound <= bound.limit == 0.5
     # One member stops at once, which succeeds, and the other never does.
     assert 0.2 < np.mean([solution.agent(jax.random.key(i)).act() == 0 for i in range(60)]) < 0.7
+
+
+def test_values_still_know_their_pomdpx_model(monkeypatch):
+    path = ROOT / "docs/examples/reserve.pomdpx"
+    # With the threat in view, it pays to work while the flock is low and to wait while it is high.
+    wanted = np.linalg.solve(np.eye(2) - 0.9 * np.array([[0.2, 0.8], [0.5, 0.5]]), [3, -10])[0]
+    value = icvar.StateValue.load(FIXTURES / "flat_pomdpx_v2.npz", icvar.read_pomdp(path))
+    assert value(icvar.CategoricalBelief([0, 1, 0, 0])) == pytest.approx(wanted, abs=0.01)
+    monkeypatch.setattr(flat, "MAX_STATES", 0)
+    value = icvar.StateValue.load(FIXTURES / "factored_pomdpx_v2.npz", icvar.read_pomdp(path))
+    assert value(certain({"flock": 0, "threat": 1})) == pytest.approx(wanted, abs=0.3)
 
 
 def test_version_1_trajectories_match_what_is_written_now(tmp_path):
