@@ -1,11 +1,23 @@
 """Public models and reference tables, which the repository does not carry."""
 
+import json
 from pathlib import Path
 
 import click
 
 import icvar_jax as icvar
 from icvar_envs import Tiger
+
+_FACTORED = {
+    "Tiger": 19.3711,
+    "Hallway": 0.979143,
+    "TagAvoid": -5.95855,
+    "RockSample_7_8": 21.0416,
+    "RockSample_11_11": 20.9753,
+    "Mosquito1": 133.769,
+    "gouldian4Exp": 85.0282,
+    "small_full": 97.2499,
+}
 
 data_option = click.option(
     "--data",
@@ -15,6 +27,13 @@ data_option = click.option(
     required=True,
     help="The folder of public files, as for the tests.",
 )
+
+
+def sarsop_rewards(data):
+    """What SARSOP guarantees on each file, in 20 s of one core, or 60 for RockSample_11_11."""
+    rows = map(json.loads, (data / "reference/sarsop_values.jsonl").read_text().splitlines())
+    factored = {data / f"pomdpx-files/{name}.pomdpx": x for name, x in _FACTORED.items()}
+    return {data / x["file"]: x["reward_achieved"] for x in rows} | factored
 
 
 def public_models(data, *names):

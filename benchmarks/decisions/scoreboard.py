@@ -1,6 +1,5 @@
 """What `solve` achieves with no settings."""
 
-import json
 from pathlib import Path
 from typing import NamedTuple
 
@@ -9,14 +8,11 @@ import jax
 import numpy as np
 
 import icvar_jax as icvar
-from benchmarks.common.data import data_option
+from benchmarks.common.data import data_option, sarsop_rewards
 from benchmarks.common.playing import EPISODE_KEY, FIT_KEY, clocked
 from benchmarks.common.problems import PROBLEMS, REQUIREMENTS, Problem
 from benchmarks.common.tables import header, row
-from benchmarks.common.timing import (
-    in_new_process,
-    peak_megabytes,
-)
+from benchmarks.common.timing import in_new_process, peak_megabytes
 from icvar_jax.core.checks import check_choice
 from icvar_jax.io.describe import plain
 from icvar_jax.io.runs import run_rows
@@ -30,9 +26,8 @@ class Board(NamedTuple):
 
     @property
     def files(self):
-        """SARSOP's results, by the name of the file."""
-        lines = (self.data / "reference/sarsop_values.jsonl").read_text().splitlines()
-        return {Path(x["file"]).name: x for x in map(json.loads, lines)}
+        """The path of each public model and SARSOP's reward on it, by its name."""
+        return {path.name: (path, x) for path, x in sarsop_rewards(self.data).items()}
 
 
 def problem_of(board, name):
@@ -40,7 +35,7 @@ def problem_of(board, name):
         return PROBLEMS[name]
     if name in REQUIREMENTS:
         return REQUIREMENTS[name][0]
-    model = icvar.read_pomdp(board.data / board.files[name]["file"])
+    model = icvar.read_pomdp(board.files[name][0])
     return Problem(model, None, 1000, is_reward=True)
 
 
@@ -88,7 +83,7 @@ def report(board, name):
     achieved = shown(flat({"mean": mean_of(returns.ravel())}), "mean", form)
     peaks = (f"{max(run[x] for run in runs):,.0f}" for x in ("seconds", "megabytes"))
     if name in board.files:
-        row(name, form.format(board.files[name]["reward_achieved"]), predicted, achieved, *peaks)
+        row(name, form.format(board.files[name][1]), predicted, achieved, *peaks)
     else:
         methods = " or ".join(sorted({run["method"] for run in runs}))
         row(
