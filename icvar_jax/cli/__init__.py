@@ -11,7 +11,7 @@ from icvar_jax.cli.runtime import Commands
 def main() -> None:
     """Risk-averse planning in POMDPs with Iterated CVaR. All values are costs: lower is better.
 
-    MODEL is a name from `icvar models`, a .pomdp file, or your own module:Name.
+    MODEL is a name from `icvar models`, a .pomdp or .pomdpx file, or your own module:Name.
 
     \b
     Example:
