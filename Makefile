@@ -5,21 +5,30 @@ VENV ?= .venv
 NEW_PYTHON ?= $(or $(lastword $(wildcard $(shell pyenv root 2>/dev/null)/versions/3.1[3-9]*/bin/python)),3.13)
 UV = $(VENV)/bin/uv --quiet
 
+# A worker and what it starts may take 2 GB.
+WORKERS ?= -n 2 --dist worksteal
+
 # Each test process would otherwise compile every module that it imports afresh.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint notebooks smoke smoke-oldest smoke-newest
+.PHONY: demo test test-all lint docs notebooks smoke smoke-oldest smoke-newest
 
 demo: $(VENV)/.installed
 	$(VENV)/bin/icvar plan lasertag --planner sparse --alpha 0.1 --horizon 3 --branches 16 --particles 20
 
 test: $(VENV)/.installed-dev
-	$(VENV)/bin/pytest -n auto --maxprocesses 4
+	$(VENV)/bin/pytest $(WORKERS) -m "not slow"
+
+test-all: test
+	$(VENV)/bin/pytest $(WORKERS) -m slow
 
 lint: $(VENV)/.installed-dev
 	$(VENV)/bin/ruff check .
 	$(VENV)/bin/ruff format --check .
 	$(VENV)/bin/mypy
+
+docs: $(VENV)/.installed-docs
+	NO_MKDOCS_2_WARNING=1 $(VENV)/bin/mkdocs build --strict --quiet
 
 notebooks: $(VENV)/.installed-dev
 	$(VENV)/bin/python notebooks/refresh.py notebooks/*.ipynb
@@ -35,7 +44,7 @@ smoke-oldest smoke-newest: $(VENV)/.installed-dev
 	$(UV) pip install --python $(VENV)/$@ --resolution $(RESOLUTION) -e ".[dask,plot]"
 	$(UV) pip install --python $(VENV)/$@ pytest pytest-xdist nbclient
 	$(VENV)/$@/bin/python -c "import jax, numpy; print('JAX', jax.__version__, 'NumPy', numpy.__version__)"
-	$(VENV)/$@/bin/pytest -m smoke -n auto --maxprocesses 4
+	$(VENV)/$@/bin/pytest $(WORKERS) -m smoke
 
 $(VENV)/bin/uv:
 	$(PYTHON) -m venv $(VENV)
@@ -47,4 +56,8 @@ $(VENV)/.installed: pyproject.toml | $(VENV)/bin/uv
 
 $(VENV)/.installed-dev: $(VENV)/.installed
 	$(UV) pip install --python $(VENV) -e ".[dev]"
+	touch $@
+
+$(VENV)/.installed-docs: $(VENV)/.installed
+	$(UV) pip install --python $(VENV) -e ".[docs]"
 	touch $@

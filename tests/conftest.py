@@ -1,24 +1,38 @@
+import ctypes
 import gc
 import os
 import shutil
 import tempfile
 from importlib.metadata import version
 
+import psutil
+
 os.environ.setdefault("MPLBACKEND", "Agg")
 os.environ.setdefault("JAX_PLATFORMS", "cpu")
+MOST_BYTES = 800e6  # that a worker may carry into a test
 
 
 def pytest_configure(config):
     """One cache of compiled code for all workers, notebooks and subprocesses of this run."""
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         os.environ["JAX_COMPILATION_CACHE_DIR"] = folder = tempfile.mkdtemp(prefix="icvar-tests")
-        os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.1"
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
+    os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
     gc.set_threshold(100_000)  # Tracing makes so many objects that collections would take a tenth.
     # These compile a quarter faster. XLA aborts on a flag that it lacks, hence the version.
     if config.option.markexpr != "smoke" and version("jaxlib").startswith("0.10."):
         quicker = "--xla_cpu_parallel_codegen_split_count=1 --xla_cpu_use_fusion_emitters=false"
         os.environ.setdefault("XLA_FLAGS", quicker)
+
+
+def forget_programs():
+    """JAX keeps every trace and program, which over the whole suite is 8 GB a worker."""
+    import jax
+
+    jax.clear_caches()
+    gc.unfreeze()
+    gc.collect()
+    getattr(ctypes.CDLL(None), "malloc_trim", int)(0)  # Or glibc would keep the freed pages.
 
 
 def pytest_runtest_setup(item):
@@ -28,6 +42,8 @@ def pytest_runtest_setup(item):
     from icvar_jax.backend import cache
 
     cache.folder = None  # A command turns it on, and a stored trace would hide a test's patches.
+    if psutil.Process().memory_info().rss > MOST_BYTES:
+        forget_programs()
     # Collections would otherwise walk all the earlier tests' traces again.
     gc.collect()
     gc.freeze()

@@ -11,10 +11,11 @@ from click.testing import CliRunner
 
 import icvar_envs
 import icvar_jax as icvar
+from benchmarks.__main__ import main as benchmarks
 from icvar_jax.cli import main
 from tests.support import ROOT
 
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted(ROOT.glob("docs/*.md"))]
 NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
 
 
@@ -29,12 +30,13 @@ def pages_with_code():
         yield pytest.param(page, id=page.name, marks=[pytest.mark.optimised] * slow)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", list(pages_with_code()))
 def test_code_blocks_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for name, number in ("PROCID", "0"), ("NTASKS", "1"), ("LOCALID", "0"):  # As from `srun`.
         monkeypatch.setenv(f"SLURM_{name}", number)
-    shutil.copy(ROOT / "docs/examples/machine.py", tmp_path)
+    shutil.copytree(ROOT / "docs/examples", tmp_path, dirs_exist_ok=True)
     namespace = {"__name__": "__main__"}
     for language, code in blocks(page):
         if language == "python":
@@ -65,12 +67,18 @@ def test_the_api_page_names_everything():
     assert [x for x in (*icvar.__all__, *icvar_envs.__all__) if f"`{x}`" not in text] == []
 
 
+def test_the_docs_name_every_benchmark_and_no_other():
+    text = " ".join(page.read_text() for page in PAGES)
+    assert set(re.findall(r"python -m benchmarks ([a-z-]+)", text)) == set(benchmarks.commands)
+
+
 def notebooks():
     """The later ones run for long enough to repay optimised machine code."""
     for k, path in enumerate(NOTEBOOKS):
         yield pytest.param(path, id=path.stem, marks=[pytest.mark.optimised] * (k >= 2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", list(notebooks()))
 def test_notebooks_run(path, tmp_path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND")

@@ -103,6 +103,7 @@ def test_version_2_values():
     assert value(icvar.CategoricalBelief([0.5, 0.5]), 1) == pytest.approx(1, abs=0.3)
 
 
+@pytest.mark.slow
 def test_values_with_policies():
     # With the tiger in view each step earns 10, and Tiger's optimum is known.
     even, point = (
@@ -129,6 +130,7 @@ def test_results_with_a_fingerprint_resume(tmp_path):
     assert len(icvar.sweep(Tiger(), planner, {"seed": [0, 1]}, policy=value.policy, path=path)) == 2
 
 
+@pytest.mark.slow
 def test_version_2_tables_and_vectors(monkeypatch):
     monkeypatch.setenv("ICVAR_TRUST_CODE", "1")  # So that these two models' code may be tidied.
     table = icvar.StateValue.load(FIXTURES / "state_table_v2.npz", model := Debt(100_000_007))
@@ -137,6 +139,7 @@ def test_version_2_tables_and_vectors(monkeypatch):
     assert vectors(icvar.CategoricalBelief.initial(VAULT)) == pytest.approx(-3.5, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_version_4_values_and_version_1_solutions():
     even = icvar.CategoricalBelief([0.5, 0.5])
     value = icvar.FittedValue.load(FIXTURES / "belief_value_v4.npz", Tiger())

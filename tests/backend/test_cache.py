@@ -25,6 +25,7 @@ def afresh(planner, model, belief=BELIEF):
     return program(planner, KEY, model, belief)
 
 
+@pytest.mark.slow
 @pytest.mark.smoke
 def test_a_second_process_neither_traces_nor_compiles_the_plan(tmp_path):
     code = f"""
@@ -79,6 +80,7 @@ def test_other_code_of_a_users_is_traced_every_time(folder):
     assert not list(folder.iterdir())
 
 
+@pytest.mark.slow
 def test_a_search_and_a_tree_on_several_cores_are_kept_too(folder):
     search = icvar.PFTDPW(alpha=0.5, horizon=2, num_simulations=32)
     for planner in search, PLANNER.replace(horizon=3, num_branches=64):

@@ -62,6 +62,7 @@ def flags(path, rank):
     ]
 
 
+@pytest.mark.slow
 def test_two_processes_share_a_sweep(tmp_path):
     path, command = tmp_path / "rows.jsonl", [*COMMAND, "--seeds", "3", "--json"]
     with job(lambda rank: [*command, *flags(path, rank)]) as processes:
@@ -73,6 +74,7 @@ def test_two_processes_share_a_sweep(tmp_path):
     assert untimed(icvar.read_results(path)) == untimed(alone)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("own_script", [False, True])
 def test_sigterm_ends_both_and_keeps_their_rows(own_script, tmp_path):
     path, address = tmp_path / "rows.jsonl", loopback()
@@ -94,6 +96,7 @@ def test_sigterm_ends_both_and_keeps_their_rows(own_script, tmp_path):
     assert len(icvar.read_results(path)) >= written
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("own_script", [False, True])
 def test_a_failing_row_ends_its_process_while_the_other_works(own_script, tmp_path):
     path, address = tmp_path / "rows.jsonl", loopback()

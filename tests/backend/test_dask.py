@@ -37,6 +37,7 @@ def assert_same(ours, theirs):
         np.testing.assert_allclose(x, y, rtol=1e-4, atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.smoke
 def test_results_are_those_of_no_executor(client):
     rows = icvar.sweep(Tiger, PLANNER, GRID, executor=client)
@@ -48,6 +49,7 @@ def test_results_are_those_of_no_executor(client):
     )
 
 
+@pytest.mark.slow
 def test_evaluations_and_episodes_are_too(client):
     def results(**where):
         beliefs, policy = icvar.initial_beliefs(KEY, Walk(), 9), lambda *_: 1.0
@@ -58,6 +60,7 @@ def test_evaluations_and_episodes_are_too(client):
     assert_same(results(executor=client), results())
 
 
+@pytest.mark.slow
 def test_a_frontier_brings_back_its_solutions(client, monkeypatch):
     settings = {"risks": [None], "num_episodes": 200, "num_steps": 90, "effort": 0.05}
     settings |= {"planners": {"listen": lambda *_: 0}}
@@ -85,6 +88,7 @@ def when(condition, action):
     return thread
 
 
+@pytest.mark.slow
 def test_a_killed_worker_loses_no_row_and_a_late_one_takes_some(client, tmp_path):
     """Dask starts a new process in place of the dead one, which then joins late."""
     before, stop, mark = set(client.run(os.getpid).values()), tmp_path / "stop", tmp_path / "mark"
@@ -106,6 +110,7 @@ def test_a_killed_worker_loses_no_row_and_a_late_one_takes_some(client, tmp_path
     assert victim not in workers and workers & before and workers - before
 
 
+@pytest.mark.slow
 def test_a_file_resumes_with_or_without_workers(client, tmp_path):
     whole = list(icvar.sweep(Tiger, PLANNER, GRID, path=(path := tmp_path / "rows.jsonl")))
     for executor in client, None:
@@ -174,6 +179,7 @@ except Fault as error:
 """
 
 
+@pytest.mark.slow
 @pytest.mark.smoke
 def test_classes_and_errors_of_a_notebook(client):
     code = NOTEBOOK.replace("ADDRESS", repr(client.scheduler.address))
@@ -224,6 +230,7 @@ def test_everything_listens_on_loopback_and_serves_no_page(client):
         build_opener(ProxyHandler({})).open(f"http://127.0.0.1:{port}/status")
 
 
+@pytest.mark.slow
 def test_commands_join_a_scheduler(client, monkeypatch):
     calls = []
     monkeypatch.setattr(worker, "jax_settings", lambda: calls.append(1) or {})
@@ -238,6 +245,7 @@ def test_commands_join_a_scheduler(client, monkeypatch):
         assert calls and json.loads(there.stdout)[field] == pytest.approx(here[field])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("flags", "message"),
     [
@@ -252,6 +260,7 @@ def test_bad_flags(flags, message):
     assert done.exit_code == 2 and message in done.output
 
 
+@pytest.mark.slow
 def test_ctrl_c_keeps_the_rows_and_ends_the_workers(tmp_path):
     path = tmp_path / "rows.jsonl"
     command = [*ICVAR, *SWEEP.split(), "--seeds", "5000000", "--workers", "1", "--output", path]

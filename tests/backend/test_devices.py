@@ -50,6 +50,7 @@ def check_placement():
         assert places(key=jax.random.key(0)) == (set(devices[2:]), set(devices[2:]))
 
 
+@pytest.mark.slow
 def test_four_devices_give_the_results_of_one_wherever_the_caller_puts_the_work():
     code = "import jax, tests.backend.test_devices as t; assert jax.device_count() == 4\n"
     code += "t.check_placement(); print(t.on_these_devices())"
@@ -57,6 +58,7 @@ def test_four_devices_give_the_results_of_one_wherever_the_caller_puts_the_work(
     np.testing.assert_allclose(found, on_these_devices(), rtol=1e-4, atol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.smoke
 def test_the_callers_settings_reach_every_item_of_a_batch():
     def policy(key, belief, step):
@@ -83,6 +85,7 @@ def test_a_callers_trace_is_recognised_even_at_first_sight():
     assert jax.vmap(lambda _: xla.is_nested())(np.ones(1)).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("planner", "model"),
     [
@@ -103,6 +106,7 @@ def test_lowers_for_cuda_and_tpu_without_callbacks(planner, model, monkeypatch):
     assert not re.search(r"custom_call @\S*callback|stablehlo\.(send|recv)", exported.mlir_module())
 
 
+@pytest.mark.slow
 @pytest.mark.smoke
 def test_cores_that_share_one_tree_give_the_result_of_one(monkeypatch):
     tree = PLANNER.replace(horizon=3, num_branches=7, memory_budget=2000)  # in uneven tiles

@@ -113,6 +113,7 @@ def test_ctrl_c_cancels_the_tasks_that_wait():
         assert executor.futures[-1].cancelled()
 
 
+@pytest.mark.slow
 def test_threads_get_the_callers_precision():
     with futures.ThreadPoolExecutor(2) as executor, jax.enable_x64():
         beliefs = icvar.initial_beliefs(KEY, Tiger(), 5)
@@ -120,6 +121,7 @@ def test_threads_get_the_callers_precision():
         assert found.tolist() == icvar.plan_batch(KEY, Tiger(), beliefs, PLANNER).value.tolist()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*fork")
 @pytest.mark.parametrize("start", ["fork", "spawn"])
 def test_a_pool_of_processes(start):
@@ -149,6 +151,7 @@ def test_what_cannot_be_sent_is_named():
         icvar.sweep(lambda: lock and Tiger(), PLANNER, {}, executor=executor)
 
 
+@pytest.mark.slow
 def test_workers_take_gpus_in_turn(tmp_path, monkeypatch):
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "3,5")
     monkeypatch.setattr("tempfile.tempdir", str(tmp_path))

@@ -30,6 +30,7 @@ def results():
     return np.concatenate([np.ravel(x) for x in found]).tolist()
 
 
+@pytest.mark.slow
 def test_an_accelerators_programs_give_the_cpus_numbers():
     code = "from tests.backend.test_layouts import results; print(results())"
     found = json.loads(run_python(code, ICVAR_LAYOUT="accelerator"))
@@ -60,6 +61,7 @@ class Planned(Exception):
     pass
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "planner", [icvar.SparseSampling(alpha=0.5, horizon=2), icvar.POMCPOW(alpha=0.5)]
 )

@@ -29,6 +29,7 @@ def test_members_share_a_length_and_keep_their_own_branch():
     np.testing.assert_array_equal(halved(counts.ravel()), [1, 2, 2, 1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("search", SEARCHES)
 def test_spare_turns_change_no_search(search):
     stack = icvar.initial_beliefs(KEY, Walk(), 5, 4)
@@ -36,6 +37,7 @@ def test_spare_turns_change_no_search(search):
     chex.assert_trees_all_close(alone, together, rtol=1e-4, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_spare_turns_change_no_episode():
     def run(chunk_size):
         sizes = {"num_episodes": 8, "num_steps": 6, "num_filter_particles": 20}
@@ -46,6 +48,7 @@ def test_spare_turns_change_no_episode():
     chex.assert_trees_all_close(alone, run(8), rtol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("search", [SEARCHES[0].replace(max_nodes=5000), SEARCHES[2]])
 def test_a_vmapped_search_neither_selects_over_its_tree_nor_copies_the_model(search):
     model, search = LaserTag(), search.replace(num_simulations=4000)

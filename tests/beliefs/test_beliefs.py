@@ -55,6 +55,7 @@ def test_ended_states_absorb_for_free_and_are_observed():
     assert set(np.unique(after.weights)) == {0, 1}
 
 
+@pytest.mark.slow
 def test_systematic_resampling_keeps_counts_within_one():
     weights = np.random.default_rng(0).dirichlet(np.ones(10)) * (np.arange(10) % 3 > 0)
     belief = ParticleBelief.from_states(np.arange(10), weights)
@@ -63,6 +64,7 @@ def test_systematic_resampling_keeps_counts_within_one():
         assert (abs(counts - 37 * weights / weights.sum()) < 1).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [5000, 100_000])
 def test_a_weight_of_zero_is_never_drawn(count):
     rng = np.random.default_rng(0)
@@ -79,6 +81,7 @@ def test_a_tabular_models_initial_particles_are_stratified():
         assert (abs(counts - 200 * model.initial) < 4).all()  # Independent draws stray by 7.
 
 
+@pytest.mark.slow
 def test_many_tiny_weights_keep_their_share():
     belief = ParticleBelief.from_states(np.arange(10**6) > 0, np.r_[1, np.full(10**6 - 1, 2e-8)])
     assert belief.resample(KEY, 10_000).states.sum() == pytest.approx(10_000 * 0.02 / 1.02, abs=2)

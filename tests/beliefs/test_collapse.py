@@ -43,6 +43,7 @@ class Coin(icvar.Model):
         return state["done"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [icvar.SparseSampling, icvar.PFTDPW, icvar.POMCPOW])
 def test_a_decision_shows_the_collapse_that_misled_it(kind):
     planner, belief = kind(alpha=0.5, horizon=2), icvar.ParticleBelief.initial(KEY, Coin(), 50)
@@ -55,6 +56,7 @@ def test_a_decision_shows_the_collapse_that_misled_it(kind):
         assert sharp.effective_sample_size[0] == pytest.approx(1, abs=0.05)
 
 
+@pytest.mark.slow
 def test_the_size_is_that_of_the_posterior_weights():
     found = SPARSE.plan(KEY, Tiger(), icvar.ParticleBelief.from_states([0, 1] * 10))
     np.testing.assert_allclose(
@@ -63,6 +65,7 @@ def test_the_size_is_that_of_the_posterior_weights():
     assert SPARSE.plan(KEY, Tiger(), icvar.CategoricalBelief([1, 1])).effective_sample_size is None
 
 
+@pytest.mark.slow
 def test_check_model_warns():
     for std in 1e-4, 0:
         with pytest.warns(UserWarning, match="256 particles.*collapse"):
@@ -71,6 +74,7 @@ def test_check_model_warns():
         icvar.check_model(Coin(std=3))
 
 
+@pytest.mark.slow
 def test_the_command_says_so():
     line = f"plan {__name__}:Coin --horizon 2 --alpha 0.5 --particles 50 --set std=0"
     assert "collapse" in run_command(line).stdout

@@ -43,12 +43,14 @@ def test_a_belief_that_cannot_explain_it_draws_from_the_start_again(belief):
     assert depleted and belief.sample_state(KEY) == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sizes", [{}, {"num_filter_particles": 50}])
 def test_episodes_act_on_it(sizes):
     planner = icvar.SparseSampling(horizon=1)
     assert (icvar.run_episodes(KEY, PEEKED, planner, num_steps=1, **sizes).returns == -10).all()
 
 
+@pytest.mark.slow
 def test_its_noise_is_the_models():
     sizes = {"num_steps": 1, "num_particles": 500, "num_filter_particles": 500}
     run = icvar.run_episodes(KEY, Glimpsed(), lambda *_: 1.0, **sizes, return_trajectories=True)
@@ -72,6 +74,7 @@ def test_mistakes_are_explained():
         icvar.run_episodes(KEY, PEEKED, lambda *_: 0, belief=Fixed(), num_steps=1)
 
 
+@pytest.mark.slow
 def test_a_point_based_value_starts_from_it():
     # After the first door, Tiger goes on as usual, at its known optimum of -19.371.
     value = icvar.solve_point_based(KEY, PEEKED, num_vectors=64, num_sweeps=6)

@@ -51,6 +51,7 @@ def filtered(hidden):
     return np.asarray(belief.states["hidden"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("period", "wrap"), [(2 * np.pi, -np.pi), (360, 0), (24, 0)])
 def test_an_angle_stays_near_its_wrap_and_still_spreads(period, wrap):
     angles = filtered(lambda y: (period / 100 * (y + 1)) % period + wrap)
@@ -58,6 +59,7 @@ def test_an_angle_stays_near_its_wrap_and_still_spreads(period, wrap):
     assert len(np.unique(angles)) > 1900 and 0.008 < turns.std() < 0.02 and abs(turns).max() < 0.1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "hidden",
     [
@@ -89,6 +91,7 @@ class Roughened(Unstable):
     roughening = 0.3
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 def test_the_filter_then_tracks_a_deterministic_system():
     def steer(key, belief, step):

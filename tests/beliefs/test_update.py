@@ -36,6 +36,7 @@ class Gauge(Walk):
         return jax.scipy.stats.norm.logpdf(observation, state["x"], jnp.sqrt(state["x"]))
 
 
+@pytest.mark.slow
 def test_a_nan_likelihood_is_reported():
     belief = ParticleBelief.from_states({"x": [-1.0] * 9 + [1.5]})
     with pytest.raises(FloatingPointError, match="check_model"):
@@ -75,6 +76,7 @@ class Relabelled(Trial):
         return state | {"label": self.initial_state(key)["label"]}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "label"), [(Trial(), 0), (Trial(drift=0.01), 3), (Relabelled(), 3)]
 )
@@ -85,6 +87,7 @@ def test_recovery_keeps_the_clock(model, label):
     assert after.states["label"].tolist() == [label] * 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("now", "expected"), [(0, 3), (2, 4)])
 def test_recovery_keeps_the_clock_of_a_tabular_model(now, expected):
     # State 2t + label. Only at t = 0 is the other label known to be possible.
@@ -97,6 +100,7 @@ def test_recovery_keeps_the_clock_of_a_tabular_model(now, expected):
     assert depleted and after.states == expected
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("opponent", "tagged"), [(0, False), (40, True)])
 def test_lasertag_recovers_from_a_surprising_tag(opponent, tagged):
     belief = ParticleBelief.from_states(LaserTagState([0] * 9, [opponent] * 9, [False] * 9))

@@ -15,6 +15,7 @@ def result(line):
     return json.loads(done.stdout)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", main.commands)
 def test_the_example_in_each_help_works(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -27,6 +28,7 @@ def test_the_example_in_each_help_works(name, tmp_path, monkeypatch):
     assert done.exit_code == 0 and "───" in done.stdout, done.output
 
 
+@pytest.mark.slow
 def test_help_and_import_leave_jax_alone():
     run_python("import sys, icvar_jax.cli; assert 'jax' not in sys.modules")
     run_python(
@@ -48,6 +50,7 @@ def test_plan_reports_a_decision():
     assert found["seconds"] > 0 and found["compile_seconds"] >= 0
 
 
+@pytest.mark.slow
 def test_repeats_and_batches(tmp_path):
     found = result("plan tiger --horizon 2 --alpha 1 --belief 0.8,0.2 --repeat 8")
     assert (
@@ -82,6 +85,7 @@ def test_risks():
     assert result(f"episodes {line} entropic:0.04 --episodes 2 --steps 1")["returns"] == [1, 1]
 
 
+@pytest.mark.slow
 def test_leaf_values(tmp_path):
     # Listen twice. From then on the tiger is taken to be in view, and each step earns 10.
     assert result("plan tiger --leaf-value state")["value"] == pytest.approx(
@@ -101,6 +105,7 @@ def test_leaf_values(tmp_path):
     assert "putting off" in run_command("plan tiger --leaf-value state --alpha 0.5").stderr
 
 
+@pytest.mark.slow
 def test_continuous_actions_get_a_search():
     found = result("plan lightdark --horizon 1 --simulations 16")
     assert np.linalg.norm(found["action"]) == pytest.approx(1) and sum(found["visits"]) == 16

@@ -92,6 +92,7 @@ def test_the_global_generators_are_watched_in_a_frozen_heap(draw):
         PLANNER.plan(KEY, drawing("step", draw), BELIEF)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name",
     [

@@ -28,12 +28,14 @@ class Curious(CategoricalBelief):
         return belief, cost + self.price * self.probs.min()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("planner", [SPARSE, SPARSE.replace(sampling="shared"), SEARCH])
 def test_a_cost_that_depends_on_the_belief(planner):
     deaf, belief = Tiger(accuracy=0.5), Taxed.from_states([0, 1])
     assert planner.plan(KEY, deaf, belief).q_values[0] == pytest.approx(101 * 1.95)
 
 
+@pytest.mark.slow
 def test_a_subclass_keeps_its_own_fields_through_plans_batches_and_updates():
     beliefs = [Curious([1, 1], price) for price in (10, 100)]
     found = icvar.plan_batch(KEY, Tiger(), beliefs, SPARSE).q_values[:, 0]
@@ -47,6 +49,7 @@ def test_planners_without_successors_refuse_such_a_cost(planner):
         planner.plan(KEY, Tiger(), Taxed.from_states([0, 1]))
 
 
+@pytest.mark.slow
 def test_pomcpow_draws_with_an_overridden_sample_state():
     class Left(ParticleBelief):
         def sample_state(self, key):
@@ -69,6 +72,7 @@ class Ends(icvar.TabularPOMDP):
         return state == jnp.asarray(self.last, int)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("planner", [icvar.Exact(alpha=0.5), SPARSE, POMCPOW])
 def test_terminal_states_of_a_tabular_model(planner):
     model = Ends([[[0, 1], [0, 1]]], [[[1], [1]]], [[1, 1]], 0.5, [1, 0]).replace(discount=1)
@@ -77,6 +81,7 @@ def test_terminal_states_of_a_tabular_model(planner):
         assert planner.plan(KEY, model, belief).value == 1
 
 
+@pytest.mark.slow
 def test_terminal_states_equal_tables_that_absorb_and_show_the_end():
     plain = random_tabular(0)
     moves, seen, costs = plain.transitions, plain.observations, plain.costs
@@ -131,6 +136,7 @@ def test_a_planners_own_plan_is_used_in_batches_and_as_a_policy():
     assert icvar.evaluate_policy(KEY, Tiger(), belief, rash, alpha=1, horizon=1) == 45
 
 
+@pytest.mark.slow
 def test_a_field_may_have_any_name():
     names = "kind self cls instance type fields replace events draw positions step_noise"
     names += " observation_noise is_action_allowed recover_state"

@@ -34,6 +34,7 @@ SPARSE, BOUND = icvar.SparseSampling(alpha=0.5), icvar.FullyObservedValue(Tiger(
 ENDS = Ends(Tiger().transitions, Tiger().observations, Tiger().costs, 0.9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("planner", "model", "particles"),
     [
@@ -66,6 +67,7 @@ def test_every_planner_traces(planner, model, particles):
     assert jax.eval_shape(step, KEY).dtype == jnp.float32
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "action"), [(Tiger(), 0), (LaserTag(), 0), (LightDark(), np.array([1, 0]))]
 )
@@ -80,7 +82,13 @@ def test_checks_episodes_and_batches_run(model, action):
     assert run.lengths.tolist() == [2, 2] and (values > 0).all()
 
 
-@pytest.mark.parametrize("model", [pytest.param(Tiger(), marks=pytest.mark.smoke), LaserTag()])
+@pytest.mark.parametrize(
+    "model",
+    [
+        pytest.param(Tiger(), marks=pytest.mark.smoke),
+        pytest.param(LaserTag(), marks=pytest.mark.slow),
+    ],
+)
 def test_fitting_runs(model, tmp_path):
     sizes = {"num_branches": 2, "num_beliefs": 20, "num_iterations": 1, "width": 2}
     start = icvar.fit_state_value(KEY, model) if isinstance(model, icvar.TabularPOMDP) else None

@@ -19,6 +19,7 @@ CARTPOLE, PARAMS = gymnax.make("CartPole-v1")
 MODEL = from_gymnax(CARTPOLE, PARAMS, observation_std=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "action"), [("CartPole-v1", 1), ("FourRooms-misc", 2)])
 def test_steps_are_gymnaxs_own_until_the_end_and_never_reset(name, action):
     env, params = gymnax.make(name)
@@ -51,6 +52,7 @@ def test_a_sensor_over_some_of_the_observation():
     assert model.observation_log_prob(readings[0], state, 0) == pytest.approx(density, 1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 def test_a_search_balances_the_pole_five_times_as_long_as_chance():
     sizes = {"num_episodes": 4, "num_steps": 200, "num_filter_particles": 1000}
@@ -70,6 +72,7 @@ def test_a_search_balances_the_pole_five_times_as_long_as_chance():
     assert lengths.mean() > 5 * (chance.mean() + 4 * standard_error(chance))
 
 
+@pytest.mark.slow
 def test_the_pendulum_has_continuous_actions():
     env, params = gymnax.make("Pendulum-v1")
     model = from_gymnax(env, params.replace(max_torque=1.5), observation_std=0.3)
@@ -84,6 +87,7 @@ def test_the_pendulum_has_continuous_actions():
     assert len(np.unique(decision.actions)) == 9 and decision.action < 0
 
 
+@pytest.mark.slow
 def test_a_stored_sweep_knows_its_environment(tmp_path):
     def run(env, params):
         model = from_gymnax(env, params, observation_std=0.05, reward_range=(0, 1))
@@ -125,6 +129,7 @@ def test_mistakes_are_explained(monkeypatch):
         from_gymnax(CARTPOLE, PARAMS, observation_std=1)
 
 
+@pytest.mark.slow
 def test_gymnax_is_imported_only_when_it_is_used():
     assert run_python("import sys, icvar_envs; print('gymnax' in sys.modules)").strip() == "False"
 
@@ -141,6 +146,7 @@ def test_a_fingerprint_covers_all_that_an_environment_holds():
         assert change_between(made("CartPole-v1", _own=old), made("CartPole-v1", _own=new))
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 def test_what_reset_shows_is_used():
     # The chain shows the right action at the start, and only the first action counts.

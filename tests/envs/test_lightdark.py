@@ -46,6 +46,7 @@ def test_hazards(hazard, x, extras, ends):
     assert np.mean(after.ended) == pytest.approx(ends, abs=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("x", "variance"), [(2.0, 0.15), (0.5, 0.075)])
 def test_noise(x, variance):
     start, action = (

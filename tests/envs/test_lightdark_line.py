@@ -26,6 +26,7 @@ def test_a_step_and_its_reading(model, position, action, after, cost):
     assert model.observation_log_prob(3.0, state, action) == pytest.approx(expected, 1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "mean", "variance"), [(IntegerLightDark(), 0, 310), (LightDark1D(), 2, 9)]
 )

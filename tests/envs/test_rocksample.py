@@ -103,6 +103,7 @@ def test_the_tables_keep_the_hazard_as_a_rare_cost():
 BY_HAND = 0.95 * (0.5 * -10 + 0.5 * 0.95 * -10)
 
 
+@pytest.mark.slow
 def test_exact_and_point_based_values_by_hand():
     model = TabularRockSample(**SMALL)
     start = icvar.CategoricalBelief.initial(model)
@@ -112,6 +113,7 @@ def test_exact_and_point_based_values_by_hand():
     assert icvar.solve_point_based(KEY, model)(start) == pytest.approx(best, abs=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "planner",
     [
@@ -137,6 +139,7 @@ def test_every_sampled_planner(planner):
         assert (q_values[:, CHECK] > BY_HAND).all() and (q_values.min(1) < 0).all()
 
 
+@pytest.mark.slow
 def test_a_tree_on_the_state_value_gathers_information():
     model = RockSample(**SMALL)
     value = icvar.fit_state_value(KEY, model)
@@ -153,6 +156,7 @@ def test_a_tree_on_the_state_value_gathers_information():
     assert ax.lines[0].get_xydata()[[0, -1]].tolist() == [[0, 1], [2, 1]]
 
 
+@pytest.mark.slow
 def test_other_sizes_and_mistakes():
     icvar.check_model(MODEL.replace(size=5, num_rocks=3, hazard_probability=0.1))
     assert "check-7" in run_command("plan rocksample --horizon 1").stdout

@@ -32,6 +32,7 @@ def test_it_finds_both_routes_by_itself(stored):
     assert rows[1]["mean"] < 4 and rows[-1]["cvar"] == pytest.approx(4)
 
 
+@pytest.mark.slow
 def test_a_row_says_how_to_build_its_policy(stored):
     model = two_routes()
     for row, action in (stored[1][0], 1), (stored[1][-1], 0):
@@ -58,6 +59,7 @@ def test_own_planners_are_marked_and_their_names_stay_text():
     assert ax.lines[-1].get_markerfacecolor() == "white"
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 @pytest.mark.parametrize("depth", [None, 1])
 def test_it_pays_to_look_with_or_without_a_depth(depth):
@@ -71,6 +73,7 @@ def test_it_pays_to_look_with_or_without_a_depth(depth):
             chex.assert_trees_all_equal(policy.value, solution.value)
 
 
+@pytest.mark.slow
 def test_a_depth_with_a_horizon_keeps_the_risk():
     rows = icvar.frontier(KEY, two_routes(), risks=[0.01, 0.5], depth=1, **SIZES)
     assert [row["cvar"] for row in rows] == pytest.approx([10, 4])

@@ -78,6 +78,7 @@ def test_bad_grids_fail_before_any_row(tmp_path):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 def test_killed_and_interrupted_runs_resume(tmp_path):
     path, whole = tmp_path / "rows.jsonl", tmp_path / "whole.jsonl"
     command = [*COMMAND, "--seeds", "5000", "--output"]
@@ -95,6 +96,7 @@ def test_killed_and_interrupted_runs_resume(tmp_path):
     assert untimed(icvar.read_results(path)) == untimed(icvar.read_results(whole))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "planner", "grid"),
     [
@@ -142,12 +144,14 @@ def test_a_failing_row_is_named_and_its_batch_is_kept(tmp_path):
     assert [row["index"] for row in icvar.read_results(tmp_path / "rows.jsonl")][:1] == [0]
 
 
+@pytest.mark.slow
 def test_a_failing_row_that_runs_alone_is_named_too():
     search = icvar.POMCPOW(alpha=0.5, horizon=2, seconds=0.01, num_paths=4)
     with pytest.raises(FloatingPointError, match=r"row \{'index': 1, 'model.cost_fault'"):
         icvar.sweep(Walk(), search, {"model.cost_fault": [0, float("inf")]})
 
 
+@pytest.mark.slow
 def test_planners_that_need_the_host_are_swept_row_by_row():
     search = icvar.POMCPOW(alpha=0.5, horizon=2, seconds=0.01, num_paths=4)
     rows = icvar.sweep(Tiger(), search, {"seed": [0, 1]})
@@ -159,6 +163,7 @@ def test_planners_that_need_the_host_are_swept_row_by_row():
     assert row["q.open-left"] == planner.plan(KEY, Tiger(), belief).q_values[1]  # in float64
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "settings",
     [{"alpha": 0.3, "horizon": 3}, {"risk": icvar.Entropic(0.2), "sampling": "shared"}],

@@ -113,6 +113,7 @@ def all_of():
     return json.dumps(fingerprint({name: make(1) for name, make in MAKERS.items()}))
 
 
+@pytest.mark.slow
 def test_another_process_finds_the_same():
     theirs = run_python("from tests.io.test_fingerprint import all_of; print(all_of())")
     assert theirs.strip() == all_of() and "unknown" not in theirs
@@ -209,6 +210,7 @@ def test_a_frontier_knows_its_depth_and_its_policies(tmp_path):
             frontier(**settings)
 
 
+@pytest.mark.slow
 def test_a_value_and_its_policy_know_their_model(tmp_path):
     value = icvar.StateValue.load(ROOT / "tests/fixtures/state_network_v1.npz", Walk())
     value.replace(model=local_model(1)).save(path := tmp_path / "value.npz")

@@ -12,6 +12,7 @@ from icvar_jax.io.npz import read_npz, write_npz
 ARRAYS = {"states": np.arange(12).reshape(3, 4), "weights": np.ones((3, 4))}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("compressed", [False, True])
 def test_no_flipped_bit_changes_what_is_read(tmp_path, compressed):
     path = tmp_path / "file.npz"

@@ -8,6 +8,7 @@ from icvar_envs import LaserTag, LightDark, Tiger
 from tests.support import KEY, Branches, Walk, standard_error
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", [LaserTag(), LightDark(hazard="dangerous-states"), Tiger()])
 def test_sound_models_pass(model):
     assert icvar.check_model(model) is None
@@ -95,6 +96,7 @@ def test_what_a_function_returns_is_checked_when_planning(kind, message):
         icvar.SparseSampling(alpha=1).plan(KEY, kind(), belief)
 
 
+@pytest.mark.slow
 def test_a_numpy_simulator_behind_a_callback_gives_the_same_episodes():
     def add(x, move):
         return np.asarray(x) + np.asarray(move)

@@ -33,6 +33,7 @@ def independent(a, b):
     return stats.chisquare(cells.ravel()).pvalue > 1e-5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", STREAMS)
 def test_uniform_and_serially_independent(name):
     u = np.asarray(STREAMS[name](), float)
@@ -53,11 +54,13 @@ def test_successive_draws_and_purposes_are_independent():
     assert all(independent(a, b) for i, a in enumerate(draws) for b in draws[:i])
 
 
+@pytest.mark.slow
 def test_normal_quantile_at_every_possible_uniform():
     u = (np.arange(2**23) + 0.5) / 2**23
     assert abs(normal_quantile(jnp.asarray(u)) - stats.norm.ppf(u)).max() < 2e-5
 
 
+@pytest.mark.slow
 def test_siblings_are_each_uniform_and_together_stratified():
     parents = Seed(*(x[:, None] for x in ROOT.spread(N // 16)))
     siblings = Siblings(parents, jnp.arange(16, dtype=jnp.uint32)[None])
@@ -70,6 +73,7 @@ def test_siblings_are_each_uniform_and_together_stratified():
     assert max(spreads[:3]) < 0.5 and spreads[3:] == pytest.approx([1, 1], abs=0.03)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [1, 7, 20, 64, 1000])
 def test_particles_are_each_uniform_and_together_a_latin_hypercube(count):
     noise, runs = ParticleNoise(ROOT.spread(8192).fork(), count), 8192

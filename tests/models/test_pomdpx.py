@@ -42,6 +42,7 @@ def q_values(model, **settings):
     return exact(model, icvar.CategoricalBelief.initial(model), **settings).q_values
 
 
+@pytest.mark.slow
 def test_random_models_read_back_as_tables(read):
     texts = ""
     for seed in range(120):
@@ -100,6 +101,7 @@ def test_random_models_are_simulated_from_their_factors(read, seed):
     ).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("factored", [False, True])
 def test_what_is_fully_observed_is_seen_at_the_start_and_at_each_step(read, factored):
     model = read(RESERVE, factored)
@@ -131,6 +133,7 @@ def test_a_faulty_observation_is_refused(read, factored, given, message):
         icvar.ParticleBelief.initial(KEY, model, 4000).update(KEY, model, 0, given)
 
 
+@pytest.mark.slow
 def test_a_solution_sees_the_start_and_is_saved(read, tmp_path):
     model = read(RESERVE)
     value = icvar.solve_point_based(KEY, model, num_vectors=64, num_sweeps=8)
@@ -144,6 +147,7 @@ def test_a_solution_sees_the_start_and_is_saved(read, tmp_path):
         icvar.PointBasedValue.load(tmp_path / "value.npz", read(RESERVE.replace("0 10", "0 11")))
 
 
+@pytest.mark.slow
 def test_a_factored_model_is_solved_and_known_again(read, tmp_path):
     model = read(RESERVE, factored=True)
     value = icvar.fit_state_value(KEY, pickle.loads(pickle.dumps(model)))
@@ -166,6 +170,7 @@ FATAL = RESERVE.replace("-3 7", "0 7").replace("0.9 0.1 0.5 0.5", "1 0 0.5 0.5")
 FATAL = FATAL.replace("foxes * -", "foxes high -").replace("fire * -", "fire high -")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("factored", [False, True])
 def test_a_dead_end_in_view_ends_the_episode(read, factored):
     model = read(FATAL, factored)
@@ -205,6 +210,7 @@ def test_a_dead_end_changes_no_value(read, monkeypatch):
         np.testing.assert_allclose(q_values(ending, **aim), q_values(read(FATAL), **aim))
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 def test_episodes_that_end_are_as_long_as_a_discount_near_1_needs(read):
     text = FATAL.replace(">0.9<", ">0.999<").replace("1 0 0.5 0.5", "1 0 0.001 0.999")
@@ -322,6 +328,7 @@ def test_public_files_equal_their_twins(name):
         np.testing.assert_allclose(*(q_values(x, alpha=alpha) for x in (ours, twin)), 1e-9, 1e-12)
 
 
+@pytest.mark.slow
 def test_the_public_rocksample_equals_ours():
     theirs, ours = public("RockSample_7_8"), TabularRockSample()
     names = "amn", "ams", "ame", "amw", "as", *(f"ac{k}" for k in range(8))
@@ -340,6 +347,7 @@ def test_the_public_rocksample_equals_ours():
         assert wanted.min() < -5
 
 
+@pytest.mark.slow
 def test_the_large_rocksample_keeps_its_factors_and_steps_as_ours():
     theirs, ours, rng = public("RockSample_11_11"), RockSample(11, 11), np.random.default_rng(0)
     names = "amn", "ams", "ame", "amw", "as", *(f"ac{k}" for k in range(11))

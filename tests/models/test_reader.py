@@ -141,6 +141,7 @@ def random_file(rng):
     return text, (tables["T"], tables["O"], costs, initial / initial.sum())
 
 
+@pytest.mark.slow
 def test_random_models_read_back(read):
     for seed in range(300):
         text, expected = random_file(np.random.default_rng(seed))
@@ -224,6 +225,7 @@ def test_a_cost_that_depends_on_the_observation_keeps_its_tail(read):
             np.testing.assert_allclose(planner.plan(KEY, world, belief).q_values, [1, 100], 1e-5)
 
 
+@pytest.mark.slow
 def test_a_large_sparse_model_never_becomes_dense(read):
     body = "T: * uniform  T: * : * : * 0  T: * : * : 0 1  T: 3 : 7 uniform  O: * : * : 0 1"
     tracemalloc.start()
@@ -270,6 +272,7 @@ def test_a_cut_gzip_file_is_named(read):
         read(gzip.compress(CLEAN.encode())[:-20])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "shape"),
     [

@@ -21,6 +21,7 @@ def misled():
     return solution_of(icvar.fit_state_value(KEY, COIN))
 
 
+@pytest.mark.slow
 def test_a_small_tree_follows_a_solution_and_a_large_one_corrects_it(misled):
     def chosen(leaf, count):
         planner = icvar.SparseSampling(horizon=1, num_branches=count, leaf_value=leaf)
@@ -31,6 +32,7 @@ def test_a_small_tree_follows_a_solution_and_a_large_one_corrects_it(misled):
     assert chosen(misled.value, 4) == LOOK
 
 
+@pytest.mark.slow
 def test_a_tree_keeps_the_solutions_clock():
     # Waiting looks best until the last step, which leaves only a guess at 4 to 1.
     model = COIN.replace(initial=[0.8, 0.2, 0], discount=1.0)
@@ -41,6 +43,7 @@ def test_a_tree_keeps_the_solutions_clock():
     assert actions.tolist() == [[WAIT, WAIT, 0]] * 4
 
 
+@pytest.mark.slow
 def test_a_search_tries_the_solutions_own_sampled_actions():
     model = LightDark(discount=0.5)
     found = solution_of(icvar.fit_state_value(KEY, model, num_updates=300, width=32))

@@ -95,6 +95,7 @@ def test_exact_by_hand():
         np.testing.assert_allclose(plan(KEY, VAULT, EVEN).q_values, BY_HAND, 1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("planner", "belief"),
     [
@@ -120,6 +121,7 @@ def test_sampled_planners_agree_with_the_values_by_hand(planner, belief):
     assert (errors < 4 * standard_error(q_values[:, :ENTER]) + 1e-4).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [icvar.baselines.PFTDPW, icvar.baselines.POMCPOW])
 def test_baselines_and_their_rollouts_keep_out_of_a_locked_vault(kind):
     planner = kind(horizon=3, num_simulations=200)
@@ -128,6 +130,7 @@ def test_baselines_and_their_rollouts_keep_out_of_a_locked_vault(kind):
     assert locked.visits[ENTER] == unsure.visits[ENTER] == 0 and unsure.value < 0
 
 
+@pytest.mark.slow
 def test_a_random_action_is_uniform_over_the_allowed_ones():
     beliefs = jax.tree.map(lambda x: x[:, None], PAIR)
     counts = np.bincount(random_allowed(VAULT, Seed.from_key(KEY).spread(4000).fork(), beliefs))
@@ -148,6 +151,7 @@ def test_a_belief_of_ones_own_is_asked_for_states():
     assert [planner.plan(KEY, Fenced(), Around(x)).action for x in (0.3, 0.6)] == [-1, 1]
 
 
+@pytest.mark.slow
 def test_a_state_table_and_its_policy():
     value = icvar.fit_state_value(KEY, VAULT)
     # With the door in view, a locked one is worth nothing and an open one 10.
@@ -155,6 +159,7 @@ def test_a_state_table_and_its_policy():
     assert value(EVEN) == pytest.approx(0.9 * 0.5 * -10) and value.policy(KEY, EVEN, 0) == WAIT
 
 
+@pytest.mark.slow
 def test_a_point_based_value_by_hand(tmp_path):
     icvar.solve_point_based(KEY, VAULT, num_vectors=64).save(tmp_path / "value.npz")
     value = icvar.PointBasedValue.load(tmp_path / "value.npz", VAULT)
@@ -163,6 +168,7 @@ def test_a_point_based_value_by_hand(tmp_path):
     assert [value.policy(KEY, x, 0) for x in beliefs] == [LOOK, WAIT, ENTER]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(6))
 def test_a_point_based_value_is_exact_on_random_models(seed):
     # An observation rules out a state. The cheaper actions suit only some, and the last all.
@@ -176,6 +182,7 @@ def test_a_point_based_value_is_exact_on_random_models(seed):
     assert not icvar.run_episodes(KEY, model, value.policy).events["forbidden_action"].any()
 
 
+@pytest.mark.slow
 def test_a_point_based_value_says_when_it_is_no_guarantee():
     with pytest.warns(UserWarning, match="no guarantee"):
         value = icvar.solve_point_based(KEY, model := masked(0), num_vectors=64)
@@ -183,6 +190,7 @@ def test_a_point_based_value_says_when_it_is_no_guarantee():
         assert value.policy(KEY, CategoricalBelief(probs), 0) == (~model.mask @ probs).argmin()
 
 
+@pytest.mark.slow
 def test_a_survey_stops_at_forbidden_actions():
     class Shop(Walk):
         """Selling earns 1, and would run the stock below 0 for ever."""
@@ -206,6 +214,7 @@ def test_a_survey_stops_at_forbidden_actions():
     assert value(ParticleBelief.from_states({"x": [2]})) == pytest.approx(-1.9)
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 def test_a_value_of_beliefs_learns_to_look():
     start = icvar.fit_state_value(KEY, VAULT, horizon=3)
@@ -214,6 +223,7 @@ def test_a_value_of_beliefs_learns_to_look():
     assert value.policy(KEY, CategoricalBelief([0, 1, 0]), 2) == ENTER
 
 
+@pytest.mark.slow
 def test_episodes_report_forbidden_actions():
     def run(policy):
         return icvar.run_episodes(KEY, VAULT, policy, num_steps=3, return_trajectories=True)

@@ -35,6 +35,7 @@ def test_matches_a_plain_recursion(seed):
     assert found == pytest.approx(q(1, choose=lambda b: [b.argmax() % 2]), rel=1e-10)
 
 
+@pytest.mark.slow
 def test_the_command_matches_the_reference_table():
     for row in reference("exact_q_values.jsonl"):
         path = data_file(f"pomdp-files/{row['file']}")
@@ -78,6 +79,7 @@ def test_refusals():
         exact(model, CategoricalBelief([1, 1]), alpha=1)
 
 
+@pytest.mark.slow
 def test_sparse_sampling_runs_on_tag_avoid():
     model = public_model("TagAvoid.pomdp")
     planner = icvar.SparseSampling(alpha=0.1, horizon=2, num_branches=32)

@@ -96,6 +96,7 @@ def search(risk, paths, size, model, key):
     return icvar.PFTDPW(risk=risk, horizon=2, **settings).plan(key, model, start(model)).q_values
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 @each_risk
 @pytest.mark.parametrize(
@@ -138,6 +139,7 @@ def revealing(rng, moved):
     return icvar.TabularPOMDP(moves, [np.eye(7)] * 2, costs, 1.0, np.eye(7)[0])
 
 
+@pytest.mark.slow
 @each_risk
 def test_moving_a_revealed_cost_between_steps_changes_nothing(risk):
     sampled = SparseSampling(risk=risk, horizon=2)
@@ -183,6 +185,7 @@ class Cliff(icvar.Model):
         return state["fell"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sampling", ["independent", "shared"])
 def test_entropic_prices_a_rare_disaster_with_few_branches(sampling):
     belief = ParticleBelief.initial(KEY, Cliff(), 1000)
@@ -195,6 +198,7 @@ def test_entropic_prices_a_rare_disaster_with_few_branches(sampling):
         assert found.mean() == pytest.approx(truth, rel=0.05)
 
 
+@pytest.mark.slow
 @each_risk
 def test_a_cost_that_goes_with_an_observation(risk, tmp_path):
     # The first bet's result shows the coin, and the second bet then pays for a right guess.
@@ -217,6 +221,7 @@ def test_a_cost_that_goes_with_an_observation(risk, tmp_path):
         particles(risk, "shared", 8, model, KEY)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("risk", "name"), [(RISKS[0], "weight"), (RISKS[1], "aversion")])
 def test_a_sweep_over_a_risk_compiles_once_and_resumes(risk, name, tmp_path):
     planner, path = SparseSampling(risk=risk, horizon=2), tmp_path / "rows.jsonl"
@@ -232,6 +237,7 @@ def test_a_sweep_over_a_risk_compiles_once_and_resumes(risk, name, tmp_path):
         icvar.sweep(Tiger(), planner.replace(risk=risk.replace(**{name: 0.1})), grid, path=path)
 
 
+@pytest.mark.slow
 @each_risk
 def test_batches_jit_and_nan(risk):
     planner, beliefs = (
@@ -288,6 +294,7 @@ def test_other_refusals():
     assert icvar.PFTDPW.paper("lasertag", risk=RISKS[1]).alpha is None
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [icvar.SparseSampling, icvar.PFTDPW, icvar.POMCPOW, icvar.Exact])
 def test_no_risk_and_an_alpha_of_one_are_both_the_mean(kind):
     belief = icvar.CategoricalBelief([0.9, 0.1])

@@ -70,6 +70,7 @@ def toward_the_middle(key, belief, step):
     return jnp.where(belief.weights @ belief.states["x"] > 0.5, -1.0, 1.0)
 
 
+@pytest.mark.slow
 def test_policy_evaluation_agrees_with_a_plain_recursion():
     def ours(key):
         return icvar.evaluate_policy(
@@ -85,6 +86,7 @@ def test_policy_evaluation_agrees_with_a_plain_recursion():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sampling", ["independent", "shared"])
 @pytest.mark.optimised
 def test_tiger_with_many_particles_approaches_the_exact_values(sampling):
@@ -102,6 +104,7 @@ def likeliest(key, belief, step):
     return (jnp.argmax(belief.probs) + step) % 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [0, 1, 2])
 @pytest.mark.parametrize("alpha", [1, 0.5, 0.1])
 @pytest.mark.optimised
@@ -136,6 +139,7 @@ def test_estimates_converge_to_exact(seed, alpha):
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sampling", ["independent", "shared"])
 def test_the_memory_budget_does_not_change_the_result(sampling):
     whole = SparseSampling(alpha=0.3, num_branches=7, sampling=sampling)
@@ -143,6 +147,7 @@ def test_the_memory_budget_does_not_change_the_result(sampling):
     np.testing.assert_allclose(*(p.plan(KEY, Walk(), SMALL).q_values for p in (whole, tiled)), 1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "changes"),
     [
@@ -163,6 +168,7 @@ def test_new_numbers_compile_nothing(model, changes):
     assert float(before.value) != float(after.value)
 
 
+@pytest.mark.slow
 def test_plan_composes_with_jit_vmap_and_legacy_keys():
     def value(alpha, std):
         return (
@@ -180,6 +186,7 @@ def test_plan_composes_with_jit_vmap_and_legacy_keys():
     assert planner.plan(jax.random.PRNGKey(0), Walk(std=0.2), SMALL).value == eager[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("planner", "model"),
     [
@@ -224,6 +231,7 @@ def test_a_kalman_belief_from_outside_the_library():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 def test_exact_leaf_values_reproduce_the_deep_value():
     model, count = Tiger(), np.arange(-2, 3)

@@ -27,6 +27,7 @@ def runs(planner, model, belief):
     return jax.tree.map(lambda *x: np.array(x), *(planner.plan(k, model, belief) for k in keys(10)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("heuristic", [False, True])
 @pytest.mark.parametrize(("name", "probs", "horizon", "alpha", "value"), TABLE)
 @pytest.mark.optimised
@@ -41,6 +42,7 @@ def test_pft_finds_the_exact_value_and_action(name, probs, horizon, alpha, value
     assert (found.index == truth.index).sum() >= 9
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 @pytest.mark.parametrize("heuristic", [False, True])
 def test_pft_finds_a_reward_several_steps_away(heuristic):
@@ -54,6 +56,7 @@ def test_pft_finds_a_reward_several_steps_away(heuristic):
     assert (found.index == truth.index).all()
 
 
+@pytest.mark.slow
 def test_ties_are_broken_at_random():
     # Three free steps right earn 1, and staying is as free. One path in eight should get there.
     moves = np.array([np.eye(4), np.eye(4)[[1, 2, 3, 3]]])
@@ -64,6 +67,7 @@ def test_ties_are_broken_at_random():
     assert abs(-found.value.mean() - 1 / 8) < 4 * np.sqrt(7 / 64 / 800)
 
 
+@pytest.mark.slow
 def test_observations_merge_where_the_budget_can_fill_the_tree():
     model, belief = problem("tiger", None)
 
@@ -80,6 +84,7 @@ def test_observations_merge_where_the_budget_can_fill_the_tree():
         children(planner.replace(merge_observations=True), Walk(), particles)
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 def test_pomcpow_finds_every_q_value():
     for alpha in 1, 0.5, 0.1:
@@ -92,6 +97,7 @@ def test_pomcpow_finds_every_q_value():
             np.testing.assert_allclose(found.q_values.mean(0), truth.q_values, atol=3)
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 def test_pomcpow_does_not_act_on_the_hidden_state():
     # A search that ordered actions by a node's one state would report -8 or less here.
@@ -100,6 +106,7 @@ def test_pomcpow_does_not_act_on_the_hidden_state():
     assert found.value.mean() == pytest.approx(-3.18, abs=1)
 
 
+@pytest.mark.slow
 @pytest.mark.smoke
 def test_pomcpow_does_not_open_new_nodes_with_a_gamble():
     # Tagging blind has the best mean cost and the worst tail. Ten moves cost at most 60.
@@ -127,6 +134,7 @@ class Guess(icvar.Model):
         return -0.5 * (observation - 2.0 * state[0]) ** 2
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 def test_pomcpow_reservoirs_hold_the_posterior_of_continuous_observations():
     model, belief = (
@@ -141,6 +149,7 @@ def test_pomcpow_reservoirs_hold_the_posterior_of_continuous_observations():
     assert abs(found.mean() - 0.1587) < 4 * found.std() / np.sqrt(len(found)) + 0.01
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [baselines.PFTDPW, baselines.POMCPOW])
 def test_baselines_pick_the_risk_neutral_action(kind):
     model, belief = problem("tiger", None)
@@ -148,6 +157,7 @@ def test_baselines_pick_the_risk_neutral_action(kind):
     assert (found.index == exact(model, belief, alpha=1, horizon=3).index).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [baselines.PFTDPW, baselines.POMCPOW])
 def test_baselines_average_rollouts_of_the_given_policy(kind):
     model, belief = problem("tiger", [1, 0])
@@ -158,6 +168,7 @@ def test_baselines_average_rollouts_of_the_given_policy(kind):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [icvar.PFTDPW, icvar.POMCPOW])
 @pytest.mark.optimised
 def test_routes_switch_where_the_exact_solution_does(kind):
@@ -214,6 +225,7 @@ def check_tree(planner, model, decision, merges):
 NARROW = {"observation_widening": (2, 0.3), "action_widening": (1, 0.4)}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "model", "settings"),
     [
@@ -263,6 +275,7 @@ def test_one_simulation_of_one_action_at_horizon_one(kind):
     assert decision.value == 3 and decision.visits.tolist() == [1]
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 def test_a_million_visits_in_a_full_tree():
     model, belief = problem("tiger", None)
@@ -278,6 +291,7 @@ def test_the_bonus_is_exact_at_one_visit_and_at_a_million():
         assert found == pytest.approx(np.log(float(sum(visits**k for k in range(10)))), rel=1e-5)
 
 
+@pytest.mark.slow
 def test_paths_spread_over_actions_and_count_each_other():
     rng = np.random.default_rng(0)
     places, present = rng.integers(0, 5, 40), rng.random(40) < 0.7
@@ -291,6 +305,7 @@ def test_paths_spread_over_actions_and_count_each_other():
     assert (abs(one_round.plan(KEY, model, belief).visits - 40) < 20).all()
 
 
+@pytest.mark.slow
 def test_a_budget_in_seconds_runs_the_same_search():
     model, belief = problem("tiger", None)
     planner = icvar.PFTDPW(alpha=0.1, horizon=3, seconds=0.05, num_paths=1, max_nodes=5000)
@@ -300,6 +315,7 @@ def test_a_budget_in_seconds_runs_the_same_search():
         jax.jit(planner.plan)(KEY, model, belief)
 
 
+@pytest.mark.slow
 def test_a_search_is_reproducible_under_vmap_and_works_as_a_policy():
     model, belief = problem("tiger", [0.9, 0.1])
     planner = icvar.PFTDPW(alpha=0.1, horizon=2, num_simulations=64)

@@ -38,6 +38,7 @@ def test_the_filter_follows_bayes_rule(particles):
         belief /= belief.sum(1, keepdims=True)
 
 
+@pytest.mark.slow
 def test_planners_never_see_the_true_state():
     # With a useless sensor, any skill at opening doors could only come from a leak.
     def guess(key, belief, step):
@@ -50,6 +51,7 @@ def test_planners_never_see_the_true_state():
     assert abs(costs.mean() - 45) < 4 * standard_error(costs)
 
 
+@pytest.mark.slow
 def test_ended_episodes_cost_nothing_more_and_noise_is_shared():
     runs = [
         play(Walk(), policy, num_filter_particles=50)
@@ -73,6 +75,7 @@ def test_ended_episodes_cost_nothing_more_and_noise_is_shared():
     )
 
 
+@pytest.mark.slow
 def test_depletions_are_counted_and_exact_can_play():
     run = play(
         Tiger(accuracy=1.0),
@@ -113,6 +116,7 @@ class Tank(Walk):
         return {"fuel": abs(state["x"]) / self.discount / 2, "low": state["x"] < -6}
 
 
+@pytest.mark.slow
 def test_events_may_be_amounts_and_are_counted():
     run = icvar.run_episodes(KEY, Tank(), lambda *_: 0, num_episodes=20, num_steps=4)
     found = zip(

@@ -19,6 +19,7 @@ def rare(chance, noise=0):
     return lambda rng, n: np.where(rng.random(n) < chance, 100.0, noise * rng.random(n))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("draw", "count", "alpha", "limits", "truth"),
     [
@@ -53,6 +54,7 @@ def test_a_rate_has_the_exact_binomial_interval(hits):
     assert rate_of(np.arange(50) < hits)[1:3] == pytest.approx(tuple(expected))
 
 
+@pytest.mark.slow
 def test_episodes_that_cannot_tell_say_so_and_no_count_dips_below_0():
     one = 1.0 * (np.arange(40) == 0)
     with pytest.warns(UserWarning, match="takes at least 500"):
@@ -70,6 +72,7 @@ def test_episodes_that_cannot_tell_say_so_and_no_count_dips_below_0():
     assert json.loads(run_command(line).stdout)["episodes_needed"] == 500
 
 
+@pytest.mark.slow
 def test_a_frontier_shows_an_open_end():
     class Boundless(Walk):
         cost_range = None

@@ -25,6 +25,7 @@ def test_known_values():
     assert [float(cvar([1, 2, 3, 4, 5], a)) for a in (0.5, 0.1, 1)] == pytest.approx([4.2, 5, 3])
 
 
+@pytest.mark.slow
 def test_rockafellar_uryasev_value(case):
     values, weights, alphas = case
     expected = list(map(slow_cvar, values, alphas, weights))
@@ -33,6 +34,7 @@ def test_rockafellar_uryasev_value(case):
     np.testing.assert_allclose(host, expected, atol=1e-10)
 
 
+@pytest.mark.slow
 def test_a_guess_never_changes_the_answer(case):
     values, weights, alphas = case
     search = jax.jit(

@@ -56,6 +56,7 @@ def share_certified(case, scale, runs):
     return np.mean([bounds is not None for bounds in found])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scale", [1.0, 1.03])
 @pytest.mark.parametrize("case", CASES)
 def test_at_most_one_in_twenty_is_wrongly_certified_in_all_its_tries(case, scale):

@@ -39,6 +39,7 @@ def least_cost(model, budgets):
     return linprog(costs, uses, [*budgets.values()], flow, model.initial).fun
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("seed", "budgets"), [(0, {"smoke": 0.5}), (1, {"smoke": 0.7, "fuel": 2.6})]
 )
@@ -94,6 +95,7 @@ def mixed():
     return crossed(limits={"soaking": 0.1})
 
 
+@pytest.mark.slow
 def test_a_limit_between_two_policies_gets_a_mixture_that_is_drawn_for_each_episode(mixed):
     bound = mixed.certificate["soaking"]
     assert 0.07 < bound.estimate < bound.bound <= bound.limit == 0.1
@@ -107,6 +109,7 @@ def test_a_limit_between_two_policies_gets_a_mixture_that_is_drawn_for_each_epis
     assert mixed.summary["out_of_steps"].value == 0
 
 
+@pytest.mark.slow
 def test_it_loads_with_its_members_prices_and_certificate(mixed, tmp_path):
     mixed.save(path := tmp_path / "policy.npz")
     loaded = icvar.Solution.load(path, Crossing())
@@ -121,6 +124,7 @@ def test_a_slack_limit_changes_nothing():
     assert found.certificate["soaking"].holds and 4 not in found.episodes.returns
 
 
+@pytest.mark.slow
 def test_the_tail_as_an_aim_and_as_a_limit():
     assert set(crossed(minimize="cvar").episodes.returns) == {4}
     # Over the worst 80%, the ford costs only 2.5.
@@ -132,6 +136,7 @@ def test_the_tail_as_an_aim_and_as_a_limit():
     assert found.certificate["cvar"].holds and 0.15 < np.mean(found.episodes.returns != 4) < 0.25
 
 
+@pytest.mark.slow
 def test_a_limit_that_nothing_meets_raises_with_the_nearest():
     with pytest.raises(icvar.Infeasible, match=r"soaking at 0\.\d+ .* limit of 0\.02") as caught:
         crossed(Crossing(bridge_soaks=0.1), limits={"soaking": 0.02})
@@ -141,6 +146,7 @@ def test_a_limit_that_nothing_meets_raises_with_the_nearest():
     assert pickle.loads(pickle.dumps(icvar.Infeasible("why", 1))).best == 1
 
 
+@pytest.mark.slow
 def test_ctrl_c_keeps_a_policy_and_says_that_it_is_not_certified(monkeypatch):
     def interrupt(_):
         raise KeyboardInterrupt
@@ -175,6 +181,7 @@ def test_refusals_come_before_the_work(settings, message, monkeypatch):
         crossed(**settings)
 
 
+@pytest.mark.slow
 def test_the_command_line(tmp_path):
     line = f"solve {__name__}:Crossing --steps 2 --effort 0.05 --output {tmp_path}/"
     done = run_command(f"{line}a.npz --budget soaking=0.1 --plot {tmp_path}/a.png --json")

@@ -12,6 +12,7 @@ from tests.support import slow_cvar
 MEAN = aim_of("mean", 0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(6))
 def test_no_mixture_on_a_grid_is_cheaper(seed):
     rng = np.random.default_rng(seed)

@@ -27,6 +27,7 @@ def solution(request):
     return icvar.solve(KEY, Tiger())
 
 
+@pytest.mark.slow
 def test_it_loads_whole_and_only_for_its_model(solution, tmp_path):
     solution.save(path := tmp_path / "policy.npz")
     loaded = icvar.Solution.load(path, solution.model)
@@ -38,6 +39,7 @@ def test_it_loads_whole_and_only_for_its_model(solution, tmp_path):
         icvar.StateValue.load(path, solution.model)
 
 
+@pytest.mark.slow
 def test_it_is_a_policy_with_a_filter_of_its_own(learned):
     run = icvar.run_episodes(KEY, TIGER, learned, num_episodes=100, num_steps=5)
     np.testing.assert_array_equal(run.returns, learned.evaluate(KEY, 100).returns)
@@ -45,6 +47,7 @@ def test_it_is_a_policy_with_a_filter_of_its_own(learned):
     assert abs(learned.summary["mean"].value - best) < 4 * standard_error(learned.episodes.returns)
 
 
+@pytest.mark.slow
 def test_an_agent_acts_as_the_exact_solver_does(learned):
     for side in 0, 1:
         agent, belief, actions = learned.agent(KEY), icvar.CategoricalBelief.initial(Tiger()), []
@@ -60,6 +63,7 @@ def test_an_agent_acts_as_the_exact_solver_does(learned):
         assert 2 - side in actions and agent.step == 4
 
 
+@pytest.mark.slow
 def test_an_agent_refuses_calls_out_of_turn(learned):
     agent = learned.agent(KEY)
     with pytest.raises(ValueError, match=r"Call act\(\) first"):

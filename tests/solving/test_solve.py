@@ -21,6 +21,7 @@ pytestmark = pytest.mark.optimised
 AIMS = {}, {"alpha": 0.5}, {"risk": icvar.JointCVaR(0.5, 0.5)}, {"risk": icvar.Entropic(0.01)}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("aim", AIMS, ids=repr)
 def test_it_agrees_with_the_exact_solver_on_simulators(aim):
     table = Tiger(accuracy=0.95, tiger_cost=30) if "alpha" in aim else Tiger()
@@ -38,6 +39,7 @@ def test_it_agrees_with_the_exact_solver_on_simulators(aim):
     assert abs(found.predicted - best) < 0.1 * (best - sure)
 
 
+@pytest.mark.slow
 def test_it_walks_away_from_the_goal_to_look_and_a_tree_does_not_spoil_that():
     found = icvar.solve(KEY, IntegerLightDark(), effort=0.3)
     run = found.evaluate(jax.random.key(1), 300, return_trajectories=True)
@@ -52,6 +54,7 @@ def test_it_walks_away_from_the_goal_to_look_and_a_tree_does_not_spoil_that():
     assert change.mean() <= 3 * standard_error(change)
 
 
+@pytest.mark.slow
 def test_it_keeps_to_the_simplest_method_that_suits(monkeypatch):
     monkeypatch.delattr(Learner, "train")
     tabular = icvar.solve(KEY, Tiger())
@@ -61,6 +64,7 @@ def test_it_keeps_to_the_simplest_method_that_suits(monkeypatch):
     assert seen.method == "state value" and seen.predicted == pytest.approx(2, abs=0.05)
 
 
+@pytest.mark.slow
 def test_episodes_turn_down_a_worse_value_of_beliefs(monkeypatch):
     opens_left = jax.tree_util.Partial(lambda *_: 1)
     monkeypatch.setattr(icvar.FittedValue, "policy", property(lambda value: opens_left))
@@ -69,6 +73,7 @@ def test_episodes_turn_down_a_worse_value_of_beliefs(monkeypatch):
     assert found.method == "state value" and "value of beliefs: a mean" in repr(found)
 
 
+@pytest.mark.slow
 def test_ctrl_c_keeps_what_has_been_learned(monkeypatch):
     train = Learner.train
 
@@ -83,6 +88,7 @@ def test_ctrl_c_keeps_what_has_been_learned(monkeypatch):
     assert "interrupted" in repr(found)
 
 
+@pytest.mark.slow
 def test_the_reported_episodes_had_no_part_in_choosing(monkeypatch):
     keys, play = [], search.Setting.play
 

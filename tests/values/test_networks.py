@@ -8,7 +8,11 @@ import scipy.stats
 
 import icvar_jax as icvar
 from icvar_jax import Entropic, JointCVaR
+from icvar_jax.models.dynamics import initial_states
 from icvar_jax.values.state import fitting
+from icvar_jax.values.state.hidden import hides_costs
+from icvar_jax.values.state.task import Task
+from icvar_jax.values.state.value import objective_for
 from tests.support import KEY, Crack, certain
 
 pytestmark = pytest.mark.optimised
@@ -29,6 +33,7 @@ def crack_on_a_grid(aversion, width=0.011):
     return np.interp(np.log(0.05), x, values)
 
 
+@pytest.mark.slow
 def test_an_averse_network_does_not_diverge():
     def fitted(aversion):
         value = icvar.fit_state_value(KEY, Crack(), risk=Entropic(aversion), num_updates=3000)
@@ -66,6 +71,15 @@ class Bet(icvar.Model):
         return state[0] == 2
 
 
+@pytest.mark.parametrize("shows", [0.0, 1.0])
+def test_a_loss_is_hidden_unless_the_next_state_shows_it(shows):
+    task = Task(
+        model := Bet(drift=0.5, shows=shows), jnp.arange(2), objective_for(JointCVaR(0.3)), None
+    )
+    assert hides_costs(KEY, task, initial_states(KEY, model, 32)) == (not shows)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(("drift", "shows", "truth"), [(0, 0, 5), (0.5, 0, 5), (0.5, 1, 10)])
 def test_an_objective_means_the_same_for_a_table_and_a_network(drift, shows, truth):
     for real, start in (False, 0), (True, 0.5):
@@ -75,7 +89,13 @@ def test_an_objective_means_the_same_for_a_table_and_a_network(drift, shows, tru
         assert value(certain((0, start))) == pytest.approx(truth, abs=0.3)
 
 
-@pytest.mark.parametrize(("unit", "penalty"), [(1, 1e3), (1e-4, 1e3), (1e4, 1e3), (1, 1e9)])
+@pytest.mark.parametrize(
+    ("unit", "penalty"),
+    [
+        (1, 1e3),
+        *(pytest.param(*x, marks=pytest.mark.slow) for x in [(1e-4, 1e3), (1e4, 1e3), (1, 1e9)]),
+    ],
+)
 @pytest.mark.filterwarnings("ignore:Under Entropic")
 def test_a_rare_loss_is_seen_in_any_units_and_beside_any_penalty(unit, penalty):
     model = Bet(chance=1e-3, loss=1000 * unit, penalty=penalty * unit)
@@ -84,6 +104,7 @@ def test_a_rare_loss_is_seen_in_any_units_and_beside_any_penalty(unit, penalty):
     assert value(certain((0, 0.5))) / unit == pytest.approx(313.7, rel=0.15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("wild", "cause"), [(1e5, "costs allow only"), (2000, "repeating one action costs about 333")]
 )

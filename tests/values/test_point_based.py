@@ -29,6 +29,7 @@ def test_it_finds_the_exact_value_of_random_models():
         assert value.policy(KEY, belief, 0) == truth.index
 
 
+@pytest.mark.slow
 @pytest.mark.smoke
 @pytest.mark.optimised
 def test_episodes_earn_what_it_promises(tiger):
@@ -37,6 +38,7 @@ def test_episodes_earn_what_it_promises(tiger):
     assert abs(run.returns.mean() - tiger(EVEN)) < 4 * standard_error(run.returns)
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 def test_it_walks_out_of_its_way_for_information():
     (row,) = (r for r in reference("sarsop_values.jsonl") if "heavenhell" in r["file"])
@@ -45,6 +47,7 @@ def test_it_walks_out_of_its_way_for_information():
     assert -value(CategoricalBelief(model.initial)) == pytest.approx(row["reward_achieved"], 1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 def test_the_policy_keeps_its_promise_when_few_plans_can_be_stored():
     model = public_model("Hallway2.pomdp")

@@ -12,6 +12,7 @@ from icvar_jax.values.state.task import candidate_actions
 from tests.support import KEY, Walk, certain, exact, random_tabular
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("risk", [None, Entropic(0.3), JointCVaR(0.4, 0.6)], ids=repr)
 def test_a_table_is_exact_when_the_state_is_in_view(risk):
     for seed in range(3):
@@ -48,6 +49,7 @@ class Ladder(icvar.Model):
         return state["rung"] == 40
 
 
+@pytest.mark.slow
 def test_a_table_finds_far_rewards_and_rare_outcomes(tmp_path):
     value = icvar.fit_state_value(KEY, Ladder())
     broken, start = certain({"rung": -7, "broken": True}), certain({"rung": 0, "broken": False})
@@ -89,6 +91,7 @@ class Strip(icvar.Model):
         return state[0] > 16 * self.unit
 
 
+@pytest.mark.slow
 @pytest.mark.smoke
 @pytest.mark.optimised
 def test_a_network_finds_a_far_reward_in_any_units(tmp_path):
@@ -118,6 +121,7 @@ class Runaway(Walk):
         return False
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 def test_unstable_states_do_not_swamp_the_others():
     value, x, truth = icvar.fit_state_value(KEY, Runaway(), num_updates=3000, width=32), 2.0, 0

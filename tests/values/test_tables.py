@@ -22,6 +22,7 @@ def risks(unit):
     return None, Entropic(0.3 / unit), JointCVaR(0.4, 0.6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unit", [1e-4, 1e4])
 def test_scaling_the_costs_scales_the_values(unit):
     for seed in range(3):
@@ -36,6 +37,7 @@ def test_scaling_the_costs_scales_the_values(unit):
         assert values[1] / unit == pytest.approx(float(values[0]), rel=1e-3)
 
 
+@pytest.mark.slow
 def test_relabelling_the_states_changes_nothing():
     for seed in range(3):
         model, order = random_tabular(seed), np.roll(np.arange(3), seed)[::-1]
@@ -46,6 +48,7 @@ def test_relabelling_the_states_changes_nothing():
             np.testing.assert_allclose(found, state_values(model, risk=risk)[order], 1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("huge", [1e7, -1e7, 1e15])
 @pytest.mark.parametrize("horizon", [None, 5])
 def test_an_unreachable_state_and_a_penalty_that_is_never_paid_change_nothing(huge, horizon):
@@ -59,6 +62,7 @@ def test_an_unreachable_state_and_a_penalty_that_is_never_paid_change_nothing(hu
         np.testing.assert_allclose(found, right, 1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("huge", [1e7, -1e7])
 def test_nor_do_they_change_a_point_based_value(huge):
     tiger, (moves, costs), seen = Tiger(), np.zeros((2, 4, 3, 3)), np.full((4, 3, 2), 0.5)
@@ -90,6 +94,7 @@ class Gamble(icvar.Model):
         return state == 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("chance", "delay"), [(1e-3, 0), (1e-3, 1), (2e-4, 0)])
 def test_a_rare_loss_is_seen(chance, delay):
     truth = np.log1p(chance * np.expm1(10)) / 0.01
@@ -124,6 +129,7 @@ class Debt(icvar.Model):
         return 0.0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("label", [1, 100_000_007])
 def test_few_states_mean_a_table_and_others_get_no_value(label, tmp_path):
     icvar.fit_state_value(KEY, model := Debt(label)).save(tmp_path / "value.npz")
@@ -163,6 +169,7 @@ class Corridor(icvar.Model):
         return state == self.length
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 @pytest.mark.parametrize(("length", "zigzags"), [(1200, 1), (6000, 0)])
 def test_a_long_chain_is_exact(length, zigzags):
@@ -170,6 +177,7 @@ def test_a_long_chain_is_exact(length, zigzags):
     assert value(certain(0)) == pytest.approx(-100 * 0.9999 ** (length - 1), rel=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 def test_an_endless_chain_gets_a_network():
     assert "network" in repr(icvar.fit_state_value(KEY, Corridor(-1, 0, 0.9), num_updates=50))

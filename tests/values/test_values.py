@@ -40,6 +40,7 @@ def fitted():
     return icvar.fit_value(KEY, Tiger(), alpha=0.7, horizon=8, num_branches=128, num_beliefs=1000)
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 def test_a_fitted_value_extends_a_shallow_tree(fitted):
     beliefs = [CategoricalBelief([p, 1 - p]) for p in np.linspace(0.003, 0.997, 15)]
@@ -53,6 +54,7 @@ def test_a_fitted_value_extends_a_shallow_tree(fitted):
     assert search.index == exact(Tiger(), beliefs[0], alpha=0.7, horizon=8).index
 
 
+@pytest.mark.slow
 def test_saved_values_load_and_other_problems_are_refused(fitted, tmp_path):
     path, belief = tmp_path / "value.npz", CategoricalBelief([0.3, 0.7])
     fitted.save(path)
@@ -75,6 +77,7 @@ def test_saved_values_load_and_other_problems_are_refused(fitted, tmp_path):
             planner.replace(**changes).plan(KEY, model, belief)
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 def test_particle_values_ignore_order_and_ended_states():
     value = icvar.fit_value(
@@ -99,6 +102,7 @@ def test_particle_values_ignore_order_and_ended_states():
     assert value(jax.tree.map(lambda leaf: leaf + 9, beliefs[0]), 1) == 0
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 @pytest.mark.parametrize("risk", [icvar.JointCVaR(0.5, 0.5), icvar.Entropic(0.02)], ids=repr)
 def test_a_value_fitted_for_a_risk(risk, tmp_path):
@@ -116,6 +120,7 @@ def test_a_value_fitted_for_a_risk(risk, tmp_path):
             planner.replace(**other).plan(KEY, Tiger(), beliefs[0])
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 def test_it_adds_the_worth_of_information_to_a_state_value(tmp_path):
     start, belief = icvar.fit_state_value(KEY, Tiger(), horizon=3), CategoricalBelief([0.85, 0.15])
