@@ -1,5 +1,6 @@
 """Q-values of a belief: the cost of each action, and the risk of the posteriors that follow it."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -68,6 +69,8 @@ class _Stepped(NamedTuple):
     seen: Array | None = None  # the observation that a tabular cost goes with, or -1
 
 
+# Called op by op, as from a user's own loop, it would take seconds to compile hundreds of them.
+@partial(jax.jit, static_argnames="num_branches", inline=True)
 def back_up(
     frame: Frame,
     network: Network,
