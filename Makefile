@@ -5,8 +5,8 @@ VENV ?= .venv
 NEW_PYTHON ?= $(or $(lastword $(wildcard $(shell pyenv root 2>/dev/null)/versions/3.1[3-9]*/bin/python)),3.13)
 UV = $(VENV)/bin/uv --quiet
 
-# A worker and what it starts may take 2 GB.
-WORKERS ?= -n 2 --dist worksteal
+# A worker and what it starts may take 2 GB. The tests of a file share fixtures and programs.
+WORKERS ?= -n 2 --dist loadfile
 
 # Each test process would otherwise compile every module that it imports afresh.
 unexport PYTHONDONTWRITEBYTECODE

@@ -9,7 +9,7 @@ import psutil
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 os.environ.setdefault("JAX_PLATFORMS", "cpu")
-MOST_BYTES = 800e6  # that a worker may carry into a test
+os.environ.setdefault("MALLOC_ARENA_MAX", "2")  # With more, threads strand what they have freed.
 
 
 def pytest_configure(config):
@@ -25,14 +25,21 @@ def pytest_configure(config):
         os.environ.setdefault("XLA_FLAGS", quicker)
 
 
-def forget_programs():
+class Memory:
     """JAX keeps every trace and program, which over the whole suite is 8 GB a worker."""
-    import jax
 
-    jax.clear_caches()
-    gc.unfreeze()
-    gc.collect()
-    getattr(ctypes.CDLL(None), "malloc_trim", int)(0)  # Or glibc would keep the freed pages.
+    most = 800e6  # bytes that a worker may carry into a test
+
+    @classmethod
+    def limit(cls):
+        import jax
+
+        if psutil.Process().memory_info().rss > cls.most:
+            jax.clear_caches()
+            gc.unfreeze()
+            gc.collect()
+            getattr(ctypes.CDLL(None), "malloc_trim", int)(0)  # Or glibc would keep the pages.
+            cls.most = psutil.Process().memory_info().rss + 400e6  # Some cannot be freed.
 
 
 def pytest_runtest_setup(item):
@@ -42,8 +49,7 @@ def pytest_runtest_setup(item):
     from icvar_jax.backend import cache
 
     cache.folder = None  # A command turns it on, and a stored trace would hide a test's patches.
-    if psutil.Process().memory_info().rss > MOST_BYTES:
-        forget_programs()
+    Memory.limit()
     # Collections would otherwise walk all the earlier tests' traces again.
     gc.collect()
     gc.freeze()
