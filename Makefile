@@ -5,8 +5,8 @@ VENV ?= .venv
 NEW_PYTHON ?= $(or $(lastword $(wildcard $(shell pyenv root 2>/dev/null)/versions/3.1[3-9]*/bin/python)),3.13)
 UV = $(VENV)/bin/uv --quiet
 
-# A worker and what it starts may take 2 GB. The tests of a file share fixtures and programs.
-WORKERS ?= -n 2 --dist loadfile
+# A worker and what it starts may take 2 GB.
+WORKERS ?= -n 2 --dist loadgroup
 
 # Each test process would otherwise compile every module that it imports afresh.
 unexport PYTHONDONTWRITEBYTECODE
@@ -42,9 +42,9 @@ smoke-newest: RESOLUTION = highest
 smoke-oldest smoke-newest: $(VENV)/.installed-dev
 	$(UV) venv --clear --python $(SMOKE_PYTHON) $(VENV)/$@
 	$(UV) pip install --python $(VENV)/$@ --resolution $(RESOLUTION) -e ".[dask,plot]"
-	$(UV) pip install --python $(VENV)/$@ pytest pytest-xdist nbclient
+	$(UV) pip install --python $(VENV)/$@ pytest pytest-xdist nbclient zstandard
 	$(VENV)/$@/bin/python -c "import jax, numpy; print('JAX', jax.__version__, 'NumPy', numpy.__version__)"
-	$(VENV)/$@/bin/pytest $(WORKERS) -m smoke
+	$(VENV)/$@/bin/pytest -m smoke
 
 $(VENV)/bin/uv:
 	$(PYTHON) -m venv $(VENV)

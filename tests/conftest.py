@@ -6,6 +6,7 @@ import tempfile
 from importlib.metadata import version
 
 import psutil
+import pytest
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 os.environ.setdefault("JAX_PLATFORMS", "cpu")
@@ -23,6 +24,14 @@ def pytest_configure(config):
     if config.option.markexpr != "smoke" and version("jaxlib").startswith("0.10."):
         quicker = "--xla_cpu_parallel_codegen_split_count=1 --xla_cpu_use_fusion_emitters=false"
         os.environ.setdefault("XLA_FLAGS", quicker)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """A file's tests share fixtures and programs. Those that start large processes take turns."""
+    for item in items:
+        is_large = item.path.stem in ("test_docs", "test_dask", "test_cluster")
+        item.add_marker(pytest.mark.xdist_group("processes" if is_large else item.path.stem))
 
 
 class Memory:
