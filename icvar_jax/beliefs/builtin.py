@@ -1,6 +1,5 @@
 """What our own beliefs share: they implement the batch, and one belief is a case of it."""
 
-from collections.abc import Sequence
 from typing import Any, ClassVar, Self
 
 import jax
@@ -10,17 +9,14 @@ import numpy as np
 from icvar_jax.backend.arrays import pick, take
 from icvar_jax.beliefs.base import Belief, BeliefUpdate
 from icvar_jax.beliefs.batch import Batch, native
-from icvar_jax.core.checks import check_alpha, check_choice, is_traced
+from icvar_jax.core.checks import check_alpha, is_traced
 from icvar_jax.core.frozen import overrides
 from icvar_jax.core.promotion import standard_promotion
 from icvar_jax.core.types import Action, Array, Numeric, Observation, PRNGKey, PyTree, State
 from icvar_jax.models.dynamics import Percept, advance, log_likelihood, recover
-from icvar_jax.models.factored.flat import FlatPOMDP
-from icvar_jax.models.factored.model import FactoredPOMDP
-from icvar_jax.models.factored.naming import numbered
-from icvar_jax.models.model import Model, action_names, finite_actions
+from icvar_jax.models.model import Model
+from icvar_jax.models.naming import action_of, observation_of
 from icvar_jax.models.noise import Seed, Sharing
-from icvar_jax.models.tabular.model import TabularPOMDP
 from icvar_jax.risk.objectives import Iterated, Objective
 
 
@@ -31,7 +27,7 @@ class BuiltinBelief(Belief):
         self, key: PRNGKey, model: Model, action: Action, cost_alpha: Numeric = 1.0
     ) -> tuple[Self, Array]:
         check_alpha(cost_alpha, "cost_alpha")
-        return _sample_successor(self, key, model, _action(model, action), cost_alpha)
+        return _sample_successor(self, key, model, action_of(model, action), cost_alpha)
 
     def sample_state(self, key: PRNGKey) -> State:
         return native(self).states(Seed.from_key(key))
@@ -44,12 +40,13 @@ class BuiltinBelief(Belief):
         observation: Observation,
         terminal: Numeric = False,
     ) -> BeliefUpdate:
-        action = _checked("action", _action(model, action))
-        percept = Percept(_observation(model, observation), jnp.asarray(terminal, bool))
+        action = _checked("action", action_of(model, action))
+        seen = _checked("observation", observation_of(model, observation, False))
+        percept = Percept(seen, jnp.asarray(terminal, bool))
         return _sound(*_update(self, key, model, "condition", action, percept))
 
     def first_update(self, key: PRNGKey, model: Model, observation: Observation) -> BeliefUpdate:
-        seen = _observation(model, observation, first=True)
+        seen = _checked("observation", observation_of(model, observation, True))
         return _sound(*_update(self, key, model, "condition_at_start", seen))
 
 
@@ -106,26 +103,6 @@ def refuse_own_successors(belief: Belief, planner: str) -> None:
         )
 
 
-def _action(model: Model, action: Action) -> Action:
-    """An action from its name, if it is one."""
-    if isinstance(action, str):
-        return take(finite_actions(model), _place("action", action, action_names(model)))
-    is_number = isinstance(model, TabularPOMDP | FactoredPOMDP) and not is_traced(action)
-    if is_number and not np.isin(action, range(len(model.action_names))).all():
-        raise ValueError(f"An action must be from 0 to {len(model.action_names) - 1}: {action}.")
-    return action
-
-
-def _observation(model: Model, observation: Observation, first: bool = False) -> Observation:
-    """An observation from its name, if it is one."""
-    if isinstance(model, FlatPOMDP | FactoredPOMDP):
-        observation = numbered(model, observation, first)
-    if isinstance(observation, str):
-        names = getattr(model, "observation_names", None)
-        observation = _place("observation", observation, names)
-    return _checked("observation", observation)
-
-
 def _checked(name: str, given: PyTree) -> PyTree:
     if not is_traced(given) and any(np.isnan(x).any() for x in jax.tree.leaves(given)):
         raise ValueError(f"The {name} holds NaN. Skip or repair it before the update.")
@@ -139,13 +116,6 @@ def _sound(result: BeliefUpdate, flaw: Array) -> BeliefUpdate:
             "or +inf. Run icvar_jax.check_model(model) to find where."
         )
     return result
-
-
-def _place(what: str, name: str, names: Sequence[str] | None) -> int:
-    if not names:
-        raise ValueError(f"The model has no {what}_names, so give the {what} itself, not {name!r}.")
-    check_choice(what, name, names)
-    return list(names).index(name)
 
 
 @jax.jit

@@ -1,15 +1,17 @@
 """A small factored model written out as tables, for the exact belief and solvers."""
 
 import dataclasses
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
 from icvar_jax.backend.arrays import take
+from icvar_jax.core.checks import is_traced
 from icvar_jax.core.frozen import STATIC
-from icvar_jax.core.types import Array, PRNGKey
+from icvar_jax.core.types import Array, Observation, PRNGKey
+from icvar_jax.models.factored.naming import values_in
 from icvar_jax.models.factored.network import (
     Factor,
     Network,
@@ -21,6 +23,7 @@ from icvar_jax.models.factored.network import (
     size_of,
 )
 from icvar_jax.models.first import shows_start
+from icvar_jax.models.naming import observation_of
 from icvar_jax.models.tabular.model import LISTED, TabularPOMDP
 from icvar_jax.models.tabular.outcomes import Entries
 
@@ -63,6 +66,21 @@ class EndingFlatPOMDP(FlatPOMDP):
 
 
 shows_start.register(FlatPOMDP, lambda model: model._shows_start)
+
+
+@observation_of.register
+def _observation_of(model: FlatPOMDP, given: Observation, first: bool) -> Observation:
+    if is_traced(given) or not isinstance(given, str | Mapping):
+        return given
+    if first:
+        return encode(model.shown, values_in(given, model.shown))
+    if isinstance(given, str) and given in model.observation_names:
+        return model.observation_names.index(given)
+    values = values_in(given, model.seen, model.shown)
+    name = " ".join(x.values[values[x.name]] for x in model.seen) or "nothing"
+    if name not in model.observation_names:
+        raise ValueError(f"No state of the model can give the observation {name!r}. Check it.")
+    return model.observation_names.index(name)
 
 
 class _Cases(NamedTuple):

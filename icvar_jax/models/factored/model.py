@@ -8,8 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from icvar_jax.backend.arrays import bisect, floats, read
+from icvar_jax.core.checks import is_traced
 from icvar_jax.core.frozen import STATIC
-from icvar_jax.core.types import Array, Numeric, PRNGKey
+from icvar_jax.core.types import Array, Numeric, Observation, PRNGKey
+from icvar_jax.models.factored.naming import values_in
 from icvar_jax.models.factored.network import (
     Assignment,
     Factor,
@@ -20,6 +22,7 @@ from icvar_jax.models.factored.network import (
 )
 from icvar_jax.models.first import shows_start
 from icvar_jax.models.model import Model
+from icvar_jax.models.naming import action_of, numbered_action, observation_of
 from icvar_jax.models.noise import Noise, Seed
 
 Values = dict[str, Array]  # the number of each variable's value, by its name
@@ -129,6 +132,17 @@ def _shows_start(model: FactoredPOMDP) -> bool:
     return not model.network.certain_at_start().issuperset(
         model.network.shown(model.network.before)
     )
+
+
+action_of.register(FactoredPOMDP, numbered_action)
+
+
+@observation_of.register
+def _observation_of(model: FactoredPOMDP, given: Observation, first: bool) -> Observation:
+    if is_traced(given):
+        return given
+    shown = model.network.shown(model.network.after)
+    return values_in(given, shown if first else model.network.sensors + shown)
 
 
 def _partial_sums(factor: Factor) -> np.ndarray:

@@ -16,6 +16,7 @@ from icvar_jax.core.types import Array, Numeric, PRNGKey, Settings
 from icvar_jax.io.describe import parameters
 from icvar_jax.io.fingerprint import essence
 from icvar_jax.models.model import Model
+from icvar_jax.models.naming import action_of, numbered_action
 from icvar_jax.models.noise import Noise, Seed
 from icvar_jax.models.tabular import outcomes as listed
 from icvar_jax.models.tabular.outcomes import Entries, Outcomes, dense, normalise, pack, unpack
@@ -186,6 +187,9 @@ def _tables(model: TabularPOMDP) -> Settings:
     random_costs = ((np.diff(entries.rows) == 0) & (np.diff(entries.targets) == 0)).any()
     tables = arguments(model) | {"transitions": model.transitions, "costs": model.costs}
     return tables | ({"outcomes": entries} if random_costs else {})
+
+
+action_of.register(TabularPOMDP, numbered_action)
 
 
 @essence.register
