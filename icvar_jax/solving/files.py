@@ -18,8 +18,8 @@ from icvar_jax.values.point_based import value as point_based
 from icvar_jax.values.state import value as state
 
 _KINDS = {"FittedValue": belief, "PointBasedValue": point_based, "StateValue": state}
-_SIZES = ("num_steps", "num_particles", "num_filter_particles")
-_SETTINGS = ("alpha", "risk", *_SIZES, "predicted", "interrupted", "report_alpha")
+_PARTICLES = ("num_particles", "num_filter_particles")
+_SETTINGS = ("alpha", "risk", "num_steps", *_PARTICLES, "predicted", "interrupted", "report_alpha")
 _BY_EVENT = ("events", "counts", "totals")
 
 
@@ -48,7 +48,7 @@ def read_solution(path: FilePath, model: Model) -> Settings:
         check_objective(fields["alpha"], fields["risk"])
         check_alpha(fields["report_alpha"])
         check_sizes(num_steps=fields["num_steps"])
-        check_optional_sizes(**{name: fields[name] for name in _SIZES})
+        check_optional_sizes(**{name: fields[name] for name in _PARTICLES})
         episodes = _restored_episodes(header["events"], files.take_prefixed("episodes", arrays))
         trials = [(str(name), float(mean), int(count)) for name, mean, count in header["trials"]]
         parts = [(_KINDS[own["kind"]], dict(own)) for own in header["values"]]
