@@ -18,7 +18,8 @@ from icvar_jax.models.tabular.tables import has_exact_belief
 from icvar_jax.risk.measures import Entropic, Risk
 from icvar_jax.risk.objectives import objective_of
 from icvar_jax.solving.contest import Record, lead, size_of, standard_error
-from icvar_jax.solving.setting import MAX_STEPS, Setting, setting_for, steps_that_count
+from icvar_jax.solving.length import MAX_STEPS, horizon_of, steps_that_count
+from icvar_jax.solving.setting import Setting, setting_for
 from icvar_jax.solving.solution import Solution, Trial, Value
 from icvar_jax.values.base import value_at_start
 from icvar_jax.values.belief.fitting import fault_of
@@ -32,7 +33,6 @@ _UPDATES, _STATE_WIDTH, _WIDTH, _PARTICLES = 6000, 96, 128, 128
 _BRANCHES, _AVERSE_BRANCHES, _RATE, _REUSE = 6, 32, 2e-3, 4
 _FIRST_STAGE, _MOST_STINTS, _USUAL_ACTIONS = 50, 350, 5.5
 _MAX_POINT_BASED = 20_000  # states
-_MAX_FADING_STEPS = 5000  # enough for a discount of 0.999
 WARM = 1 / 3  # of the work, for a fit that starts from another level's
 _PLAYED_STEPS, _MOST_EPISODES = 12_000, 2000  # to judge a policy, and again to report on it
 # In units of the size of a return: a gain too small to seek, and one too large to give up on.
@@ -52,14 +52,6 @@ class Aim(NamedTuple):
     alpha: float | None
     risk: Risk | None
     cost_alpha: float = 1.0
-
-
-def fading_steps(model: Model, aim: Aim) -> int | None:
-    """A length past `MAX_STEPS`, for episodes that may end and a policy that needs no clock."""
-    steps = steps_that_count(model)
-    is_long = can_end(model) and MAX_STEPS < steps <= _MAX_FADING_STEPS
-    is_clockless = suits_point_based(model) and objective_of(aim).is_mean
-    return int(steps) if is_long and is_clockless else None
 
 
 class _Candidate(NamedTuple):
@@ -90,12 +82,7 @@ class Search:
         self._setting = setting or setting_for(key, model, num_steps)
         self._is_mean = objective_of(aim).is_mean
         self.aversion = float(aim.risk.aversion) if isinstance(aim.risk, Entropic) else 0.0
-        is_cut = (num_steps or math.inf) < min(steps_that_count(model), MAX_STEPS + 1)
-        self._horizon = num_steps if is_cut else None
-        if model.discount > 0.9999:  # No endless value can be fitted.
-            self._horizon = self._setting.num_steps
-        if (self._horizon or 0) > MAX_STEPS:
-            raise ValueError(f"num_steps must be at most {MAX_STEPS:,} at this discount.")
+        self._horizon = horizon_of(model, self._setting.num_steps, is_given=bool(num_steps))
         self.start: StateValue | None = None
         self._learner: Learner | None = None
         self.candidates: list[_Candidate] = []
@@ -251,7 +238,7 @@ class Search:
 
     def _check_length(self) -> None:
         """Without `num_steps`, episodes must end or fade. The first policy shows if they end."""
-        if self._given_steps or steps_that_count(self._model) <= MAX_STEPS:
+        if self._given_steps or steps_that_count(self._model) <= self._setting.num_steps:
             return
         if can_end(self._model):
             if not self.candidates:

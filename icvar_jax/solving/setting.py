@@ -15,10 +15,9 @@ from icvar_jax.models.noise import Seed
 from icvar_jax.models.tabular.tables import has_exact_belief
 from icvar_jax.planners.policy import Policy
 from icvar_jax.playing.episodes import Episodes, run_episodes
+from icvar_jax.solving.length import default_steps
 from icvar_jax.values.state.task import candidate_actions, columns, whole_columns
 
-MAX_STEPS = 1000
-_LEFT_OVER = 0.01  # of the discount, at the end of an episode
 _VIEW, _LEAST_FILTER, _NOISELESS_FILTER, _MOST_FILTER = 256, 2048, 8192, 16384
 _FILTER_BYTES = 2**21
 
@@ -43,7 +42,7 @@ def setting_for(
     num_filter_particles: int | None = None,
 ) -> Setting:
     """With whatever the caller has not chosen."""
-    num_steps = num_steps or int(min(steps_that_count(model), MAX_STEPS))
+    num_steps = num_steps or default_steps(model)
     if has_exact_belief(model) and not (num_particles or num_filter_particles):
         return Setting(num_steps, None, None)
     if num_filter_particles:
@@ -85,9 +84,3 @@ def _only_loses_states(model: Model, states: State) -> bool:
 def _moved(key: PRNGKey, model: Model, states: State, actions: Action) -> State:
     noise = particle_noise(model, Seed.from_key(key), length(states))
     return apply_step(model, 1, noise, states, actions)[0]
-
-
-def steps_that_count(model: Model) -> float:
-    """Until the discount leaves 1%."""
-    discount = max(float(model.discount), _LEFT_OVER)
-    return math.inf if discount == 1 else math.ceil(math.log(_LEFT_OVER) / math.log(discount))

@@ -11,10 +11,11 @@ from icvar_jax.core.types import PRNGKey
 from icvar_jax.models.model import Model
 from icvar_jax.planners.base import check_key_and_model
 from icvar_jax.risk.measures import Risk
-from icvar_jax.risk.objectives import check_objective
+from icvar_jax.risk.objectives import check_objective, objective_of
+from icvar_jax.solving.length import default_steps
 from icvar_jax.solving.limits import Budget, aim_of, limits_for
 from icvar_jax.solving.requirement import Selection, refuse_if_unmet
-from icvar_jax.solving.search import Aim, Search, check_effort, fading_steps
+from icvar_jax.solving.search import Aim, Search, check_effort, suits_point_based
 from icvar_jax.solving.setting import setting_for
 from icvar_jax.solving.solution import Solution, warn_if_far
 from icvar_jax.solving.tuning import Tuning
@@ -57,9 +58,9 @@ def solve(
     check_optional_sizes(num_steps=num_steps)
     check_effort(effort)
     check_alpha(report_alpha, "report_alpha")
-    if not limits and minimize == "mean":
-        num_steps = num_steps or fading_steps(model, Aim(alpha, risk))
-    aim, setting = aim_of(minimize, report_alpha), setting_for(key, model, num_steps)
+    is_mean = not limits and minimize == "mean" and objective_of(Aim(alpha, risk)).is_mean
+    steps = num_steps or default_steps(model, is_clockless=is_mean and suits_point_based(model))
+    aim, setting = aim_of(minimize, report_alpha), setting_for(key, model, steps)
     stated = limits_for(model, limits, setting.num_steps, report_alpha, effort)
     if not stated and minimize == "mean":
         search = Search(key, model, Aim(alpha, risk), num_steps, effort, progress, setting=setting)
