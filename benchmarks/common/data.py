@@ -2,6 +2,7 @@
 
 import json
 from pathlib import Path
+from typing import NamedTuple
 
 import click
 
@@ -19,6 +20,12 @@ _FACTORED = {
     "small_full": 97.2499,
 }
 
+
+class PublicFile(NamedTuple):
+    path: Path
+    sarsop_reward: float  # guaranteed in 20 s of one core, or 60 for RockSample_11_11
+
+
 data_option = click.option(
     "--data",
     type=click.Path(exists=True, file_okay=False, path_type=Path),
@@ -29,11 +36,12 @@ data_option = click.option(
 )
 
 
-def sarsop_rewards(data):
-    """What SARSOP guarantees on each file, in 20 s of one core, or 60 for RockSample_11_11."""
+def public_files(data):
+    """Each by its name."""
     rows = map(json.loads, (data / "reference/sarsop_values.jsonl").read_text().splitlines())
     factored = {data / f"pomdpx-files/{name}.pomdpx": x for name, x in _FACTORED.items()}
-    return {data / x["file"]: x["reward_achieved"] for x in rows} | factored
+    rewards = {data / x["file"]: x["reward_achieved"] for x in rows} | factored
+    return {path.name: PublicFile(path, reward) for path, reward in rewards.items()}
 
 
 def public_models(data, *names):

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 import icvar_jax as icvar
-from benchmarks.common.data import data_option, sarsop_rewards
+from benchmarks.common.data import data_option, public_files
 from benchmarks.common.playing import EPISODE_KEY, FIT_KEY, clocked
 from benchmarks.common.problems import PROBLEMS, REQUIREMENTS, Problem
 from benchmarks.common.tables import header, row
@@ -26,8 +26,7 @@ class Board(NamedTuple):
 
     @property
     def files(self):
-        """The path of each public model and SARSOP's reward on it, by its name."""
-        return {path.name: (path, x) for path, x in sarsop_rewards(self.data).items()}
+        return public_files(self.data)
 
 
 def problem_of(board, name):
@@ -35,7 +34,7 @@ def problem_of(board, name):
         return PROBLEMS[name]
     if name in REQUIREMENTS:
         return REQUIREMENTS[name][0]
-    model = icvar.read_pomdp(board.files[name][0])
+    model = icvar.read_pomdp(board.files[name].path)
     return Problem(model, None, 1000, is_reward=True)
 
 
@@ -83,7 +82,7 @@ def report(board, name):
     achieved = shown(flat({"mean": mean_of(returns.ravel())}), "mean", form)
     peaks = (f"{max(run[x] for run in runs):,.0f}" for x in ("seconds", "megabytes"))
     if name in board.files:
-        row(name, form.format(board.files[name][1]), predicted, achieved, *peaks)
+        row(name, form.format(board.files[name].sarsop_reward), predicted, achieved, *peaks)
     else:
         methods = " or ".join(sorted({run["method"] for run in runs}))
         row(
