@@ -17,9 +17,15 @@ class _Lines(tqdm):  # type: ignore[type-arg]
         return True
 
 
+def _in_notebook() -> bool:
+    """A kernel must be running, since other packages import Jupyter's modules too."""
+    ipython = sys.modules.get("IPython")
+    return ipython is not None and hasattr(ipython.get_ipython(), "kernel")
+
+
 def progress_bar(total: int, unit: str, show: bool, done: int = 0, name: str = "") -> tqdm:
     """On standard error. In a pipe, work that takes less than `LOG_SECONDS` shows nothing."""
-    notebook = "ipykernel" in sys.modules
+    notebook = _in_notebook()
     if not (notebook or sys.stderr.isatty()):
         form = f"{name}: " * bool(name) + "{n} of {total} {unit}s in {elapsed}{postfix}"
         pace: Settings = {"delay": LOG_SECONDS, "mininterval": LOG_SECONDS, "miniters": 1}

@@ -1,4 +1,5 @@
 import sys
+from unittest.mock import Mock
 
 import pytest
 
@@ -17,9 +18,8 @@ def nested_output(capsys):
 @pytest.mark.parametrize("place", ["terminal", "notebook"])
 def test_only_a_terminal_shows_a_bar_within_a_bar(place, capsys, monkeypatch):
     monkeypatch.setattr(sys.stderr, "isatty", lambda: place == "terminal")
-    monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
-    if place == "notebook":
-        monkeypatch.setitem(sys.modules, "ipykernel", sys)
+    shell = Mock(["kernel"] if place == "notebook" else [])
+    monkeypatch.setitem(sys.modules, "IPython", Mock(get_ipython=lambda: shell))
     text = nested_output(capsys)
     assert "row" in text
     assert ("episode" in text) == ("\x1b[A" in text) == (place == "terminal")
@@ -28,7 +28,7 @@ def test_only_a_terminal_shows_a_bar_within_a_bar(place, capsys, monkeypatch):
 @pytest.mark.parametrize(("seconds", "lines"), [(1000, 0), (0, 3)])
 def test_a_log_gets_plain_lines_and_only_for_long_work(seconds, lines, capsys, monkeypatch):
     monkeypatch.setattr(progress, "LOG_SECONDS", seconds)
-    monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
+    monkeypatch.setitem(sys.modules, "ipykernel", Mock())  # Imported, but with no kernel running.
     with progress_bar(2, "row", True, name="sweep") as bar:
         bar.update()
         bar.update()
