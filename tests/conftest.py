@@ -12,6 +12,16 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 os.environ.setdefault("JAX_PLATFORMS", "cpu")
 os.environ.setdefault("MALLOC_ARENA_MAX", "2")  # With more, threads strand what they have freed.
 
+QUICKER = (
+    "--xla_cpu_parallel_codegen_split_count=1",
+    "--xla_cpu_use_fusion_emitters=false",
+    "--xla_backend_extra_options=xla_cpu_disable_loop_unrolling",
+)
+GROUPS = {
+    "processes": ("test_docs", "test_dask", "test_cluster"),  # Large ones, so they take turns.
+    "solved": ("test_solve", "test_solution"),  # They solve the same models.
+}
+
 
 def pytest_configure(config):
     """One cache of compiled code for all workers, notebooks and subprocesses of this run."""
@@ -20,35 +30,38 @@ def pytest_configure(config):
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
     os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
     gc.set_threshold(100_000)  # Tracing makes so many objects that collections would take a tenth.
-    # These compile a quarter faster. XLA aborts on a flag that it lacks, hence the version.
+    # These compile sooner. XLA aborts on a flag that it lacks, hence the version.
     if config.option.markexpr != "smoke" and version("jaxlib").startswith("0.10."):
-        quicker = "--xla_cpu_parallel_codegen_split_count=1 --xla_cpu_use_fusion_emitters=false"
-        os.environ.setdefault("XLA_FLAGS", quicker)
+        os.environ.setdefault("XLA_FLAGS", " ".join(QUICKER))
 
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """A file's tests share fixtures and programs. Those that start large processes take turns."""
+    """One worker runs all of a file's tests, since they share fixtures and programs."""
     for item in items:
-        is_large = item.path.stem in ("test_docs", "test_dask", "test_cluster")
-        item.add_marker(pytest.mark.xdist_group("processes" if is_large else item.path.stem))
+        group = next((x for x in GROUPS if item.path.stem in GROUPS[x]), item.path.stem)
+        item.add_marker(pytest.mark.xdist_group(group))
 
 
 class Memory:
     """JAX keeps every trace and program, which over the whole suite is 8 GB a worker."""
 
-    most = 800e6  # bytes that a worker may carry into a test
+    most = 1000e6  # bytes that a worker may carry into a test
+
+    @staticmethod
+    def held():
+        getattr(ctypes.CDLL(None), "malloc_trim", int)(0)  # Or glibc would keep what is free.
+        return psutil.Process().memory_info().rss
 
     @classmethod
     def limit(cls):
         import jax
 
-        if psutil.Process().memory_info().rss > cls.most:
+        if psutil.Process().memory_info().rss > cls.most and cls.held() > cls.most:
             jax.clear_caches()
             gc.unfreeze()
             gc.collect()
-            getattr(ctypes.CDLL(None), "malloc_trim", int)(0)  # Or glibc would keep the pages.
-            cls.most = psutil.Process().memory_info().rss + 400e6  # Some cannot be freed.
+            cls.most = max(cls.most, cls.held() + 400e6)  # Some cannot be freed.
 
 
 def pytest_runtest_setup(item):

@@ -26,7 +26,7 @@ def blocks(page):
 def pages_with_code():
     """Some run for long enough to repay optimised machine code."""
     for page in filter(blocks, PAGES):
-        slow = page.stem in ("README", "environments", "limits")
+        slow = page.stem in ("README", "environments", "limits", "solve", "methods", "concepts")
         yield pytest.param(page, id=page.name, marks=[pytest.mark.optimised] * slow)
 
 

@@ -16,7 +16,13 @@ def result(line):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", main.commands)
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(x, marks=[pytest.mark.optimised] * (x in ("solve", "frontier")))
+        for x in main.commands
+    ],
+)
 def test_the_example_in_each_help_works(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     example = run_command(f"{name} --help").stdout.partition("Example:")[2].strip().splitlines()[0]

@@ -46,6 +46,7 @@ def test_its_costs_add_up_to_the_returns_excess_over_the_threshold():
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_a_pupil_plays_safe_when_ahead_and_gambles_when_behind():
     """With a threshold of 5, the excess is 0 against 1 when ahead, and 8 against 7 when behind."""
     like = icvar.fit_state_value(KEY, Behind(), horizon=2, num_updates=600, progress=False)

@@ -80,16 +80,9 @@ def test_saved_values_load_and_other_problems_are_refused(fitted, tmp_path):
 @pytest.mark.slow
 @pytest.mark.optimised
 def test_particle_values_ignore_order_and_ended_states():
-    value = icvar.fit_value(
-        KEY,
-        Walk(),
-        alpha=0.5,
-        horizon=1,
-        num_branches=8,
-        num_beliefs=500,
-        num_iterations=1,
-        width=16,
-    )
+    sizes = {"num_branches": 8, "num_beliefs": 500, "num_iterations": 1, "width": 16}
+    start = icvar.fit_state_value(KEY, Walk(), horizon=1, num_updates=600, width=16)
+    value = icvar.fit_value(KEY, Walk(), alpha=0.5, horizon=1, start=start, **sizes)
     x, weights = np.array([-0.6, -0.5, -0.3]), np.array([1, 2, 3])
     beliefs = [
         icvar.ParticleBelief.from_states({"x": x[o]}, weights[o]) for o in ([0, 1, 2], [2, 0, 1])
@@ -97,8 +90,8 @@ def test_particle_values_ignore_order_and_ended_states():
     assert value(beliefs[0], 1) == pytest.approx(float(value(beliefs[1], 1)), rel=1e-5)
     # No agent is ever as sure as that, so accuracy is for the initial belief. A step right then
     # costs the size of a normal with mean and variance 0.5, which averages 0.70.
-    start = icvar.ParticleBelief.initial(KEY, Walk(), 4000)
-    assert value(start, 1) == pytest.approx(0.70, abs=0.05) and value(beliefs[0], 0) == 0
+    first = icvar.ParticleBelief.initial(KEY, Walk(), 4000)
+    assert value(first, 1) == pytest.approx(0.70, abs=0.05) and value(beliefs[0], 0) == 0
     assert value(jax.tree.map(lambda leaf: leaf + 9, beliefs[0]), 1) == 0
 
 
