@@ -10,6 +10,7 @@ import sys
 import tempfile
 import threading
 from collections.abc import Iterator
+from importlib.util import find_spec
 from pathlib import Path
 from typing import NamedTuple
 from urllib.parse import quote
@@ -51,6 +52,16 @@ def launched() -> tuple[Process, int] | None:
             rank, count, local = (int(os.environ[name]) for name in names)
             return this_process(rank, count), local
     return None
+
+
+def in_cloud_job() -> Process | None:
+    """This process in a Kubernetes job or a TPU pod, where only JAX can find the others."""
+    if "JOB_COMPLETION_INDEX" not in os.environ and find_spec("libtpu") is None:
+        return None
+    jax.distributed.initialize()
+    process = this_process()
+    jax.distributed.shutdown()
+    return process
 
 
 def take_gpu(local_rank: int) -> None:

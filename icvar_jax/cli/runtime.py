@@ -66,6 +66,8 @@ def join_job(flags: Flags) -> "Process":
         process, local_rank = cluster.this_process(rank, count), rank
     elif launched := cluster.launched():
         process, local_rank = launched
+    elif joined := cluster.in_cloud_job():
+        return joined
     else:
         raise Mistake(
             "--distributed found neither SLURM nor Open MPI. Start the command with srun or "

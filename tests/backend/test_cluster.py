@@ -13,6 +13,7 @@ import pytest
 
 import icvar_jax as icvar
 from icvar_jax.backend import cluster
+from icvar_jax.cli.runtime import join_job
 from icvar_jax.io import runs
 from tests.experiments.test_sweep import COMMAND, untimed
 from tests.support import ICVAR, ROOT, run_command
@@ -148,7 +149,20 @@ def test_a_users_own_choice_of_gpu_reaches_jax(monkeypatch):
     assert chosen["jax_cuda_visible_devices"] == "3"
 
 
+def test_a_kubernetes_job_takes_its_place_from_jax(monkeypatch):
+    calls = []
+    monkeypatch.setattr(cluster, "launched", lambda: None)
+    monkeypatch.setenv("JOB_COMPLETION_INDEX", "1")
+    for name in "initialize", "shutdown":
+        monkeypatch.setattr(jax.distributed, name, lambda name=name: calls.append(name))
+    monkeypatch.setattr(jax, "process_index", lambda: len(calls))  # Known only while it is joined.
+    monkeypatch.setattr(jax, "process_count", lambda: 3)
+    flags = dict.fromkeys(["process_id", "num_processes", "coordinator"]) | {"distributed": True}
+    assert join_job(flags) == (1, 3) and calls == ["initialize", "shutdown"]
+
+
 def test_a_job_with_no_launcher_is_refused_and_connects_to_nothing(monkeypatch):
+    monkeypatch.delenv("JOB_COMPLETION_INDEX", raising=False)
     monkeypatch.setattr(cluster, "launched", lambda: None)
     monkeypatch.setattr(jax.distributed, "initialize", lambda: pytest.fail("It tried to connect."))
     done = run_command("sweep tiger --distributed")
