@@ -145,7 +145,8 @@ def compile_for(device, program, args):
 @click.argument("words", nargs=-1)
 def gpu(words):
     """Kernels and memory of the programs whose names hold WORDS. It needs the `cuda13` extra."""
-    jax.config.update("jax_platforms", "cpu")
+    if jax.config.jax_platforms != "cpu":  # JAX has started by now, and would have wanted a driver.
+        raise click.UsageError("Set JAX_PLATFORMS=cpu for this command.")
     os.environ["ICVAR_LAYOUT"] = "accelerator"
     for name in icvar.__all__:  # Load every module that may check memory.
         getattr(icvar, name)
