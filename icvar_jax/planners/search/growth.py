@@ -49,15 +49,17 @@ def grow(rules: Rules, tree: Tree, seeds: Seed, walk: Walk, moves: Move) -> Tree
     # Each node but a path's last has tried one action, whose only child is in the next row.
     goes_on, follows = (left > 0) & (row + 1 < num_rows), (row > 0) & (row < steps)
     tried = staged(jnp.where)(goes_on, slots, -1)[..., None] == jnp.arange(rules.num_slots)
-    edges = Edges(follows, jnp.roll(values, 1, 0), step.cost, step.weight, follows)
     fields = {
         "values": values,
         "weights": row < steps,
         "step_costs": step.cost,
         "keys": jnp.moveaxis(keys, 0, -1),
         "first_child": jnp.where(tried, nodes[..., None] + num_paths, 0),
-        "edges": jax.tree.map(lambda x: jnp.where(follows, x, 0), edges),
     }
+    # One row would write only zeros. XLA cannot order that after the descent, so it would copy.
+    if num_rows > 1:
+        edges = Edges(follows, jnp.roll(values, 1, 0), step.cost, step.weight, follows)
+        fields["edges"] = jax.tree.map(lambda x: jnp.where(follows, x, 0), edges)
     if tree.objections is not None:
         fields["objections"] = jnp.moveaxis(keys == BARRED, 0, -1)
     return tree._replace(
