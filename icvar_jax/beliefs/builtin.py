@@ -41,12 +41,12 @@ class BuiltinBelief(Belief):
         terminal: Numeric = False,
     ) -> BeliefUpdate:
         action = _checked("action", action_of(model, action))
-        seen = _checked("observation", observation_of(model, observation, False))
+        seen = _checked("observation", observation_of(model, observation, first=False))
         percept = Percept(seen, jnp.asarray(terminal, bool))
         return _sound(*_update(self, key, model, "condition", action, percept))
 
     def first_update(self, key: PRNGKey, model: Model, observation: Observation) -> BeliefUpdate:
-        seen = _checked("observation", observation_of(model, observation, True))
+        seen = _checked("observation", observation_of(model, observation, first=True))
         return _sound(*_update(self, key, model, "condition_at_start", seen))
 
 

@@ -13,15 +13,13 @@ from icvar_jax.models.model import Model, action_names, finite_actions
 
 @singledispatch
 def action_of(model: Model, given: Action) -> Action:
-    if not isinstance(given, str):
-        return given
-    return take(finite_actions(model), _place("action", given, action_names(model)))
+    return _named_action(model, given) if isinstance(given, str) else given
 
 
 def numbered_action(model: Model, given: Action) -> Action:
     """`action_of` for a model whose actions index tables, where a wrong one would be clamped."""
     if isinstance(given, str):
-        return action_of.dispatch(Model)(model, given)
+        return _named_action(model, given)
     count = len(action_names(model) or ())
     if not (is_traced(given) or np.isin(given, range(count)).all()):
         raise ValueError(f"An action must be from 0 to {count - 1}: {given}.")
@@ -34,6 +32,10 @@ def observation_of(model: Model, given: Observation, first: bool) -> Observation
     if not isinstance(given, str):
         return given
     return _place("observation", given, getattr(model, "observation_names", None))
+
+
+def _named_action(model: Model, name: str) -> Action:
+    return take(finite_actions(model), _place("action", name, action_names(model)))
 
 
 def _place(what: str, name: str, names: Sequence[str] | None) -> int:
