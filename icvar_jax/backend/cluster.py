@@ -54,7 +54,7 @@ def launched() -> tuple[Process, int] | None:
     return None
 
 
-def in_cloud_job() -> Process | None:
+def join_cloud_job() -> Process | None:
     """This process in a Kubernetes job or a TPU pod, where only JAX can find the others."""
     if "JOB_COMPLETION_INDEX" not in os.environ and find_spec("libtpu") is None:
         return None

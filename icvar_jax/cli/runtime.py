@@ -66,7 +66,7 @@ def join_job(flags: Flags) -> "Process":
         process, local_rank = cluster.this_process(rank, count), rank
     elif launched := cluster.launched():
         process, local_rank = launched
-    elif joined := cluster.in_cloud_job():
+    elif joined := cluster.join_cloud_job():
         return joined
     else:
         raise Mistake(
