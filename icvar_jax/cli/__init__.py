@@ -4,10 +4,11 @@ import click
 
 from icvar_jax.cli import experiments, frontier, information, planning, solving
 from icvar_jax.cli.runtime import Commands
+from icvar_jax.core.modules import VERSION
 
 
 @click.group(cls=Commands, context_settings={"help_option_names": ["-h", "--help"]})
-@click.version_option(package_name="icvar-jax")
+@click.version_option(VERSION)
 def main() -> None:
     """Risk-averse planning in POMDPs with Iterated CVaR. All values are costs: lower is better.
 

@@ -2,10 +2,11 @@
 
 import functools
 import hashlib
-import importlib.metadata
 import sys
 import sysconfig
 from pathlib import Path
+
+VERSION = "0.2.0"  # The build reads it here, so a checkout that is not installed has it too.
 
 
 def package_of(module: str) -> str:
@@ -31,5 +32,5 @@ def version() -> str:
     digest = hashlib.sha256()
     for path in sorted(Path(__file__).parents[1].rglob("*.py"), key=Path.as_posix):
         digest.update(path.read_text("utf-8").encode())
-    number, python = importlib.metadata.version("icvar-jax"), sys.version_info
-    return f"icvar-jax {number} ({digest.hexdigest()[:8]}) on Python {python[0]}.{python[1]}"
+    python = "{}.{}".format(*sys.version_info)
+    return f"icvar-jax {VERSION} ({digest.hexdigest()[:8]}) on Python {python}"

@@ -19,7 +19,6 @@ from typing import Any, TextIO
 
 import filelock
 import numpy as np
-import orjson
 
 from icvar_jax.core.types import FilePath, Json, Row, Settings
 from icvar_jax.io.describe import describe
@@ -124,7 +123,7 @@ def writer(
 
             def append(rows: list[Row]) -> None:
                 nonlocal synced
-                file.write(b"".join(map(_row_line, rows)))
+                file.write(b"".join(map(_line, rows)))
                 file.flush()  # That survives a kill. A sync, for a power cut, takes far longer.
                 if time.monotonic() > synced + _SYNC_SECONDS:
                     os.fsync(file.fileno())
@@ -244,12 +243,3 @@ def _parse(line: str) -> Row | None:
 
 def _line(value: Json) -> bytes:
     return _ENCODER.encode(value).encode() + b"\n"
-
-
-def _row_line(row: Row) -> bytes:
-    """The same value as `_line` gives. `json` takes as long over a row as a small plan does."""
-    try:
-        line = orjson.dumps(row, option=orjson.OPT_APPEND_NEWLINE)
-    except TypeError:  # Such as for a whole number past 64 bits.
-        return _line(row)
-    return line if line.isascii() else _line(row)  # ASCII survives any editor's encoding.
