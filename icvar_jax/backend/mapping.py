@@ -25,7 +25,7 @@ def map_parallel(
     key: PRNGKey,
     shared: object,
     items: object,
-    working_bytes: int,
+    working_bytes: Callable[[], int],
     *,
     chunk_size: int | None = None,
     unit: str = "belief",

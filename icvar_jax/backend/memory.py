@@ -9,6 +9,7 @@ from icvar_jax.backend.devices import cpu_layout, platform
 # A CPU is fastest on chunks that fit its cache; an accelerator wants them large.
 _CPU_BUDGET = 4 * 2**20
 _HOST_LIMIT = 4 * 2**30
+_CHUNKS_IN_LIMIT = 8  # Each level of a tree holds one.
 
 
 def _device_bytes() -> int | None:
@@ -24,8 +25,7 @@ def chunk_bytes(memory_budget: int | None) -> int:
     """The working memory to aim for in one chunk."""
     if memory_budget is not None:
         return memory_budget
-    device = _device_bytes()
-    return _CPU_BUDGET if device is None else device // 16
+    return _CPU_BUDGET if cpu_layout() else memory_limit() // _CHUNKS_IN_LIMIT
 
 
 def memory_limit() -> int:

@@ -18,12 +18,13 @@ from icvar_jax.backend.memory import check_memory, chunk_bytes, memory_limit
 from icvar_jax.backend.threads import thread_pool
 from icvar_jax.backend.timing import dispatching
 from icvar_jax.backend.xla import as_program, compiled, is_nested, tuned_jit
-from icvar_jax.core.checks import check_sizes
+from icvar_jax.core.checks import check_optional_sizes
 from icvar_jax.core.types import Array, Device, PRNGKey, Result
 
 _MAX_CHUNKS = 256  # in one call on one CPU device
 _CALL_BYTES = 8 * 2**20  # of inputs and outputs in such a call
 _CALL_SECONDS = 0.2  # Long enough to hide dispatch, short enough for the bar and Ctrl-C.
+_CHUNK_STEP = 8  # An accelerator's chunk is a power of this, or as large as its memory allows.
 _Common = tuple[PRNGKey, object]  # the key, and what all items share
 _Chunks = tuple[object, Array, Array]  # items and numbers `[devices, capacity, chunk]`, and rounds
 
@@ -32,7 +33,8 @@ class Job(Generic[Result]):
     """`fn(fold_in(key, first + i), shared, items[i])` for every i, as NumPy arrays.
 
     `fn` is compiled once, so it must be the same object in every job. `chunk_size` items are
-    vectorised together, each taking `working_bytes`. A job starts to compile when it is made.
+    vectorised together, each taking `working_bytes()`, which is asked where the job runs since it
+    depends on the device. A job starts to compile when it is made.
     Iterating runs it, and gives `(start, stop, results)`.
     """
 
@@ -42,7 +44,7 @@ class Job(Generic[Result]):
         key: PRNGKey,
         shared: object,
         items: object,
-        working_bytes: int,
+        working_bytes: Callable[[], int],
         chunk_size: int | None = None,
         first: int = 0,
     ) -> None:
@@ -51,20 +53,17 @@ class Job(Generic[Result]):
         self._items, self._count, self._first = jax.device_get(items), length(items), first
         with working_on(devices), dispatching():
             self._common, item = put((jnp.asarray(key), shared), devices), take(self._items, 0)
+            needed = working_bytes()
             self.shapes = result_shapes(fn, *self._common, item)
             item_bytes = num_bytes(self.shapes) + num_bytes(item)
-            self._divide(working_bytes + item_bytes, item_bytes, chunk_size)
+            self._divide(needed + item_bytes, item_bytes, chunk_size)
             self._program = _run.start_compiling(fn, devices, self._common, self._chunks(0, 1))
 
     def _divide(self, working_bytes: int, item_bytes: int, chunk_size: int | None) -> None:
         devices, on_host = len(self._devices), self._devices[0].platform == "cpu"
-        if chunk_size is None:
-            # One plan already fills a CPU's cache, and `vmap` would spoil its layout.
-            chunk_size = 1 if cpu_layout() else max(1, chunk_bytes(None) // working_bytes)
-            chunks = math.ceil(self._count / devices / chunk_size)
-            chunk_size = math.ceil(self._count / devices / chunks)  # The last is as full as any.
-        check_sizes(chunk_size=chunk_size)
-        self._chunk = min(chunk_size, math.ceil(self._count / devices))
+        check_optional_sizes(chunk_size=chunk_size)
+        share = math.ceil(self._count / devices)
+        self._chunk = min(chunk_size, share) if chunk_size else _usual_chunk(share, working_bytes)
         self.chunk_bytes = self._chunk * working_bytes
         check_memory(
             self.chunk_bytes * (devices if on_host else 1), "One chunk", "Lower chunk_size."
@@ -109,6 +108,15 @@ class Job(Generic[Result]):
         index = index.swapaxes(0, 1).astype(np.uint32)
         rounds = np.full(layout[1], math.ceil((stop - start) / math.prod(layout[1:])), np.int32)
         return take(self._items, index), index + self._first, rounds
+
+
+def _usual_chunk(count: int, working_bytes: int) -> int:
+    """How many of a device's `count` items to vectorise together."""
+    if cpu_layout():  # One plan already fills a CPU's cache, and `vmap` would spoil its layout.
+        return 1
+    # Each size compiles for seconds, while spare places cost an accelerator almost nothing.
+    enough = _CHUNK_STEP ** math.ceil(math.log2(count) / math.log2(_CHUNK_STEP))
+    return max(1, min(enough, chunk_bytes(None) // working_bytes))
 
 
 def check_on_host() -> None:

@@ -53,7 +53,7 @@ def plan_batch(
         raise TypeError(f"planner must be a planner such as SparseSampling(...), got {planner!r}.")
     check_policy(planner, model)
     stack = as_stack(beliefs)
-    shared, size = (planner, model), working_bytes(planner, model, take(stack, 0))
+    shared, size = (planner, model), partial(working_bytes, planner, model, take(stack, 0))
     run = partial(map_parallel, chunk_size=chunk_size, progress=progress, executor=executor)
     found = run(_plan, _beside(key, beliefs, shared), shared, stack, size)
     check_finite(found.value)
@@ -83,7 +83,7 @@ def evaluate_batch(
     check_policy(tree, model)
     check_policy(policy, model)
     stack = as_stack(beliefs)
-    size = evaluation_bytes(tree, model, take(stack, 0), policy)
+    size = partial(evaluation_bytes, tree, model, take(stack, 0), policy)
     shared = tree, model, as_policy(policy), first_action
     run = partial(map_parallel, chunk_size=chunk_size, progress=progress, executor=executor)
     values = run(policy_value, _beside(key, beliefs, shared), shared, stack, size)

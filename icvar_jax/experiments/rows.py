@@ -180,10 +180,12 @@ def _singly(batch: _Batch) -> Iterator[_Part]:
 
 def _job(batch: _Batch) -> Job:
     problems, counts = [point.problem for point in batch], [len(point.seeds) for point in batch]
-    where, size = put(jax.random.key(0), chosen_devices(problems[0])), checked_bytes(problems[0])
+    where = put(jax.random.key(0), chosen_devices(problems[0]))
     shared, own = pack(problems, counts)
     own = _with_levels(own, problems[0], joined(point.levels for point in batch))
-    return Job(_row, where, shared, (own, *_starts(batch, where)), size)
+    return Job(
+        _row, where, shared, (own, *_starts(batch, where)), lambda: checked_bytes(problems[0])
+    )
 
 
 def _with_levels(leaves: Own, problem: Problem, levels: Mapping[str, Numeric]) -> Own:
@@ -206,7 +208,8 @@ def _starts(batch: _Batch, where: PRNGKey) -> tuple[Array, Belief | None]:
         seeds.append(distinct.astype(np.uint32))
     shared, own = pack(problems, list(map(len, seeds)))
     size = 8 * num_bytes(_belief_shapes(problems[0]))
-    starts = map_parallel(_drawn, where, shared, (own, np.concatenate(seeds)), size, progress=False)
+    items = own, np.concatenate(seeds)
+    starts = map_parallel(_drawn, where, shared, items, lambda: size, progress=False)
     return take(starts, np.concatenate(places))
 
 

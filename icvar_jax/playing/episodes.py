@@ -175,7 +175,7 @@ def run_episodes(
     protocol = Protocol(num_steps, num_particles, num_filter_particles, return_trajectories)
     tracked = belief or jax.eval_shape(lambda: initial_belief(key, model, num_filter_particles))
     given = jax.eval_shape(lambda b: view(key, b, num_particles), tracked)
-    size = 8 * num_bytes(tracked) + working_bytes(policy, model, given)
+    size = partial(_episode_bytes, policy, model, tracked, given)
     run = partial(map_parallel, chunk_size=chunk_size, unit="episode", progress=progress)
     shared = protocol, model, as_policy(policy), belief
     found = run(play, key, shared, np.empty((num_episodes, 0)), size, executor=executor)
@@ -185,3 +185,8 @@ def run_episodes(
         if not np.isfinite(totals).all():
             raise FloatingPointError(f"The event {name!r} was NaN or infinite. Give it a number.")
     return episodes.replace(_limits=return_limits(model, num_steps), _num_steps=num_steps)
+
+
+def _episode_bytes(policy: Policy, model: Model, tracked: Belief, given: Belief) -> int:
+    """Of a filter like `tracked`, and of a decision from a belief like `given`."""
+    return 8 * num_bytes(tracked) + working_bytes(policy, model, given)
