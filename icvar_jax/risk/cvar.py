@@ -110,9 +110,12 @@ def _excess(value: Array, weight: Array, level: Array) -> Array:
 
 def _sorted(values: Array, weights: Array, tail: Array) -> Array:
     """VaR: the least of `values` `[n, ...]` with at most `tail` of the weight above it."""
-    negated, weights = lax.sort(jnp.broadcast_arrays(-values, weights), 0, is_stable=False)
-    above = jnp.cumsum(weights, 0) - weights
-    return jnp.where((above <= tail) & (weights != 0), -negated, jnp.inf).min(0)
+    # A GPU sorts only along the last axis with its fast routines.
+    last = [jnp.moveaxis(x, 0, -1) for x in jnp.broadcast_arrays(-values, weights)]
+    negated, weights = lax.sort(last, values.ndim - 1, is_stable=False)
+    above = jnp.cumsum(weights, -1) - weights
+    within = (above <= jnp.expand_dims(tail, -1)) & (weights != 0)
+    return jnp.where(within, -negated, jnp.inf).min(-1)
 
 
 def _bisected(values: Array, weights: Array, tail: Array, guess: Array | None) -> Array:
