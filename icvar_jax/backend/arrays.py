@@ -63,7 +63,7 @@ def weighted_mean(values: Array, weights: Array) -> Array:
 
 
 def exact_dot(a: Numeric, b: Numeric) -> Array:
-    """A matrix product in full precision. By default a recent GPU keeps 10 bits of each factor."""
+    """A matrix product in full precision, whatever the caller has set."""
     return jnp.matmul(a, b, precision="highest")
 
 

@@ -1,7 +1,8 @@
 """JAX's rules for mixing ranks and types: the standard ones for us, and the user's for theirs.
 
 Our arithmetic broadcasts throughout, and Optax's mixes types. Someone who forbids that wants to
-hear about their own code.
+hear about their own code. Both get matrix products in full precision, unless the user chose one:
+by default a recent GPU keeps 10 bits of each factor, which rounds a state of 1,000 by a half.
 """
 
 import contextlib
@@ -20,7 +21,11 @@ def _promotion(ours: bool) -> Iterator[None]:
     rank, dtype = ("allow", "standard") if ours else users
     token = _users.set(users if ours else ())
     try:
-        with jax.numpy_rank_promotion(rank), jax.numpy_dtype_promotion(dtype):
+        with (
+            jax.numpy_rank_promotion(rank),
+            jax.numpy_dtype_promotion(dtype),
+            jax.default_matmul_precision(jax.default_matmul_precision.value or "highest"),
+        ):
             yield
     finally:
         _users.reset(token)

@@ -62,13 +62,13 @@ def test_four_devices_give_the_results_of_one_wherever_the_caller_puts_the_work(
 @pytest.mark.smoke
 def test_the_callers_settings_reach_every_item_of_a_batch():
     def policy(key, belief, step):
-        assert jax.config.jax_default_matmul_precision == "highest"
+        assert jax.config.jax_default_matmul_precision == "tensorfloat32"
         return jax.random.choice(key, 3, (5,))[-1]
 
     def values(evaluate, key, beliefs):
         return evaluate(key, Tiger(), beliefs, policy, alpha=0.5, horizon=1)
 
-    with jax.default_matmul_precision("highest"):
+    with jax.default_matmul_precision("tensorfloat32"):
         usual = values(icvar.evaluate_batch, KEY, [FIRST] * 12)
         with jax.threefry_partitionable(False), jax.enable_x64():
             found = values(icvar.evaluate_batch, KEY, [FIRST] * 12)
