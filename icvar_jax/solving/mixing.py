@@ -122,5 +122,7 @@ def _solved(costs: np.ndarray, excesses: np.ndarray) -> np.ndarray:
         A_eq=[np.arange(count + len(slack)) < count],
         b_eq=[1],
     )
+    if not found.success:  # The solver refuses numbers of very different sizes.
+        return np.eye(count)[np.argmin(costs + _PENALTY * excesses.clip(0).sum(0))]
     shares = np.where(found.x[:count] > 1e-9, found.x[:count], 0)
     return shares / shares.sum()

@@ -5,7 +5,7 @@ import pytest
 
 from icvar_jax.solving.knob import Knob
 from icvar_jax.solving.limits import Limit, aim_of
-from icvar_jax.solving.mixing import Check, best_mix
+from icvar_jax.solving.mixing import Check, _solved, best_mix
 from tests.solving.test_certificate import episodes
 from tests.support import slow_cvar
 
@@ -74,3 +74,7 @@ def test_a_policy_near_a_limit_does_not_pass_by_the_small_spread_of_another(hits
     check = Check([Limit("a", "share", 0.01, most=1)], 10_000, 0.004)
     assert not best_mix([near], MEAN, check, 0.7).passes
     assert best_mix([near, unknown], MEAN, check, 0.7).shares[0] < 0.9
+
+
+def test_a_programme_that_the_solver_refuses_still_gives_the_best_single_policy():
+    assert _solved(np.array([0.0, 1.0]), np.array([[1e16, -1.0]])).tolist() == [0, 1]
