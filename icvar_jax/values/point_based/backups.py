@@ -22,6 +22,7 @@ from icvar_jax.values.point_based.plans import Plans, allowed_at, costs_at
 
 NUM_WALKS = 32
 _ROUNDING = 2e-6  # A smaller gain than this share of a value is none.
+_LAST_REACHES = 4  # effective horizons, in which such a gain fades below the last bit
 
 
 class Problem(NamedTuple):
@@ -50,15 +51,21 @@ def set_up(
     """
     outcomes, actions = tables.outcomes, jnp.arange(len(tables.percepts), dtype=jnp.int32)
     each = jax.vmap(partial(_q_values, outcomes, discount))
+    each_mean = jax.vmap(partial(_before, outcomes))
 
     def settled(follow: Callable[[Array], Array], start: Array) -> Array:
         def improve(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            count, q_values, _ = carry
-            new = each(jnp.broadcast_to(follow(q_values), q_values.shape), actions)
-            return count + 1, new, (new != q_values).any()
+            count, q_values, end = carry
+            later = jnp.broadcast_to(follow(q_values), q_values.shape)
+            new = each(later, actions)
+            sizes = jnp.abs(outcomes.mean_costs) + each_mean(jnp.abs(later), actions)
+            # A GPU adds in no fixed order, so its last bits may never stop changing.
+            moved = (jnp.abs(new - q_values) > _ROUNDING * sizes).any()
+            end = jnp.where(moved, count + 1 + _LAST_REACHES / (1 - discount), end)
+            return count + 1, new, jnp.where((new == q_values).all(), 0, end)
 
-        first = 0, start, jnp.array(True)
-        return lax.while_loop(lambda x: x[2] & (x[0] < max_iterations), improve, first)[1]
+        first = 0, start, floats(1)
+        return lax.while_loop(lambda x: x[0] < jnp.minimum(x[2], max_iterations), improve, first)[1]
 
     # From the worst cost downward, so that stopping early promises nothing false.
     worst = jnp.full_like(outcomes.mean_costs, outcomes.mean_costs.max() / (1 - discount))
