@@ -66,7 +66,7 @@ def join_cloud_job() -> Process | None:
 
 def take_gpu(local_rank: int) -> None:
     """Leave the machine's other GPUs to its other processes. Call this before JAX is first used."""
-    count = len(_gpus())
+    count = len(gpus())
     own = os.environ.get("JAX_LOCAL_DEVICE_IDS") or str(local_rank % count if count else local_rank)
     for name in "jax_cuda_visible_devices", "jax_rocm_visible_devices":
         jax.config.update(name, os.environ.get(name.upper()) or own)  # JAX itself reads neither.
@@ -75,11 +75,11 @@ def take_gpu(local_rank: int) -> None:
 @functools.cache
 def claim_gpu() -> filelock.BaseFileLock | None:
     """Take the first GPU that fewest workers have. The claim is a lock, which ends with them."""
-    if len(gpus := _gpus()) < 2:
+    if len(names := gpus()) < 2:
         return None
     job = f"{Path.home().name}-{os.environ.get('SLURM_JOB_ID')}"  # SLURM numbers a job's from 0.
     for turn in itertools.count():
-        for place, gpu in enumerate(gpus):
+        for place, gpu in enumerate(names):
             name = quote(f"icvar-gpu-{job}-{gpu}-{turn}.lock", safe="")
             lock = filelock.FileLock(Path(tempfile.gettempdir(), name), thread_local=False)
             with contextlib.suppress(filelock.Timeout):
@@ -89,7 +89,8 @@ def claim_gpu() -> filelock.BaseFileLock | None:
     return None
 
 
-def _gpus() -> list[str]:
+def gpus() -> list[str]:
+    """Those that this process may use, found without starting JAX."""
     listed = os.environ.get("CUDA_VISIBLE_DEVICES")  # A launcher may have made the choice already.
     found = Path("/dev").glob("nvidia[0-9]*")
     return listed.split(",") if listed else sorted(path.name for path in found)

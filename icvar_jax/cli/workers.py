@@ -2,6 +2,7 @@
 
 import contextlib
 import logging
+import math
 import os
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
@@ -21,6 +22,11 @@ _QUIET: Flags = {
     "distributed.scheduler.http.routes": [],
     "distributed.worker.http.routes": [],
 }
+# Dask would pause a worker until memory is freed, but it cannot free JAX's.
+_NEVER_PAUSED: Flags = {
+    f"distributed.worker.memory.{x}": False for x in ("target", "spill", "pause")
+}
+_GPU_SHARE = 0.75  # of its memory, which JAX takes in each process
 # A terminal sends Ctrl-C to the workers too. The command ends them.
 _DEAF = "import signal\nsignal.signal(signal.SIGINT, signal.SIG_IGN)"
 
@@ -51,6 +57,7 @@ def local_cluster(count: int) -> Iterator["Client"]:
     from distributed import Client, Nanny, Scheduler, SpecCluster
     from distributed.system import MEMORY_LIMIT
 
+    from icvar_jax.backend.cluster import gpus
     from icvar_jax.backend.devices import num_cores
     from icvar_jax.backend.memory import memory_limit
 
@@ -61,6 +68,9 @@ def local_cluster(count: int) -> Iterator["Client"]:
     env = {"JAX_COMPILATION_CACHE_DIR": cache} if cache else {}
     if share < memory_limit() and "ICVAR_MEMORY_LIMIT_GB" not in os.environ:
         env["ICVAR_MEMORY_LIMIT_GB"] = str(share / 2**30)
+    if (sharing := math.ceil(count / (len(gpus()) or count))) > 1:
+        whole = float(os.environ.get("XLA_PYTHON_CLIENT_MEM_FRACTION") or _GPU_SHARE)
+        env["XLA_PYTHON_CLIENT_MEM_FRACTION"] = f"{whole / sharing:.4f}"
     # `LocalCluster` can place a worker's web server only by giving it a dashboard.
     where: Flags = {"host": "127.0.0.1", "dashboard": False, "dashboard_address": "127.0.0.1:0"}
     own: Flags = {"nthreads": max(num_cores() // count, 1), "memory_limit": MEMORY_LIMIT // count}
@@ -68,7 +78,7 @@ def local_cluster(count: int) -> Iterator["Client"]:
     workers = {i: {"cls": Nanny, "options": where | own} for i in range(count)}
     scheduler = {"cls": Scheduler, "options": where | {"port": 0}}
     with (
-        dask.config.set(_QUIET),
+        dask.config.set(_QUIET | _NEVER_PAUSED),
         SpecCluster(workers, scheduler, silence_logs=logging.CRITICAL) as cluster,
         Client(cluster) as client,
     ):

@@ -14,7 +14,7 @@ import pytest
 
 import icvar_jax as icvar
 from icvar_envs import Tiger
-from icvar_jax.backend.remote import worker
+from icvar_jax.backend.remote import pool, worker
 from icvar_jax.cli.workers import local_cluster
 from icvar_jax.io.runs import run_rows
 from tests.support import ICVAR, KEY, Walk, run_command, run_python, untimed
@@ -274,3 +274,27 @@ def test_ctrl_c_keeps_the_rows_and_ends_the_workers(tmp_path):
     assert 0 < len(icvar.read_results(path)) < 10**7
     alive = psutil.wait_procs(children, timeout=10)[1]
     assert children and all(child.status() == psutil.STATUS_ZOMBIE for child in alive)
+
+
+@pytest.mark.slow
+def test_a_paused_worker_gives_an_error_and_no_hang(client, monkeypatch):
+    def set_status(name, dask_worker):
+        dask_worker.status = type(dask_worker.status)[name]
+
+    monkeypatch.setattr(pool, "_PAUSED_SECONDS", 1.0)
+    fractions = client.run(lambda dask_worker: dask_worker.memory_manager.memory_pause_fraction)
+    assert not any(fractions.values())  # Our own cluster never pauses one by itself.
+    client.run(set_status, "paused")
+    try:
+        with pytest.raises(ChildProcessError, match="paused a worker"):
+            icvar.sweep(Tiger(), PLANNER, {"seed": [0]}, executor=client)
+    finally:
+        client.run(set_status, "running")
+
+
+@pytest.mark.slow
+def test_workers_that_share_a_gpu_share_its_memory(monkeypatch):
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "0")
+    with local_cluster(2) as client:
+        shares = client.run(lambda: float(os.environ["XLA_PYTHON_CLIENT_MEM_FRACTION"]))
+    assert list(shares.values()) == [0.375] * 2

@@ -122,6 +122,7 @@ def dispatched(
             try:
                 reply = arrived.get(timeout=POLL_SECONDS)
             except queue.Empty:
+                pool.check_running()
                 fill()
                 continue
             group = flight.pop(reply).group

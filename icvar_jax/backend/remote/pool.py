@@ -10,9 +10,11 @@ from typing import Protocol, TypeAlias, runtime_checkable
 
 from icvar_jax.backend.devices import num_cores
 from icvar_jax.backend.remote import worker
+from icvar_jax.core.types import Json
 
 _RESUMES = "Rows that are in a file are kept, so the same call resumes."
 POLL_SECONDS = 0.5
+_PAUSED_SECONDS = 10.0  # Dask resumes a worker well within this, if it ever does.
 
 
 @runtime_checkable
@@ -21,6 +23,7 @@ class Client(Protocol):
 
     def get_executor(self, **settings: object) -> futures.Executor: ...
     def nthreads(self) -> dict[str, int]: ...
+    def scheduler_info(self) -> Json: ...
 
 
 Executor: TypeAlias = Client | futures.Executor
@@ -48,6 +51,7 @@ class _Call:
 class Pool:
     def __init__(self, executor: Executor) -> None:
         self._executor, self._size, self._asked = executor, 0, -math.inf
+        self._stalled_since = math.inf
 
     def size(self) -> int:
         """How many workers there are now."""
@@ -56,6 +60,22 @@ class Pool:
         if time.monotonic() > self._asked + POLL_SECONDS:
             self._size, self._asked = len(self._executor.nthreads()), time.monotonic()
         return self._size
+
+    def check_running(self) -> None:
+        """Raise if tasks wait for a worker that Dask has paused, and none has run for a while."""
+        if not isinstance(self._executor, Client):
+            return
+        workers = self._executor.scheduler_info()["workers"].values()
+        is_paused = any(x["status"] == "paused" for x in workers)
+        is_busy = any(x["metrics"].get("task_counts", {}).get("executing") for x in workers)
+        is_stalled = is_paused and not is_busy
+        now = time.monotonic()
+        self._stalled_since = min(self._stalled_since, now) if is_stalled else math.inf
+        if now - self._stalled_since > _PAUSED_SECONDS:
+            raise ChildProcessError(
+                "Dask has paused a worker that is near its memory limit, and cannot free what JAX "
+                f"holds. Restart the workers with a higher memory_limit. {_RESUMES}"
+            )
 
     def submit(self, request: worker.Request, preferred: str | None) -> Reply:
         # The last part makes each task new to an executor that remembers results.
