@@ -16,6 +16,7 @@ from jax.extend import core
 from icvar_jax.backend.xla import is_tuned, primitives_of
 from icvar_jax.core.types import Array, PyTree
 
+_TESTED = ["0.10.0", "0.10.1", "0.10.2", "0.11.0", "0.11.1", "0.11.2"]
 # Operations that XLA can compile into the body of a single kernel.
 _SIMPLE = frozenset(
     """
@@ -38,7 +39,7 @@ def single_kernel(
 
     In a `heavy` loop arithmetic outweighs dispatch, and jaxlib 0.8 vectorises one kernel less well.
     """
-    versions = ["0.10.2"] if heavy else ["0.8.2", "0.10.2"]
+    versions = _TESTED if heavy else ["0.8.2", *_TESTED]
     if not (wanted and is_tuned.get() and jaxlib.__version__ in versions):
         return fn(carry)
     closed, shapes = jax.make_jaxpr(fn, return_shape=True)(carry)
