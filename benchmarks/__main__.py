@@ -1,37 +1,45 @@
 """The one way in: `python -m benchmarks COMMAND`."""
 
+import importlib
+
 import click
 
-from benchmarks.accuracy import coverage, fast_options, leaf_values, search_error
-from benchmarks.decisions import control, objectives, scenario, scoreboard, trees
-from benchmarks.speed import batches, compare, first, gpu, growth, objective_times, workers
+MODULES = {
+    "device.driver": "device",
+    "speed.compare": "compare",
+    "speed.first": "first-answer",
+    "speed.growth": "tree-sizes cores search-sizes exact-beliefs",
+    "speed.batches": "batch-sizes sweep-rows batched-searches",
+    "speed.objective_times": "objective-times",
+    "speed.workers": "workers",
+    "speed.gpu": "gpu",
+    "accuracy.fast_options": "fast-options",
+    "accuracy.search_error": "search-error",
+    "accuracy.leaf_values": "leaf-values",
+    "accuracy.coverage": "coverage",
+    "decisions.scoreboard": "scoreboard",
+    "decisions.trees": "trees",
+    "decisions.control": "control",
+    "decisions.scenario": "scenario",
+    "decisions.objectives": "objectives",
+}
+COMMANDS = {name: module for module, names in MODULES.items() for name in names.split()}
 
-main = click.Group(
-    help="Print a table of the docs, in Markdown. Run it from a clone, with the `dev` extra.",
-    commands=[
-        compare.compare,
-        first.first_answer,
-        growth.tree_sizes,
-        growth.cores,
-        growth.search_sizes,
-        growth.exact_beliefs,
-        batches.batch_sizes,
-        batches.sweep_rows,
-        batches.batched_searches,
-        objective_times.objective_times,
-        workers.workers,
-        gpu.gpu,
-        fast_options.fast_options,
-        search_error.search_error,
-        leaf_values.leaf_values,
-        coverage.coverage,
-        scoreboard.scoreboard,
-        trees.trees,
-        control.control,
-        scenario.scenario,
-        objectives.objectives,
-    ],
-)
+
+class Commands(click.Group):
+    """Only the chosen one is imported, since most start JAX, which takes a GPU's memory."""
+
+    def list_commands(self, ctx):
+        return list(COMMANDS)
+
+    def get_command(self, ctx, name):
+        if name not in COMMANDS:
+            return None
+        module = importlib.import_module(f"benchmarks.{COMMANDS[name]}")
+        return getattr(module, name.replace("-", "_"))
+
+
+main = Commands(help="Print a table of the docs, in Markdown. Run it from a clone.")
 
 if __name__ == "__main__":
     main(prog_name="python -m benchmarks")

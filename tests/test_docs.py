@@ -11,7 +11,7 @@ from click.testing import CliRunner
 
 import icvar_envs
 import icvar_jax as icvar
-from benchmarks.__main__ import main as benchmarks
+from benchmarks.__main__ import COMMANDS
 from icvar_jax.cli import main
 from tests.support import ROOT
 
@@ -69,7 +69,7 @@ def test_the_api_page_names_everything():
 
 def test_the_docs_name_every_benchmark_and_no_other():
     text = " ".join(page.read_text() for page in PAGES)
-    assert set(re.findall(r"python -m benchmarks ([a-z-]+)", text)) == set(benchmarks.commands)
+    assert set(re.findall(r"python -m benchmarks ([a-z-]+)", text)) == set(COMMANDS)
 
 
 def notebooks():

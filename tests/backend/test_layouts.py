@@ -1,6 +1,7 @@
-"""What an accelerator would run, on the CPU: against the CPU's own programs, and a reference."""
+"""What an accelerator would run, on any device: against the CPU's programs, and a reference."""
 
 import json
+import re
 
 import jax
 import numpy as np
@@ -31,12 +32,15 @@ def results():
 
 
 @pytest.mark.slow
+@pytest.mark.device
 def test_an_accelerators_programs_give_the_cpus_numbers():
     code = "from tests.backend.test_layouts import results; print(results())"
     found = json.loads(run_python(code, ICVAR_LAYOUT="accelerator"))
-    np.testing.assert_allclose(found, results(), rtol=1e-4, atol=1e-4)
+    with jax.default_device(jax.devices("cpu")[0]):
+        np.testing.assert_allclose(found, results(), rtol=1e-4, atol=1e-4)
 
 
+@pytest.mark.device
 def test_the_sorted_cvar_is_the_slow_one_and_has_no_loop(monkeypatch):
     monkeypatch.setenv("ICVAR_LAYOUT", "accelerator")
     rng, measure = np.random.default_rng(0), jax.jit(lambda *args: tail_mean(*args))
@@ -48,7 +52,8 @@ def test_the_sorted_cvar_is_the_slow_one_and_has_no_loop(monkeypatch):
     np.testing.assert_allclose(measure(values, alphas, weights), expected, 1e-4, 1e-5)
     assert np.isnan(measure(values, alphas, weights + 1)).all()
     text = measure.lower(values, alphas, weights).as_text()
-    assert "stablehlo.sort" in text and "stablehlo.while" not in text
+    assert re.findall(r"stablehlo.sort.*dimension = (\d)", text) == ["1"]  # the last axis
+    assert "stablehlo.while" not in text
 
 
 def test_exact_values_ask_for_full_precision():
@@ -76,6 +81,7 @@ def test_the_memory_estimate_of_episodes_is_near_the_compilers(planner, monkeypa
         icvar.run_episodes(KEY, LaserTag(num_rows=40, num_columns=40), planner, chunk_size=200)
 
 
+@pytest.mark.device
 @pytest.mark.parametrize("shape", [(3, 5), (9, 128), (40, 2, 128)])
 def test_least_takes_the_first_of_equals(shape):
     values = np.random.default_rng(0).choice([0, 1, 2, np.inf], shape, p=[0.1, 0.1, 0.1, 0.7])

@@ -1,0 +1,1 @@
+"""All that there is to learn from a few minutes on a GPU."""
