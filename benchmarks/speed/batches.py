@@ -24,7 +24,7 @@ def batch_sizes():
     header("beliefs", "ms a belief", "peak so far, MB")
     model, planner = LaserTag(), icvar.SparseSampling(alpha=0.2, horizon=3, num_branches=8)
     for count in 100, 1000, 10_000:
-        beliefs = icvar.initial_beliefs(KEY, model, count)
+        beliefs = icvar.initial_beliefs(KEY, model, count, 20)
         typical, _ = measure(icvar.plan_batch, KEY, model, beliefs, planner)
         row(f"{count:,}", f"{typical / count * 1e3:.3f}", f"{peak_megabytes():.0f}")
 
@@ -34,10 +34,11 @@ def sweep_rows():
     """A sweep's row, beside a batched plan."""
     header("horizon", "alphas x seeds", "us a row", "to a file", "`plan_batch`", "ratios")
     model = LaserTag()
-    beliefs = icvar.initial_beliefs(KEY, model, 2000)
+    beliefs = icvar.initial_beliefs(KEY, model, 2000, 20)
     for horizon, levels in (2, 4), (2, 2000), (3, 4):
         planner = icvar.SparseSampling(alpha=0.5, horizon=horizon)
         grid = {"alpha": np.linspace(0.2, 1, levels), "seed": range(2000 // levels)}
+        grid["num_particles"] = [20]
 
         def to_file(planner=planner, grid=grid):
             with tempfile.TemporaryDirectory() as folder:
@@ -55,7 +56,7 @@ def batched_searches():
     """Searches under `vmap`, as an accelerator runs them."""
     header("`chunk_size=4`", "paths", "us a simulation at 2,000", "at 20,000", "ratio")
     model = LaserTag()
-    beliefs = icvar.initial_beliefs(KEY, model, 8)
+    beliefs = icvar.initial_beliefs(KEY, model, 8, 20)
 
     def run(planner):
         return icvar.plan_batch(KEY, model, beliefs, planner, chunk_size=4)

@@ -57,7 +57,7 @@ def one_level():
 
 def sweep():
     start = time.perf_counter()
-    grid = {"num_branches": BRANCHES, "seed": range(10)}
+    grid = {"num_branches": BRANCHES, "seed": range(10), "num_particles": [20]}
     rows = SWEEP(LaserTag(), PLANNER.replace(alpha=0.5), grid, progress=False)
     found = {"a sweep over ten values of N_b, cold": time.perf_counter() - start}
     return found | {"of which planning": sum(row["seconds"] for row in rows)}

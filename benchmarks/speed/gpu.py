@@ -44,11 +44,11 @@ def programs():
         return "plan_once", lambda: planner.plan(KEY, model, belief)
 
     def batch(planner, count, model=tag):
-        beliefs = icvar.initial_beliefs(KEY, model, count)
+        beliefs = icvar.initial_beliefs(KEY, model, count, 20)
         return "_run", lambda: icvar.plan_batch(KEY, model, beliefs, planner)
 
     def episodes(policy, model=tag):
-        return "_run", lambda: icvar.run_episodes(KEY, model, policy)
+        return "_run", lambda: icvar.run_episodes(KEY, model, policy, num_particles=20)
 
     for branches in 16, 64, 512:
         yield f"sparse sampling, N_b {branches}", *plan(sparse.replace(num_branches=branches))
@@ -62,7 +62,7 @@ def programs():
     yield "sparse, N_b 512, Tiger", "plan_once", lambda: large.plan(KEY, Tiger(), exact)
     yield "sparse, 1,000 beliefs", *batch(sparse, 1000)
     yield "sparse, 1,000 beliefs, LightDark", *batch(sparse, 1000, DiscreteLightDark())
-    grid = {"alpha": [0.1, 0.2, 0.5, 1], "seed": range(500)}
+    grid = {"alpha": [0.1, 0.2, 0.5, 1], "seed": range(500), "num_particles": [20]}
     yield "sparse, sweep of 2,000 rows", "_row", lambda: icvar.sweep(tag, sparse, grid)
     belief = icvar.ParticleBelief.initial(KEY, tag, 20)
     evaluation = lambda: icvar.evaluate_policy(  # noqa: E731

@@ -20,7 +20,7 @@ from icvar_jax.io.runs import run_rows
 def sweep(client, horizon, count):
     planner = icvar.SparseSampling(alpha=0.5, horizon=horizon)
     with tempfile.TemporaryDirectory() as folder:
-        grid, path = {"seed": range(count)}, f"{folder}/rows.jsonl"
+        grid, path = {"seed": range(count), "num_particles": [20]}, f"{folder}/rows.jsonl"
         icvar.sweep(LaserTag(), planner, grid, path=path, executor=client, progress=False)
 
 

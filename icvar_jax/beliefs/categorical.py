@@ -70,7 +70,8 @@ class CategoricalBatch(BuiltinBatch):
         if (found := self.beliefs.probs.shape) != expected:
             raise ValueError(
                 f"The model has {expected[0]} states, but the belief has shape {found}. "
-                "Give one probability a state; for a stack, use plan_batch or evaluate_batch."
+                "Give one probability a state; for a stack, use plan_batch, evaluate_batch "
+                "or sweep(beliefs=)."
             )
 
     def flaw(self) -> Array:

@@ -147,7 +147,7 @@ class ParticleBatch(BuiltinBatch):
         if self.beliefs.log_weights.ndim != 1:
             raise ValueError(
                 f"Expected one belief, got a stack with weights {self.beliefs.log_weights.shape}. "
-                "Use plan_batch, evaluate_batch or jax.vmap."
+                "Use plan_batch, evaluate_batch, sweep(beliefs=) or jax.vmap."
             )
 
     def observed_successors(

@@ -18,7 +18,7 @@ from icvar_jax.models.dynamics import initial_states
 from icvar_jax.models.model import Model
 from icvar_jax.models.tabular.tables import has_exact_belief
 
-DEFAULT_PARTICLES = 20
+DEFAULT_PARTICLES = 128  # where no N_b says how many are worth having
 
 
 def initial_belief(key: PRNGKey, model: Model, num_particles: int | None) -> Belief:

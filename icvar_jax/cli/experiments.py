@@ -24,6 +24,7 @@ from icvar_jax.io.display import Table
 @click.command()
 @options.planner_options(options.Values)
 @options.assignments("--vary", "vary", "Sweep a model parameter, or risk.NAME.", "NAME=V1,V2,...")
+@options.beliefs_file
 @click.option("--seeds", type=click.IntRange(1), default=1, help="Runs of each point.")
 @options.seed
 @options.output
@@ -55,11 +56,12 @@ def sweep(model: str, as_json: bool, **flags: Any) -> None:
     grid |= varied | {"seed": range(flags["seed"], flags["seed"] + flags["seeds"])}
     if flags["leaf_value"]:  # One value serves every row.
         fixed |= {name: max(lists[name]) for name in ("horizon", "depth") if name in lists}
-    planner = loading.make_planner(flags["planner"], build(), fixed, flags)
+    planner = loading.make_planner(flags["planner"], world := build(), fixed, flags)
     results = icvar.sweep(
         build,
         planner,
         grid,
+        beliefs=flags["beliefs"] and icvar.load_beliefs(flags["beliefs"], world),
         path=flags["output"],
         process_id=process.rank,
         num_processes=process.num_processes,

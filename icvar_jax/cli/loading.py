@@ -15,7 +15,7 @@ import numpy as np
 import icvar_jax as icvar
 from icvar_jax.backend.arrays import length, take
 from icvar_jax.beliefs.batch import native
-from icvar_jax.beliefs.stacks import DEFAULT_PARTICLES, initial_belief
+from icvar_jax.beliefs.stacks import initial_belief
 from icvar_jax.beliefs.support import random_allowed
 from icvar_jax.cli.options import PLANNERS, SETTINGS
 from icvar_jax.cli.values import load_value, with_leaf_value
@@ -25,7 +25,7 @@ from icvar_jax.core.types import Action, PRNGKey, Settings
 from icvar_jax.models.model import action_names, finite_actions
 from icvar_jax.models.noise import Seed
 from icvar_jax.models.tabular.tables import has_exact_belief
-from icvar_jax.planners.policy import Policy
+from icvar_jax.planners.policy import Policy, usual_particles
 
 DEFAULT_ALPHA = 0.1
 
@@ -127,8 +127,8 @@ def named_action(name: str, model: icvar.Model) -> Action:
     return take(finite_actions(model), action_labels(model).index(name))
 
 
-def make_belief(key: PRNGKey, model: icvar.Model, flags: Settings) -> icvar.Belief:
-    """One belief, or a stack if --num-beliefs or --beliefs is given."""
+def make_belief(key: PRNGKey, model: icvar.Model, flags: Settings, user: object) -> icvar.Belief:
+    """One belief for the planner `user`, or a stack if --num-beliefs or --beliefs is given."""
     particles, count = flags["particles"], flags["num_beliefs"]
     if flags["beliefs"] is not None:
         if any(flags[name] is not None for name in ("belief", "num_beliefs", "particles")):
@@ -137,11 +137,12 @@ def make_belief(key: PRNGKey, model: icvar.Model, flags: Settings) -> icvar.Beli
     if flags["belief"] is not None:
         native(icvar.CategoricalBelief(flags["belief"])).check(model)
         model = method(model, "replace")(initial=flags["belief"])
+    if particles is None and not has_exact_belief(model):
+        particles = usual_particles(user)
     if count is None:
         return initial_belief(key, model, particles)
     check_sizes(**{"--num-beliefs": count})
-    if particles is None and has_exact_belief(model):
+    if particles is None:
         exact = icvar.CategoricalBelief.initial(model)
         return jax.tree.map(lambda x: np.broadcast_to(x, (count, len(x))), exact)
-    particles = DEFAULT_PARTICLES if particles is None else particles
     return icvar.initial_beliefs(key, model, count, particles)

@@ -97,6 +97,7 @@ def planner_options(
     risk = "In place of alpha: entropic:AVERSION or joint-cvar:ALPHA[,WEIGHT]."
     risk += " Repeat it for several." if kind is Values else ""
     leaf = "The cost beyond the tree: state, point-based, fully-observed or a saved FILE.npz."
+    particles = "[default: 64, and more as N_b grows; search 128; exact if tabular]"
     return group(
         click.argument("model"),
         *([choice] if choose else []),
@@ -108,7 +109,7 @@ def planner_options(
         click.option("--cost-alpha", type=kind(float), help="Risk level in a step.  [default: 1]"),
         click.option("--leaf-value", metavar="NAME", help=leaf),
         click.option("--depth", type=kind(int), help="Steps before the leaf value.  [default: 1]"),
-        click.option("--particles", type=kind(int), help="[default: 20; exact if tabular]"),
+        click.option("--particles", type=kind(int), help=particles),
         assignments("--option", "option", "Any other argument of the planner."),
         parameters,
     )
@@ -121,10 +122,13 @@ as_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON o
 output = click.option(
     "--output", type=click.Path(dir_okay=False), help="Append rows to this file, and resume it."
 )
+beliefs_file = click.option(
+    "--beliefs", type=click.Path(exists=True, dir_okay=False), help="An .npz file of beliefs."
+)
 beliefs = group(
     click.option("--belief", type=Values(float), help="State probabilities, if tabular."),
     click.option("--num-beliefs", type=int, help="Run on this many initial beliefs."),
-    click.option("--beliefs", type=click.Path(exists=True, dir_okay=False), help="An .npz file."),
+    beliefs_file,
     click.option("--repeat", type=click.IntRange(1), default=1, help="Runs with fresh keys."),
 )
 report_alpha = click.option("--report-alpha", default=0.1, show_default=True, help="Of returns.")

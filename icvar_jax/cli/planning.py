@@ -61,7 +61,7 @@ def plan(model: str, as_json: bool, **flags: Any) -> None:
             return [d.action_names[i] for i in indices]
         return [jax.tree.map(lambda x: np.asarray(x)[row][i], d.actions) for i in indices]  # noqa: B023
 
-    decisions, timing = _runs(run, world, flags)
+    decisions, timing = _runs(run, world, flags, planner)
     first = decisions[0]
     result = {"value": first.value, "q_values": first.q_values, "visits": first.visits}
     sizes = first.effective_sample_size
@@ -137,7 +137,11 @@ def evaluate(model: str, as_json: bool, **flags: Any) -> None:
     batched = partial(icvar.evaluate_batch, executor=executor)
     method: Any = batched if _is_batch(flags) else icvar.evaluate_policy
 
-    values, timing = _runs(lambda k, b: method(k, world, b, policy, **settings), world, flags)
+    def run(key: Any, belief: icvar.Belief) -> Any:
+        return method(key, world, belief, policy, **settings)
+
+    tree = icvar.SparseSampling(**{x: settings[x] for x in ["num_branches"] if x in settings})
+    values, timing = _runs(run, world, flags, tree)
     result = {"value": values[0], **timing}
     if _is_batch(flags):
         table = Table(("belief", "ICVaR cost"), enumerate(values[0]), len(values[0]))
@@ -161,7 +165,7 @@ def _batch_executor(flags: Flags) -> "Client | None":
 
 
 def _runs(
-    run: Callable[..., Any], model: "icvar.Model", flags: Flags
+    run: Callable[..., Any], model: "icvar.Model", flags: Flags, planner: "icvar.Planner"
 ) -> tuple[list[Any], dict[str, float]]:
     """The results of `run(key, belief)` for each repeat, and their timing."""
     import jax
@@ -172,7 +176,7 @@ def _runs(
     if _is_batch(flags) and flags["repeat"] > 1:
         raise Mistake("--repeat is for one belief. Drop it, or use `icvar sweep --seeds`.")
     belief_key, key = jax.random.split(jax.random.key(flags["seed"]))
-    belief = make_belief(belief_key, model, flags)
+    belief = make_belief(belief_key, model, flags, planner)
     keys = [key, *(jax.random.fold_in(key, i) for i in range(1, flags["repeat"]))]
     runs = [timed(run, k, belief) for k in keys]
     results, seconds, compiling = map(list, zip(*runs, strict=True))

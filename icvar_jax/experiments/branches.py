@@ -22,6 +22,13 @@ _COMPILATION = 2e9
 class BranchAxis(NamedTuple):
     values: Sequence[int]
     rows_each: int
+    particles: Sequence[int] = ()  # for each value, if they depend on it
+
+    def among(self, num_particles: int | None) -> "BranchAxis":
+        """The values whose beliefs have one shape."""
+        pairs = zip(self.values, self.particles, strict=False)
+        alike = [value for value, count in pairs if count == num_particles]
+        return BranchAxis(alike, self.rows_each) if self.particles else self
 
     def shared(self, planner: Planner, model: Model, belief: Belief) -> Blocks | None:
         """How this planner's N_b fits the common program, or None if it is better without."""

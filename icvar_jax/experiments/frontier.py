@@ -134,7 +134,7 @@ def frontier(
 
 
 def greedy_particles(model: Model, count: int | None, filter_count: int | None) -> int | None:
-    """A policy with no tree can afford more particles than a planner's usual 20."""
+    """For a policy with no tree. Stored frontiers name this number."""
     return count or (100 if filter_count or not has_exact_belief(model) else None)
 
 

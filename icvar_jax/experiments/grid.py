@@ -7,21 +7,24 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 import jax
 import numpy as np
 
+from icvar_jax.backend.arrays import length
 from icvar_jax.backend.packing import form_of
 from icvar_jax.beliefs.base import Belief
 from icvar_jax.beliefs.categorical import CategoricalBelief
+from icvar_jax.beliefs.particle import ParticleBelief
 from icvar_jax.core.checks import check_choice, check_range
 from icvar_jax.core.frozen import arguments, overrides
 from icvar_jax.core.types import Json, Result, Row, Settings
 from icvar_jax.experiments.branches import BranchAxis
-from icvar_jax.experiments.rows import Point, Problem, checked_bytes, solved
+from icvar_jax.experiments.rows import SEEDS, Point, Problem, checked_bytes, solved
 from icvar_jax.io.describe import plain
 from icvar_jax.models.model import Model
 from icvar_jax.models.tabular.tables import has_exact_belief
 from icvar_jax.planners.base import Planner, check_model_type, check_policy
-from icvar_jax.planners.policy import Policy, as_policy
+from icvar_jax.planners.policy import Policy, as_policy, usual_particles
 
 Places = Mapping[str, int]  # on each axis
+_STARTS = "seed", "belief"
 _MOST_TRIED = 100  # values of an axis
 # Settings that the library's planners hold as they are given, and check only for their range.
 _LEVELS = (
@@ -44,30 +47,41 @@ class Grid:
         planner: Planner,
         axes: Mapping[str, object],
         belief: Belief | None,
+        stack: Belief | None,
         policy: Policy | None,
     ) -> None:
         self.axes = {name: _axis(name, values) for name, values in axes.items()}
         _check_names(self.axes, arguments(planner))
+        self.axes |= {} if stack is None else {"belief": range(length(stack))}
         self.size = math.prod(map(len, self.axes.values()))
-        self._build, self._planner, self._belief = build, planner, belief
+        self._build, self._planner, self._belief, self._stack = build, planner, belief, stack
         self._policy, self._evaluated = policy, None if policy is None else as_policy(policy)
         self._levels = _levels(self.axes, planner)
         # The model's axes vary slowest here, so that each model is built once.
         names = sorted(self.axes, key=lambda name: not name.startswith("model."))
-        self._problem_axes = [name for name in names if name not in ("seed", *self._levels)]
+        self._problem_axes = [name for name in names if name not in (*_STARTS, *self._levels)]
         self._models: dict[tuple[int, ...], tuple[Model, Belief | None]] = {}
         self._planners: dict[tuple[int, ...], Planner] = {}
         self.first = self._problem(dict.fromkeys(self.axes, 0))
         self._size_axes = self._tried()
+        self.chooses_particles = "num_particles" not in self.axes and bool(self.first.num_particles)
 
     def rows(self, numbers: np.ndarray) -> Iterator[list[Row]]:
         values = self.axes.get("num_branches", [1])
-        branches = BranchAxis(values, self.size // len(values))
+        usual = self._usual_particles if self.chooses_particles else ()
+        branches = BranchAxis(values, self.size // len(values), usual)
         return solved(self._points(numbers), self._settings, branches)
 
     def programs(self, numbers: np.ndarray) -> np.ndarray:
         """Labels that are equal for rows which one compiled program serves."""
         return self._labels(numbers, self._size_axes)
+
+    @functools.cached_property
+    def _usual_particles(self) -> list[int]:
+        """For each N_b."""
+        first = dict.fromkeys(self.axes, 0)
+        places = ({"num_branches": i} for i in range(len(self.axes.get("num_branches", [1]))))
+        return [usual_particles(self._problem(first | x).planner) for x in places]
 
     def _places(self, numbers: np.ndarray) -> dict[str, np.ndarray]:
         places = np.unravel_index(numbers, [*map(len, self.axes.values()), 1])
@@ -87,6 +101,12 @@ class Grid:
             if name in self._problem_axes:
                 shown = {i: plain(shown[i]) for i in set(places.tolist())}
             columns[name] = [shown[i] for i in places.tolist()]
+        given = self._belief or self._stack
+        if self.chooses_particles:
+            places = self._places(numbers).get("num_branches", 0 * numbers)
+            columns["num_particles"] = [self._usual_particles[i] for i in places.tolist()]
+        elif isinstance(given, ParticleBelief):
+            columns.setdefault("num_particles", [given.num_particles] * len(numbers))
         return columns
 
     def _points(self, numbers: np.ndarray) -> Iterator[Point]:
@@ -94,11 +114,12 @@ class Grid:
         order = labels.argsort(kind="stable")
         numbers, starts = numbers[order], np.unique(labels[order], return_index=True)[1].tolist()
         places, seeds = self._places(numbers), self.axes.get("seed", [0])
-        seed_places = places.get("seed", 0 * numbers).tolist()
+        own = np.array([seeds[i] for i in places.get("seed", 0 * numbers).tolist()])
+        own += SEEDS * places.get("belief", 0)
         for rows in map(slice, starts, [*starts[1:], None]):
             levels = {name: x[places[name][rows]] for name, x in self._levels.items()}
             problem = self._checked({name: int(x[rows.start]) for name, x in places.items()})
-            yield Point(problem, numbers[rows], [seeds[i] for i in seed_places[rows]], levels)
+            yield Point(problem, numbers[rows], own[rows], levels)
 
     def _tried(self) -> list[str]:
         """The axes that change sizes. Each value fails now and not hours in.
@@ -135,8 +156,10 @@ class Grid:
         particles = counts[places["num_particles"]] if counts else None
         check_policy(solver, world)
         check_policy(self._policy, world)
-        start = self._belief or (exact if particles is None else None)
-        return Problem(solver, world, self._evaluated, start, particles)
+        start = self._belief
+        if not (start or self._stack) and particles is None:
+            start, particles = exact, None if exact else usual_particles(solver)
+        return Problem(solver, world, self._evaluated, start, self._stack, particles)
 
     def _cached(
         self,
@@ -171,7 +194,7 @@ def _is_models(name: str) -> bool:
 
 
 def _is_planners(name: str) -> bool:
-    return not _is_models(name) and name not in ("seed", "num_particles")
+    return not _is_models(name) and name not in (*_STARTS, "num_particles")
 
 
 def _levels(axes: Mapping[str, Sequence[object]], planner: Planner) -> dict[str, np.ndarray]:
@@ -202,7 +225,7 @@ def _axis(name: str, values: Json) -> Sequence[Json]:
     if not len(values):
         raise ValueError(f"The grid has no values for {name}. Give at least one.")
     if name == "seed":
-        check_range("seed", [min(values), max(values)], 0, 2**32, "[)")
+        check_range("seed", [min(values), max(values)], 0, SEEDS, "[)")
         if not (isinstance(values, range) or all(isinstance(seed, int) for seed in values)):
             raise TypeError(f"Each seed must be a whole number, got {values!r:.80}.")
     return values

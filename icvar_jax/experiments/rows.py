@@ -15,46 +15,54 @@ from icvar_jax.backend.packing import Own, Shared, can_share, form_of, pack, unp
 from icvar_jax.backend.parallel import Job
 from icvar_jax.backend.timing import timed
 from icvar_jax.beliefs.base import Belief
+from icvar_jax.beliefs.batch import native
 from icvar_jax.beliefs.stacks import initial_belief
 from icvar_jax.core.frozen import Frozen, arguments, overrides, with_fields
 from icvar_jax.core.types import Array, Json, Numeric, PRNGKey, Result, Row
 from icvar_jax.experiments.branches import BranchAxis, in_blocks
 from icvar_jax.models.model import Model
 from icvar_jax.planners.base import NOT_FINITE, Planner, needs_host, plan_once, working_bytes
+from icvar_jax.planners.closed_loop import view
 from icvar_jax.planners.decision import Decision, action_labels
 from icvar_jax.planners.evaluation import evaluate_policy, evaluation_bytes, policy_value
 from icvar_jax.planners.policy import Policy
 from icvar_jax.planners.settings import Blocks, TreeSettings
 from icvar_jax.planners.spread import num_shares
 
+SEEDS = 2**32
 _MAX_BELIEF_BYTES = 2**26  # of one batch
 _Part = tuple[int, Decision | np.ndarray, float, float]  # first row, results, and two times
 
 
 class Problem(Frozen):
-    """All that determines a row, apart from its seed."""
+    """All that determines a row, apart from its seed and its place in the stack."""
 
     planner: Planner
     model: Model
     policy: Policy | None  # to evaluate, in place of planning
-    belief: Belief | None  # or else drawn from the seed
+    belief: Belief | None  # the same in all rows, or else made for each
+    stack: Belief | None  # to take those from
     num_particles: int | None
 
-    def start(self, seed: Numeric) -> tuple[PRNGKey, Belief]:
+    def start(self, seed: Numeric, place: Numeric) -> tuple[PRNGKey, Belief]:
+        """A row's key and belief, given its `place` in any stack."""
         belief_key, key = jax.random.split(jax.random.key(seed))
-        return key, self.belief or initial_belief(belief_key, self.model, self.num_particles)
+        if self.stack is None:
+            return key, self.belief or initial_belief(belief_key, self.model, self.num_particles)
+        belief_key, key = (jax.random.fold_in(x, place) for x in (belief_key, key))
+        return key, view(belief_key, take(self.stack, place), self.num_particles)
 
 
 class Point(NamedTuple):
-    """The rows of one problem, but for their seeds and some of the planner's numbers."""
+    """The rows of one problem, but for their starts and some of the planner's numbers."""
 
     problem: Problem
     numbers: np.ndarray
-    seeds: list[int]
+    starts: np.ndarray  # the seed, plus `SEEDS` times the place in any stack
     levels: dict[str, np.ndarray]  # by the planner's name for each
 
     def some(self, rows: slice) -> "Point":
-        return Point(self.problem, self.numbers[rows], self.seeds[rows], take(self.levels, rows))
+        return Point(self.problem, self.numbers[rows], self.starts[rows], take(self.levels, rows))
 
 
 _Batch = list[Point]
@@ -85,6 +93,7 @@ def _rows(columns: Columns) -> list[Row]:
 def checked_bytes(problem: Problem) -> int:
     """The working memory of one row. Raises if it is past a limit."""
     belief = _belief_shapes(problem)
+    native(belief).check(problem.model)
     if problem.policy is None:
         return working_bytes(problem.planner, problem.model, belief)
     assert isinstance(problem.planner, TreeSettings)
@@ -92,7 +101,7 @@ def checked_bytes(problem: Problem) -> int:
 
 
 def _belief_shapes(problem: Problem) -> Belief:
-    return _start.eval_shape(_without_solver(problem), np.uint32(0))[1]
+    return _start.eval_shape(_without_solver(problem), np.uint32(0), np.uint32(0))[1]
 
 
 def _without_solver(problem: Problem) -> Problem:
@@ -108,12 +117,12 @@ def _batches(points: Iterable[Point]) -> Iterator[_Batch]:
     room: dict[Hashable, int] = {}  # for more rows
     for point in points:
         form = form_of(problem := point.problem)
-        while point.seeds:
+        while len(point.starts):
             if not (room.get(form) and can_share(problem, waiting[form][0].problem)):
                 yield from [waiting[form]] if form in waiting else []
                 drawn = 0 if problem.belief else num_bytes(_belief_shapes(problem))
                 waiting[form], room[form] = [], max(1, _MAX_BELIEF_BYTES // (drawn + 1))
-            count = min(room[form], len(point.seeds))
+            count = min(room[form], len(point.starts))
             waiting[form].append(point.some(np.s_[:count]))
             point, room[form] = point.some(np.s_[count:]), room[form] - count
     yield from waiting.values()
@@ -146,7 +155,8 @@ def _blocks_for(problem: Problem, num_rows: int, branches: BranchAxis) -> Blocks
     ):
         return None
     checked_bytes(problem)
-    return branches.shared(problem.planner, problem.model, _belief_shapes(problem))
+    alike = branches.among(problem.num_particles)
+    return alike.shared(problem.planner, problem.model, _belief_shapes(problem))
 
 
 def _in_blocks(problem: Problem, blocks: Blocks) -> Problem:
@@ -167,25 +177,25 @@ def _singly(batch: _Batch) -> Iterator[_Part]:
         settings = arguments(problem.planner)
         return evaluate_policy(key, problem.model, belief, problem.policy, **settings)
 
-    for i, (point, k) in enumerate((x, k) for x in batch for k in range(len(x.seeds))):
+    for i, (point, k) in enumerate((x, k) for x in batch for k in range(len(x.starts))):
         levels = {name: float(x[k]) for name, x in point.levels.items()}
         leaves = _with_levels(jax.tree.leaves(point.problem), point.problem, levels)
         problem = jax.tree.unflatten(jax.tree.structure(point.problem), leaves)
+        place, seed = divmod(int(point.starts[k]), SEEDS)
         try:
-            result, seconds, compiling = timed(solve, problem, *problem.start(point.seeds[k]))
+            result, seconds, compiling = timed(solve, problem, *problem.start(seed, place))
         except FloatingPointError:
             result, seconds, compiling = np.nan, 0, 0
         yield i, jax.tree.map(lambda x: np.asarray(x)[None], result), seconds, compiling
 
 
 def _job(batch: _Batch) -> Job:
-    problems, counts = [point.problem for point in batch], [len(point.seeds) for point in batch]
+    problems = [with_fields(point.problem, stack=None) for point in batch]
     where = put(jax.random.key(0), chosen_devices(problems[0]))
-    shared, own = pack(problems, counts)
+    shared, own = pack(problems, [len(point.starts) for point in batch])
     own = _with_levels(own, problems[0], joined(point.levels for point in batch))
-    return Job(
-        _row, where, shared, (own, *_starts(batch, where)), lambda: checked_bytes(problems[0])
-    )
+    items = own, *_starts(batch, where)
+    return Job(_row, where, shared, items, lambda: checked_bytes(batch[0].problem))
 
 
 def _with_levels(leaves: Own, problem: Problem, levels: Mapping[str, Numeric]) -> Own:
@@ -201,14 +211,14 @@ def _starts(batch: _Batch, where: PRNGKey) -> tuple[Array, Belief | None]:
     problems, seeds, places, total = [], [], [], 0
     for _, group in itertools.groupby(batch, lambda point: id(point.problem.model)):
         points = list(group)
-        distinct, place = np.unique([s for p in points for s in p.seeds], return_inverse=True)
+        distinct, place = np.unique(joined(p.starts for p in points), return_inverse=True)
         places.append(place + total)
         total += len(distinct)
         problems.append(_without_solver(points[0].problem))
-        seeds.append(distinct.astype(np.uint32))
+        seeds.append(distinct)
     shared, own = pack(problems, list(map(len, seeds)))
     size = 8 * num_bytes(_belief_shapes(problems[0]))
-    items = own, np.concatenate(seeds)
+    items = own, *(x.astype(np.uint32) for x in divmod(np.concatenate(seeds), SEEDS))
     starts = map_parallel(_drawn, where, shared, items, lambda: size, progress=False)
     return take(starts, np.concatenate(places))
 
@@ -221,8 +231,11 @@ def _together(job: Job, seconds_a_row: float, tracing: float) -> Iterator[_Part]
         yield start, results, seconds, compiling + tracing * (start == 0)
 
 
-def _drawn(_: PRNGKey, shared: Shared, item: tuple[Own, Array]) -> tuple[Array, Belief | None]:
-    key, belief = (problem := unpack(shared, item[0])).start(item[1])
+def _drawn(
+    _: PRNGKey, shared: Shared, item: tuple[Own, Array, Array]
+) -> tuple[Array, Belief | None]:
+    own, place, seed = item
+    key, belief = (problem := unpack(shared, own)).start(seed, place)
     return jax.random.key_data(key), None if problem.belief else belief
 
 

@@ -67,7 +67,14 @@ def reproduce(
         planner = planner.replace(num_simulations=budget)
 
         def play(key: PRNGKey, planner: Search, count: int) -> Episodes:
-            return run_episodes(key, model, planner, num_episodes=count, num_steps=_STEPS[domain])
+            return run_episodes(
+                key,
+                model,
+                planner,
+                num_episodes=count,
+                num_steps=_STEPS[domain],
+                num_particles=_PARTICLES,
+            )
 
         if rule != "paper" and not averse:
             trials = [planner.replace(exploration=c) for c in _EXPLORATIONS]

@@ -66,7 +66,8 @@ def evaluate_policy(
 
 
 def evaluation_bytes(settings: TreeSettings, model: Model, belief: Belief, policy: Policy) -> int:
-    return plan_memory(settings, model, belief, 1, working_bytes(policy, model, belief))[0]
+    extra = working_bytes(policy, model, belief)
+    return plan_memory(settings, model, belief, 1, extra).working_bytes
 
 
 def policy_value(key: PRNGKey, task: Evaluation, belief: Belief) -> Array:
@@ -88,9 +89,9 @@ def _root_values(key: PRNGKey, task: Evaluation, belief: Belief) -> tuple[Array,
         serial = isinstance(policy, Planner) and cpu_layout()
         return Choice(*level.each(partial(chosen, step), serial))
 
-    _, tile_sizes = plan_memory(settings, model, belief, 1, working_bytes(policy, model, belief))
+    footprint = plan_memory(settings, model, belief, 1, working_bytes(policy, model, belief))
     root = Level.root(Seed.from_key(key), belief, settings.sampling)
-    found = q_values(Recursion(settings, model, follow, tile_sizes), 0, root)
+    found = q_values(Recursion(settings, model, follow, footprint), 0, root)
     later = jnp.zeros((1, 0)) if found.later is None else found.later[:, 0, :, 0].T
     return jax.lax.stop_gradient((floats(found.q_values[0, 0, 0]), later))
 

@@ -182,7 +182,7 @@ def _streams(level: Level, num_actions: int) -> Array:
 
 def _in_tiles(fn: Values, size: int, level: Level, share: Share | None = None) -> Array:
     shape = level.shape
-    rows, columns = _num_tiles(shape[0], max(1, size // shape[1])), _num_tiles(shape[1], size)
+    rows, columns = num_tiles(shape[0], max(1, size // shape[1])), num_tiles(shape[1], size)
     if rows * columns == 1 and share is None:
         return jnp.broadcast_to(fn(level), shape)
     tile = math.ceil(shape[0] / rows), math.ceil(shape[1] / columns)
@@ -197,7 +197,7 @@ def _in_tiles(fn: Values, size: int, level: Level, share: Share | None = None) -
     return lax.fori_loop(first, end, fill, known)
 
 
-def _num_tiles(length: int, size: int) -> int:
+def num_tiles(length: int, size: int) -> int:
     """Enough of at most `size`, or more if the last would repeat over a twentieth of the work."""
     counts = itertools.count(math.ceil(length / size))
     return next(n for n in counts if n * math.ceil(length / n) <= 1.05 * length)

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from icvar_jax.beliefs.base import Belief
+from icvar_jax.beliefs.stacks import DEFAULT_PARTICLES
 from icvar_jax.core.frozen import overrides
 from icvar_jax.core.guard import call
 from icvar_jax.core.types import Action, Array, Numeric, PRNGKey
@@ -37,6 +38,12 @@ def as_policy(policy: Policy) -> Policy:
 def own_particles(policy: object) -> tuple[int | None, int | None]:
     """How many particles a policy was made to get, and from a filter of how many."""
     return None, None
+
+
+@singledispatch
+def usual_particles(policy: object) -> int:
+    """How many particles a policy gets if nobody says."""
+    return DEFAULT_PARTICLES
 
 
 @singledispatch

@@ -17,8 +17,8 @@ from icvar_jax.core.types import Action, Array, Numeric
 from icvar_jax.models.allowed import Mask, restricted
 from icvar_jax.models.model import Model
 from icvar_jax.planners.leaf import leaf_values
-from icvar_jax.planners.levels import Branches, Level, Successors, best, expand, step_costs
-from icvar_jax.planners.settings import TreeSettings, branchings, depth_of, division_of
+from icvar_jax.planners.levels import Branches, Level, Share, Successors, best, expand, step_costs
+from icvar_jax.planners.settings import Footprint, TreeSettings, branchings, depth_of, division_of
 from icvar_jax.risk.objectives import objective_of
 
 
@@ -36,13 +36,16 @@ class Recursion(NamedTuple):
     settings: TreeSettings
     model: Model
     choose: Callable[[Level, int], Choice]  # given a level and its step
-    tile_sizes: list[int]  # how many nodes of each level fit the memory budget
+    footprint: Footprint
 
 
 class Backup(NamedTuple):
     q_values: Array  # [G, A, M], for A actions at each of a level's [G, M] beliefs
-    successors: Successors | None = None
     later: Array | None = None  # [B, G, A, M] the successors' values
+    successors: Successors | None = None  # if they were all drawn at once
+
+
+_Draw = Callable[[Branches], tuple[Successors, Array]]
 
 
 def q_values(tree: Recursion, step: int, level: Level) -> Backup:
@@ -54,42 +57,46 @@ def q_values(tree: Recursion, step: int, level: Level) -> Backup:
 
     def draw(branches: Branches) -> tuple[Successors, Array]:
         successors = expand(level, model, actions, branches, objective)
-        division, size = division_of(settings) if step == 0 else (), tree.tile_sizes[step + 1]
+        division = division_of(settings) if step == 0 else ()
+        if isinstance(division, Share):
+            division = division._replace(known=jnp.asarray(division.known)[:, branches.numbers])
+        size = tree.footprint.tile_sizes[step + 1]
         return successors, successors.valued(partial(values, tree, step + 1), size, division)
 
-    if settings._blocks is not None:
+    count, successors, weights = settings.num_branches, None, None
+    if settings._blocks is None and tree.footprint.block == count:
+        successors, later = draw(Branches(np.arange(count), count))
+        costs = successors.costs
+    else:
         shape = level.shape[0], length(take(actions, 0)), level.shape[1]
-        return Backup(restricted(_by_blocks(tree, draw, shape) + flaw, allowed))
-    successors, later = draw(Branches(np.arange(settings.num_branches), settings.num_branches))
-    q = objective.backup(successors.costs, later, model.discount)
-    return Backup(restricted(q + flaw, allowed), successors, later)
+        costs, later, weights = _by_blocks(tree, draw, shape)
+    q = objective.backup(costs, later, model.discount, weights)
+    return Backup(restricted(q + flaw, allowed), later if weights is None else None, successors)
 
 
 def _by_blocks(
-    tree: Recursion, draw: Callable[[Branches], tuple[Successors, Array]], shape: tuple[int, ...]
-) -> Array:
-    """The same Q-values `shape`, for an N_b that is known only when the program runs."""
-    width, blocks, objective = (
-        tree.settings.num_branches,
-        tree.settings._blocks,
-        objective_of(tree.settings),
-    )
-    assert blocks is not None
-    total = longest(jnp.asarray(blocks.total))  # It is the same for a whole batch.
+    tree: Recursion, draw: _Draw, shape: tuple[int, ...]
+) -> tuple[Array, Array, Array | None]:
+    """Costs and values `[B, *shape]`, with weights if N_b is known only when the program runs."""
+    width, blocks, most = tree.footprint.block, tree.settings._blocks, tree.settings.num_branches
+    total: Numeric = most
+    if blocks is not None:
+        total, most = longest(jnp.asarray(blocks.total)), blocks.most  # Equal in a whole batch.
 
     def fill(i: Array, known: tuple[Array, ...]) -> tuple[Array, ...]:
-        successors, later = draw(
-            Branches(jnp.minimum(i * width + np.arange(width), total - 1), total)
-        )
+        numbers = jnp.minimum(i * width + np.arange(width), total - 1)
+        successors, later = draw(Branches(numbers, total))
         found = (floats(jnp.broadcast_to(x, (width, *shape))) for x in (successors.costs, later))
         return tuple(map(partial(put_row, index=i), known, found))
 
-    empty = jnp.zeros((blocks.most // width, width, *shape))
+    empty = jnp.zeros((-(-most // width), width, *shape))
     filled = lax.fori_loop(0, -(-total // width), fill, (empty, empty))
-    costs, later = (x.reshape(-1, *shape) for x in filled)
-    weights = floats(pad_axes(jnp.arange(blocks.most) < total, later.ndim))
-    costs = costs if objective.joint else weighted_mean(costs, weights)[None]
-    return objective.backup(costs, later, tree.model.discount, weights)
+    costs, later = (x.reshape(-1, *shape)[:most] for x in filled)
+    if blocks is None:
+        return costs, later, None
+    weights = floats(pad_axes(jnp.arange(most) < total, later.ndim))
+    is_joint = objective_of(tree.settings).joint
+    return costs if is_joint else weighted_mean(costs, weights)[None], later, weights
 
 
 def values(tree: Recursion, step: int, level: Level) -> Array:

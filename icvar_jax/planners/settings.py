@@ -3,6 +3,7 @@
 import dataclasses
 import math
 import warnings
+from typing import NamedTuple
 
 from icvar_jax.backend.arrays import num_bytes
 from icvar_jax.backend.memory import check_memory, chunk_bytes
@@ -14,13 +15,16 @@ from icvar_jax.core.types import Device, Numeric
 from icvar_jax.models.model import Model
 from icvar_jax.planners.base import Planner, check_policy
 from icvar_jax.planners.leaf import LeafValue, as_leaf_value, traits, warn_if_milder
-from icvar_jax.planners.levels import Division, Share
+from icvar_jax.planners.levels import Division, Share, num_tiles
+from icvar_jax.planners.policy import usual_particles
 from icvar_jax.risk.measures import JointCVaR, Risk
 from icvar_jax.risk.objectives import check_objective
 
 SAMPLING = ("independent", "shared")
 _MAX_DEPTH = 50  # Each level is compiled separately.
 _WORKSPACE = 3  # Working memory of an expansion, in units of the beliefs it creates.
+_PARTICLES_PER_ROOT, _MOST_PARTICLES = 16, 2**14
+_MIN_BLOCK = 64  # branches. Fewer would not fill a processor's vectors.
 
 
 class Blocks(Frozen):
@@ -82,6 +86,16 @@ def _check(settings: TreeSettings, model: Model) -> None:
         warn_if_milder(settings.leaf_value, settings)
 
 
+@usual_particles.register
+def _usual_particles(settings: TreeSettings) -> int:
+    """Their bias falls as 1 / P and the branches' noise as 1 / sqrt(N_b), so these keep in step.
+
+    A power of two, so that neighbouring N_b share a program.
+    """
+    wanted = _PARTICLES_PER_ROOT * math.sqrt(max(settings.num_branches, TreeSettings.num_branches))
+    return min(2 ** math.ceil(math.log2(wanted)), _MOST_PARTICLES)
+
+
 def depth_of(settings: TreeSettings) -> int:
     return settings.depth or settings.horizon
 
@@ -96,10 +110,18 @@ def division_of(settings: TreeSettings) -> Division:
     return settings._share or settings._devices
 
 
+class Footprint(NamedTuple):
+    """How a tree is cut to fit the memory budget."""
+
+    working_bytes: int
+    tile_sizes: list[int]  # the nodes of each level that are valued together
+    block: int  # the branches of a node that are drawn together
+
+
 def plan_memory(
     settings: TreeSettings, model: Model, belief: Belief, num_actions: int, extra: int = 0
-) -> tuple[int, list[int]]:
-    """The tree's working bytes, with `extra` a node, and each level's nodes to a tile."""
+) -> Footprint:
+    """With `extra` bytes for each node. Raises if the tree is past a limit."""
     width, levels = num_actions * settings.num_branches, branchings(settings)
     instead = "Lower the horizon or num_branches, or use PFTDPW or POMCPOW to plan deep."
     digits = levels * math.log10(width)
@@ -115,11 +137,14 @@ def plan_memory(
     last = num_actions * one + scratch
     if settings.leaf_value is not None:
         last = one + traits(settings.leaf_value).working_bytes(belief)
-    if settings._blocks is not None:  # Costs and values are kept for all the branches.
-        extra += _WORKSPACE * 8 * num_actions * settings._blocks.most
-    nodes = [width * one + scratch + extra] * levels + [last + extra]  # A node is never divided.
-    budget = chunk_bytes(settings.memory_budget)
+    budget, count = chunk_bytes(settings.memory_budget), settings.num_branches
+    block = math.ceil(count / num_tiles(count, max(budget // (num_actions * one), _MIN_BLOCK)))
+    inner = num_actions * block * one + scratch
+    if settings._blocks is not None or block < count:  # All their costs and values are kept.
+        most = count if settings._blocks is None else settings._blocks.most
+        inner += _WORKSPACE * 8 * num_actions * most
+    nodes = [inner + extra] * levels + [last + extra]
     size = sum(min(node * width**k, max(node, budget)) for k, node in enumerate(nodes))
     fix = "Use fewer branches or particles, or a lower memory_budget."
     check_memory(size, f"A tree with {width:,} successors of each belief", fix)
-    return size, [max(1, budget // node) for node in nodes]
+    return Footprint(size, [max(1, budget // node) for node in nodes], block)

@@ -1,6 +1,7 @@
 """ICVaR sparse sampling (the paper's Algorithm 2)."""
 
 import jax.numpy as jnp
+import numpy as np
 
 from icvar_jax.backend.arrays import floats, length, take
 from icvar_jax.beliefs.base import Belief
@@ -15,10 +16,11 @@ from icvar_jax.models.noise import Seed
 from icvar_jax.planners.advice import advised
 from icvar_jax.planners.base import Planner, launch, plan_program, solve, working_bytes
 from icvar_jax.planners.decision import Decision, decide
-from icvar_jax.planners.levels import Level
+from icvar_jax.planners.levels import Branches, Level, expand
 from icvar_jax.planners.recursion import Choice, Recursion, q_values
 from icvar_jax.planners.settings import TreeSettings, plan_memory
 from icvar_jax.planners.spread import spread
+from icvar_jax.risk.objectives import objective_of
 
 
 class SparseSampling(TreeSettings, Planner):
@@ -50,15 +52,17 @@ def sparse_sampling(planner: SparseSampling, seed: Seed, model: Model, belief: B
         allowed = allowed_actions(model, level.beliefs, 2)
         return Choice(everywhere, allowed=None if allowed is None else allowed.swapaxes(0, 1))
 
-    _, tile_sizes = plan_memory(planner, model, belief, length(actions))
-    tree = Recursion(planner, model, every_action, tile_sizes)
-    root = q_values(tree, 0, Level.root(seed, belief, planner.sampling))
+    footprint = plan_memory(planner, model, belief, length(actions))
+    level = Level.root(seed, belief, planner.sampling)
+    root = q_values(Recursion(planner, model, every_action, footprint), 0, level)
 
     allowed = take(allowed_actions(model, belief), (slice(None), None))
     later, sizes = jnp.zeros((length(actions), 1)), None
-    if root.successors is not None and root.later is not None:
+    if root.later is not None:
         later, first = floats(root.later[:, 0, :, 0].T), (slice(None), slice(MAX_SURVEYED))
-        surveyed = batch(root.successors.level.beliefs).index(*first).beliefs
+        few = Branches(np.arange(later[first].shape[1]), planner.num_branches)
+        drawn = root.successors or expand(level, model, everywhere, few, objective_of(planner))
+        surveyed = batch(drawn.level.beliefs).index(*first).beliefs
         sizes = sample_sizes(model, surveyed, restricted(jnp.ones_like(later[first]), allowed, 0))
     decision = decide(
         model,
@@ -81,7 +85,7 @@ def _launch(planner: SparseSampling, key: PRNGKey, model: Model, belief: Belief)
 
 @working_bytes.register
 def _working_bytes(planner: SparseSampling, model: Model, belief: Belief) -> int:
-    return plan_memory(planner, model, belief, length(_all_actions(model)))[0]
+    return plan_memory(planner, model, belief, length(_all_actions(model))).working_bytes
 
 
 def _all_actions(model: Model) -> Action:

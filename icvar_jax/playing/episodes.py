@@ -14,7 +14,7 @@ from icvar_jax.backend.mapping import map_parallel
 from icvar_jax.backend.remote.pool import Executor
 from icvar_jax.beliefs.base import Belief
 from icvar_jax.beliefs.particle import ParticleBelief
-from icvar_jax.beliefs.stacks import DEFAULT_PARTICLES, initial_belief
+from icvar_jax.beliefs.stacks import initial_belief
 from icvar_jax.core.checks import check_alpha, check_optional_sizes, check_sizes
 from icvar_jax.core.frozen import STATIC, Frozen
 from icvar_jax.core.types import PRNGKey, Settings
@@ -24,7 +24,7 @@ from icvar_jax.models.model import Model
 from icvar_jax.models.tabular.tables import has_exact_belief
 from icvar_jax.planners.base import check_finite, check_key_and_model, check_policy, working_bytes
 from icvar_jax.planners.closed_loop import Protocol, play, view
-from icvar_jax.planners.policy import Policy, as_policy, own_particles
+from icvar_jax.planners.policy import Policy, as_policy, own_particles, usual_particles
 from icvar_jax.playing.estimate import Estimate
 from icvar_jax.playing.intervals import (
     Limits,
@@ -147,7 +147,8 @@ def run_episodes(
     With the same key, every policy meets the same initial states and environment noise.
 
     Args:
-        num_particles: particles given to the policy, resampled from the filter; 20 by default.
+        num_particles: particles given to the policy, resampled from the filter. By default 128,
+            or for sparse sampling a number that grows with N_b.
         num_filter_particles: particles that track the state; 5,000 by default. A tabular model
             uses its exact belief for both unless one of these two is given. A `Solution` has
             defaults of its own.
@@ -161,7 +162,8 @@ def run_episodes(
     sized = num_particles or num_filter_particles
     if belief is None and (sized or not has_exact_belief(model)):
         own, own_filter = own_particles(policy)
-        num_particles = num_particles or own or DEFAULT_PARTICLES
+        usual = min(usual_particles(policy), num_filter_particles or _FILTER_PARTICLES)
+        num_particles = num_particles or own or usual
         own_filter = max(own_filter or _FILTER_PARTICLES, num_particles)
         num_filter_particles = num_filter_particles or own_filter
     elif num_filter_particles or (sized and not isinstance(belief, ParticleBelief)):

@@ -88,10 +88,11 @@ def _grouped(rows: Iterable[Row], name: str) -> tuple[np.ndarray, list[list[Row]
     """The sorted values of a setting, and the rows of each. Only seeds may vary beside it."""
     rows = list(rows)
     check_choice("column", name, rows[0] if rows else ())
-    settings = itertools.takewhile(lambda column: column != "value", rows[0])
-    for other in settings:
-        varies = any(row[other] != rows[0][other] for row in rows)
+    levels = np.unique([row[name] for row in rows])
+    groups = [[row for row in rows if row[name] == level] for level in levels]
+    for other in itertools.takewhile(lambda column: column != "value", rows[0]):
+        alike = groups if other == "num_particles" else [rows]  # By default they grow with N_b.
+        varies = any(row.get(other) != some[0].get(other) for some in alike for row in some)
         if varies and other not in (name, "index", "seed"):
             raise ValueError(f"The rows vary in {other} as well as {name}. Pass those of one.")
-    levels = np.unique([row[name] for row in rows])
-    return levels, [[row for row in rows if row[name] == level] for level in levels]
+    return levels, groups

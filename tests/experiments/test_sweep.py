@@ -119,7 +119,9 @@ def test_batched_rows_are_the_single_plans_in_the_grids_order(model, planner, gr
         if "risk.aversion" in point:
             solver = solver.replace(risk=icvar.Entropic(point["risk.aversion"]))
         belief_key, key = jax.random.split(jax.random.key(point.get("seed", 0)))
-        expected = solver.plan(key, world, initial_belief(belief_key, world, None))
+        expected = solver.plan(
+            key, world, initial_belief(belief_key, world, row.get("num_particles"))
+        )
         found = [x for name, x in row.items() if name.startswith("q.")]
         assert row["index"] == index and found == pytest.approx(
             expected.q_values.tolist(), rel=1e-5
@@ -130,9 +132,9 @@ def test_batched_rows_are_the_single_plans_in_the_grids_order(model, planner, gr
 def test_large_beliefs_make_smaller_batches_of_the_same_rows(monkeypatch):
     grid, sizes, real = {"alpha": [0.5, 1], "seed": range(5)}, [], rows_module._job
     whole = untimed(icvar.sweep(Walk(), PLANNER, grid))
-    monkeypatch.setattr(rows_module, "_MAX_BELIEF_BYTES", 3 * 161)  # 20 states and their weights
+    monkeypatch.setattr(rows_module, "_MAX_BELIEF_BYTES", 3 * 513)  # 64 states and their weights
     monkeypatch.setattr(
-        rows_module, "_job", lambda b: (sizes.append(sum(len(p.seeds) for p in b)), real(b))[1]
+        rows_module, "_job", lambda b: (sizes.append(sum(len(p.starts) for p in b)), real(b))[1]
     )
     assert untimed(icvar.sweep(Walk(), PLANNER, grid)) == whole and sizes == [3, 3, 3, 1]
 
@@ -171,18 +173,19 @@ def test_planners_that_need_the_host_are_swept_row_by_row():
 )
 def test_one_program_gives_the_plans_of_several_numbers_of_branches(settings):
     planner, counts = icvar.SparseSampling(**{"horizon": 2} | settings), [3, 20, 32]
-    icvar.sweep(Walk(), planner, {"num_branches": [5, 32], "seed": range(2)})
+    rest = {"seed": range(2), "num_particles": [20]}
+    icvar.sweep(Walk(), planner, {"num_branches": [5, 32]} | rest)
     with no_tracing():
-        rows = list(icvar.sweep(Walk(), planner, {"num_branches": counts, "seed": range(2)}))
+        rows = list(icvar.sweep(Walk(), planner, {"num_branches": counts} | rest))
     for row in rows[0], rows[3]:  # Part of one block, and a block and a part.
         belief_key, key = jax.random.split(jax.random.key(row["seed"]))
         own = planner.replace(num_branches=row["num_branches"])
-        expected = own.plan(key, Walk(), initial_belief(belief_key, Walk(), None)).q_values
+        expected = own.plan(key, Walk(), initial_belief(belief_key, Walk(), 20)).q_values
         assert [row["q.0"], row["q.1"]] == pytest.approx(expected.tolist(), rel=1e-5)
 
 
 def test_rows_that_outlast_compiling_get_a_program_of_their_own():
-    belief, counts = initial_belief(KEY, Walk(), None), [2, 16, 100]
+    belief, counts = initial_belief(KEY, Walk(), 20), [2, 16, 100]
 
     def sharing(rows_each):
         planners = (icvar.SparseSampling(num_branches=count) for count in counts)

@@ -8,6 +8,7 @@ import icvar_jax as icvar
 from docs.examples.kalman import Drift, Kalman
 from icvar_envs import DiscreteLightDark, LaserTag, LightDark, Tiger
 from icvar_jax import CategoricalBelief, ParticleBelief, SparseSampling
+from icvar_jax.planners.base import working_bytes
 from tests.support import (
     KEY,
     Walk,
@@ -145,6 +146,19 @@ def test_the_memory_budget_does_not_change_the_result(sampling):
     whole = SparseSampling(alpha=0.3, num_branches=7, sampling=sampling)
     tiled = whole.replace(memory_budget=4500)
     np.testing.assert_allclose(*(p.plan(KEY, Walk(), SMALL).q_values for p in (whole, tiled)), 1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "settings", [{"alpha": 0.3}, {"risk": icvar.Entropic(0.2), "sampling": "shared"}]
+)
+def test_a_node_that_is_too_large_draws_the_same_branches_in_blocks(settings):
+    whole = SparseSampling(num_branches=131, **settings)  # Large enough for all cores.
+    found = [p.plan(KEY, Walk(), SMALL) for p in (whole.replace(memory_budget=4500), whole)]
+    for name in "q_values", "successor_values", "effective_sample_size":
+        np.testing.assert_allclose(*(getattr(x, name) for x in found), 1e-4)
+    many = ParticleBelief.initial(KEY, Walk(), 8192)
+    assert working_bytes(whole.replace(horizon=2, num_branches=10**5), Walk(), many) < 2**26
 
 
 @pytest.mark.slow
