@@ -16,6 +16,7 @@ MODULES = {
     "accuracy.fast_options": "fast-options",
     "accuracy.search_error": "search-error",
     "accuracy.leaf_values": "leaf-values",
+    "accuracy.screening": "screening",
     "accuracy.coverage": "coverage",
     "decisions.scoreboard": "scoreboard",
     "decisions.trees": "trees",

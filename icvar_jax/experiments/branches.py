@@ -32,7 +32,7 @@ class BranchAxis(NamedTuple):
 
     def shared(self, planner: Planner, model: Model, belief: Belief) -> Blocks | None:
         """How this planner's N_b fits the common program, or None if it is better without."""
-        if type(planner) is not SparseSampling:
+        if type(planner) is not SparseSampling or planner.screening:
             return None
         if planner.leaf_value is not None or not (levels := branchings(planner)):
             return None

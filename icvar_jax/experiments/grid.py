@@ -202,6 +202,8 @@ def _levels(axes: Mapping[str, Sequence[object]], planner: Planner) -> dict[str,
     owners = planner, getattr(planner, "risk", None), *axes.get("risk", ())
     if any(overrides(x, "__post_init__", "replace", "plan") for x in owners if x is not None):
         return {}
+    if getattr(planner, "screening", None) or "screening" in axes:  # Its sizes follow alpha.
+        return {}
     names = (x for x in axes if x in _LEVELS and set(map(type, axes[x])) <= {int, float})
     return {name: np.array(axes[name], float) for name in names}
 

@@ -74,24 +74,31 @@ def policy_value(key: PRNGKey, task: Evaluation, belief: Belief) -> Array:
     return _root_values(key, task, belief)[0]
 
 
+def following(model: Model, policy: Policy, level: Level, step: int) -> Choice:
+    """The policy's action at each node."""
+
+    def chosen(belief: Belief, seed: Seed) -> tuple[Action, Array]:
+        return act(policy, seed.named("policy"), model, belief, step)
+
+    # On a CPU a planner already fills the cache, and is slower under `vmap`.
+    return Choice(*level.each(chosen, serial=isinstance(policy, Planner) and cpu_layout()))
+
+
 def _root_values(key: PRNGKey, task: Evaluation, belief: Belief) -> tuple[Array, Array]:
     """V(b), and the values `[1, B]` of its successors if it has any."""
     settings, model, policy, first = task
     native(belief).check(model)
 
-    def chosen(step: int, belief: Belief, seed: Seed) -> tuple[Action, Array]:
-        return act(policy, seed.named("policy"), model, belief, step)
-
     def follow(level: Level, step: int) -> Choice:
         if step == 0 and first is not None:
             return Choice(*take(as_action(model, first), (None, None, None)))
-        # On a CPU a planner already fills the cache, and is slower under `vmap`.
-        serial = isinstance(policy, Planner) and cpu_layout()
-        return Choice(*level.each(partial(chosen, step), serial))
+        return following(model, policy, level, step)
 
-    footprint = plan_memory(settings, model, belief, 1, working_bytes(policy, model, belief))
+    extra = working_bytes(policy, model, belief)
+    measure = partial(plan_memory, model=model, belief=belief, num_actions=1, extra=extra)
+    measure(settings)  # It checks the limits.
     root = Level.root(Seed.from_key(key), belief, settings.sampling)
-    found = q_values(Recursion(settings, model, follow, footprint), 0, root)
+    found = q_values(Recursion(settings, model, follow, 1, measure), 0, root)
     later = jnp.zeros((1, 0)) if found.later is None else found.later[:, 0, :, 0].T
     return jax.lax.stop_gradient((floats(found.q_values[0, 0, 0]), later))
 

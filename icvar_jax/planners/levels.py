@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from icvar_jax.backend.arrays import fold, length, take
+from icvar_jax.backend.arrays import fold, length, pad_axes, take
 from icvar_jax.backend.devices import across
 from icvar_jax.backend.xla import staged
 from icvar_jax.beliefs.base import Belief
@@ -29,6 +29,7 @@ from icvar_jax.models.noise import Seed, Siblings
 from icvar_jax.risk.objectives import Objective
 
 Shape: TypeAlias = tuple[int, int]
+Extra: TypeAlias = tuple[int, ...]  # the shape of one node's result
 
 
 class Level(Frozen):
@@ -38,6 +39,7 @@ class Level(Frozen):
     seeds: Seed
     scenarios: Seed | None  # [G, 1], if siblings share their transitions
     shape: Shape = dataclasses.field(default=(1, 1), metadata=STATIC)
+    notes: Array | None = None  # [G, M, ...] whatever the parents tell their children
 
     @classmethod
     def root(cls, seed: Seed, belief: Belief, sampling: str) -> Self:
@@ -47,8 +49,9 @@ class Level(Frozen):
     def map(self, fn: Callable[[Array, int], Array], shape: Shape | None = None) -> Self:
         """Apply `fn(leaf, position of its first batch axis)` to every leaf."""
         beliefs = jax.tree.map(lambda x: fn(x, batch(self.beliefs).axis), self.beliefs)
-        seeds, scenarios = jax.tree.map(lambda x: fn(x, 0), (self.seeds, self.scenarios))
-        return type(self)(beliefs, seeds, scenarios, shape or self.shape)
+        rest = self.seeds, self.scenarios, self.notes
+        seeds, scenarios, notes = jax.tree.map(lambda x: fn(x, 0), rest)
+        return type(self)(beliefs, seeds, scenarios, shape or self.shape, notes)
 
     def widened(self, *axes: int) -> Self:
         """With new batch axes of size 1."""
@@ -68,6 +71,28 @@ class Level(Frozen):
             return x
 
         return self.map(cut, shape)
+
+    def in_rows(self, width: int) -> Self:
+        """The same nodes in order, `width` to a row. That must divide the present width."""
+        rows, pieces = self.shape[0], self.shape[1] // width
+
+        def cut(x: Array, axis: int) -> Array:
+            parts = (1, 1) if x.shape[axis + 1] == 1 else (pieces, width)
+            x = x.reshape(*x.shape[: axis + 1], *parts, *x.shape[axis + 2 :])
+            return _merged(x, axis, sizes=[(rows, pieces), (width,)])
+
+        return self.map(cut, (rows * pieces, width))
+
+    def columns(self, index: Array) -> Self:
+        """The nodes `[G, K]` that `index` names in each row."""
+
+        def gather(x: Array, axis: int) -> Array:
+            if x.shape[axis + 1] == 1:
+                return x
+            places = pad_axes(index[(None,) * axis], x.ndim)
+            return jnp.take_along_axis(x, places, axis + 1, mode="clip")
+
+        return staged(self.map)(gather, (self.shape[0], index.shape[1]))
 
     def each(self, fn: Callable[[Belief, Seed], Result], serial: bool) -> Result:
         """`fn(belief, seed)` at every node, vectorised or one at a time: `[G, 1, M, ...]`."""
@@ -106,13 +131,20 @@ class Successors(NamedTuple):
     shape: tuple[int, ...]  # (G, A, M, B), or (B, G, A, M)
     axis: int  # that of B
 
-    def valued(self, fn: Values, tile_size: int, division: Division) -> Array:
-        """Their values `[B, G, A, M]`, from `fn` on tiles of at most `tile_size` nodes."""
+    def valued(
+        self, fn: Values, tile_size: int, division: Division, group: int | None, extra: Extra
+    ) -> Array:
+        """Their values `[B, G, A, M, *extra]`, from `fn` on tiles of at most `tile_size` nodes.
+
+        With `group`, each row of a tile is that many siblings.
+        """
+        level = self.level.in_rows(group) if group else self.level
+        tiled = partial(in_tiles, fn, max(tile_size, group or 1), extra=extra)
         if isinstance(division, Share):
-            values = _in_tiles(fn, tile_size, self.level, division)
+            values = tiled(level, division._replace(known=jnp.reshape(division.known, level.shape)))
         else:
-            values = _on_devices(partial(_in_tiles, fn, tile_size), self.level, division)
-        return jnp.moveaxis(values.reshape(self.shape), self.axis, 0)
+            values = _on_devices(tiled, level, division, axis=0 if group else 1)
+        return jnp.moveaxis(values.reshape(*self.shape, *extra), self.axis, 0)
 
 
 class Branches(NamedTuple):
@@ -120,6 +152,7 @@ class Branches(NamedTuple):
 
     numbers: HostOrDevice  # [B]
     total: Numeric  # N_b
+    together: bool = False  # whether siblings must lie side by side
 
 
 def expand(
@@ -131,7 +164,7 @@ def expand(
     streams, numbers = _streams(level, a)[None, ..., None], branches.numbers.reshape(1, 1, 1, b)
     # The longer axis goes last. The root's branches stay there, since workers divide them.
     may_flatten = level.scenarios is None and batch(level.beliefs).is_elementwise
-    if is_flat := may_flatten and g * m > 1 and g * a * m > 2 * b:
+    if is_flat := may_flatten and not branches.together and g * m > 1 and g * a * m > 2 * b:
         flat = partial(_merged, sizes=[(), (g, a, m, 1)])
         parents, (actions, streams) = staged(
             lambda: (parents.map(flat), jax.tree.map(flat, (actions, streams)))
@@ -180,19 +213,23 @@ def _streams(level: Level, num_actions: int) -> Array:
     return jnp.arange(num_actions if level.scenarios is None else 1)[:, None]
 
 
-def _in_tiles(fn: Values, size: int, level: Level, share: Share | None = None) -> Array:
+def in_tiles(
+    fn: Values, size: int, level: Level, share: Share | None = None, extra: Extra = ()
+) -> Array:
+    """`fn(level)` `[G, M, *extra]`, from tiles of at most `size` nodes."""
     shape = level.shape
     rows, columns = num_tiles(shape[0], max(1, size // shape[1])), num_tiles(shape[1], size)
     if rows * columns == 1 and share is None:
-        return jnp.broadcast_to(fn(level), shape)
+        return jnp.broadcast_to(fn(level), (*shape, *extra))
     tile = math.ceil(shape[0] / rows), math.ceil(shape[1] / columns)
 
     def fill(i: Array, out: Array) -> Array:
         # An uneven last tile overlaps the one before it, and computes the same values there.
         start = i // columns * tile[0], i % columns * tile[1]
-        return lax.dynamic_update_slice(out, _in_tiles(fn, size, level.tile(start, tile)), start)
+        found = in_tiles(fn, size, level.tile(start, tile), extra=extra)
+        return lax.dynamic_update_slice(out, found, (*start, *[0 * i] * len(extra)))
 
-    start, stop, num_parts, known = share or (0, 1, 1, jnp.zeros(shape))
+    start, stop, num_parts, known = share or (0, 1, 1, jnp.zeros((*shape, *extra)))
     first, end = (k * rows * columns // num_parts for k in (start, stop))
     return lax.fori_loop(first, end, fill, known)
 
@@ -203,12 +240,16 @@ def num_tiles(length: int, size: int) -> int:
     return next(n for n in counts if n * math.ceil(length / n) <= 1.05 * length)
 
 
-def _on_devices(fn: Values, level: Level, devices: Sequence[Device]) -> Array:
-    """`fn(level)`, with the columns divided among `devices` if there are any."""
+def _on_devices(fn: Values, level: Level, devices: Sequence[Device], axis: int) -> Array:
+    """`fn(level)`, with that `axis` divided among `devices` if there are any."""
     if not devices:
         return fn(level)
-    tile = level.shape[0], math.ceil(level.shape[1] / len(devices))
-    starts = np.minimum(np.arange(len(devices)) * tile[1], level.shape[1] - tile[1])
-    part = across(devices, lambda level, start: fn(level.tile((0, start[0]), tile)).T)
-    columns = (starts[:, None] + np.arange(tile[1])).ravel()
-    return part(level, starts)[np.unique(columns, return_index=True)[1]].T
+    size = math.ceil(level.shape[axis] / len(devices))
+    starts = np.minimum(np.arange(len(devices)) * size, level.shape[axis] - size)
+    tile = (level.shape[0], size) if axis else (size, level.shape[1])
+
+    def part(level: Level, start: Array) -> Array:
+        return fn(level.tile((start[0], start[0]), tile)).swapaxes(0, axis)
+
+    firsts = np.unique((starts[:, None] + np.arange(size)).ravel(), return_index=True)[1]
+    return across(devices, part)(level, starts)[firsts].swapaxes(0, axis)

@@ -17,6 +17,7 @@ from icvar_jax.planners.base import Planner, check_policy
 from icvar_jax.planners.leaf import LeafValue, as_leaf_value, traits, warn_if_milder
 from icvar_jax.planners.levels import Division, Share, num_tiles
 from icvar_jax.planners.policy import usual_particles
+from icvar_jax.planners.screening import Screen, screen_for
 from icvar_jax.risk.measures import JointCVaR, Risk
 from icvar_jax.risk.objectives import check_objective
 
@@ -48,6 +49,8 @@ class TreeSettings(Frozen):
     depth: int | None = None
     memory_budget: int | None = None
     max_beliefs: int = 10**9
+    screening: bool | None = dataclasses.field(default=None, metadata=STATIC)
+    _screen: Screen | None = dataclasses.field(default=None, init=False, metadata=STATIC)
     _devices: tuple[Device, ...] = dataclasses.field(default=(), init=False, metadata=STATIC)
     _share: Share | None = dataclasses.field(default=None, init=False)
     _blocks: Blocks | None = dataclasses.field(default=None, init=False)  # each of `num_branches`
@@ -64,6 +67,7 @@ class TreeSettings(Frozen):
         beyond = self.horizon - depth_of(self)
         if beyond < 0 or (beyond > 0 and self.leaf_value is None):
             raise ValueError("depth must be at most the horizon, and below it needs a leaf_value.")
+        self._set(screening=bool(self.screening) or None, _screen=_screen_of(self))
         alpha = self.risk.alpha if isinstance(self.risk, JointCVaR) else self.alpha
         if alpha is None or is_traced(alpha):
             return
@@ -74,6 +78,20 @@ class TreeSettings(Frozen):
                 f"Use num_branches > {1 / alpha:.0f} to resolve the tail.",
                 stacklevel=3,
             )
+
+
+def _screen_of(settings: TreeSettings) -> Screen | None:
+    if not settings.screening:
+        return None
+    if settings.risk is not None:
+        raise ValueError(
+            "screening passes over the children outside a CVaR's tail, but risk= counts them all. "
+            "Use alpha=, or leave out screening."
+        )
+    if is_traced(settings.alpha):
+        raise ValueError("screening sizes its trees by alpha, so make the planner outside jit.")
+    is_deep = branchings(settings) > 1
+    return screen_for(settings.alpha or 1.0, settings.num_branches) if is_deep else None
 
 
 @check_policy.register
@@ -125,7 +143,10 @@ def plan_memory(
     width, levels = num_actions * settings.num_branches, branchings(settings)
     instead = "Lower the horizon or num_branches, or use PFTDPW or POMCPOW to plan deep."
     digits = levels * math.log10(width)
-    if digits > 30 or width**levels > settings.max_beliefs:
+    leaves: float = width**levels if digits <= 30 else math.inf
+    if settings._screen and digits <= 30:
+        leaves = settings._screen.num_leaves(num_actions, settings.num_branches, levels)
+    if leaves > settings.max_beliefs:
         raise ValueError(
             f"This tree has ({num_actions} actions x {settings.num_branches} branches)^{levels} = "
             f"{10 ** (digits % 1):.1f}e{int(digits)} leaf beliefs, over the limit of "
@@ -138,13 +159,16 @@ def plan_memory(
     if settings.leaf_value is not None:
         last = one + traits(settings.leaf_value).working_bytes(belief)
     budget, count = chunk_bytes(settings.memory_budget), settings.num_branches
-    block = math.ceil(count / num_tiles(count, max(budget // (num_actions * one), _MIN_BLOCK)))
+    group = settings._screen.group if settings._screen else 1
+    groups, fit = math.ceil(count / group), max(budget // (num_actions * one), _MIN_BLOCK)
+    block = group * math.ceil(groups / num_tiles(groups, max(fit // group, 1)))
     inner = num_actions * block * one + scratch
-    if settings._blocks is not None or block < count:  # All their costs and values are kept.
+    if settings._blocks is not None or block != count:  # All their costs and values are kept.
         most = count if settings._blocks is None else settings._blocks.most
         inner += _WORKSPACE * 8 * num_actions * most
     nodes = [inner + extra] * levels + [last + extra]
     size = sum(min(node * width**k, max(node, budget)) for k, node in enumerate(nodes))
+    size *= 3 if settings._screen else 1  # The pilots and the inner trees are no larger.
     fix = "Use fewer branches or particles, or a lower memory_budget."
     check_memory(size, f"A tree with {width:,} successors of each belief", fix)
     return Footprint(size, [max(1, budget // node) for node in nodes], block)

@@ -1,5 +1,7 @@
 """ICVaR sparse sampling (the paper's Algorithm 2)."""
 
+from functools import partial
+
 import jax.numpy as jnp
 import numpy as np
 
@@ -40,6 +42,8 @@ class SparseSampling(TreeSettings, Planner):
             default the horizon.
         memory_budget: bytes of working memory for each level; by default suited to the device.
         max_beliefs: refuse a tree with more leaves than this.
+        screening: rank each belief's successors by small trees, and give large ones only to the
+            worst, with their best few actions. It saves time from horizon 3 and N_b = 64.
     """
 
 
@@ -48,13 +52,12 @@ def sparse_sampling(planner: SparseSampling, seed: Seed, model: Model, belief: B
     actions = _all_actions(model)
     everywhere = take(actions, (None, slice(None), None))
 
-    def every_action(level: Level, step: int) -> Choice:
-        allowed = allowed_actions(model, level.beliefs, 2)
-        return Choice(everywhere, allowed=None if allowed is None else allowed.swapaxes(0, 1))
-
-    footprint = plan_memory(planner, model, belief, length(actions))
+    measure = partial(plan_memory, model=model, belief=belief, num_actions=length(actions))
+    measure(planner)  # It checks the limits.
     level = Level.root(seed, belief, planner.sampling)
-    root = q_values(Recursion(planner, model, every_action, footprint), 0, level)
+    root = q_values(
+        Recursion(planner, model, partial(every_action, model), length(actions), measure), 0, level
+    )
 
     allowed = take(allowed_actions(model, belief), (slice(None), None))
     later, sizes = jnp.zeros((length(actions), 1)), None
@@ -73,6 +76,12 @@ def sparse_sampling(planner: SparseSampling, seed: Seed, model: Model, belief: B
         effective_sample_size=sizes,
     )
     return advised(planner, model, belief, decision)
+
+
+def every_action(model: Model, level: Level, step: int) -> Choice:
+    actions = take(_all_actions(model), (None, slice(None), None))
+    allowed = allowed_actions(model, level.beliefs, 2)
+    return Choice(actions, allowed=None if allowed is None else allowed.swapaxes(0, 1))
 
 
 @launch.register
