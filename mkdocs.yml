@@ -58,6 +58,7 @@ nav:
       - Play and plot episodes: episodes.md
       - Track a belief: beliefs.md
       - Run batches and sweeps: scaling.md
+      - Bracket the true value: brackets.md
       - Use a cluster: clusters.md
       - Notebooks:
           - notebooks/1_first_plan.md

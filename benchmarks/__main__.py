@@ -17,6 +17,7 @@ MODULES = {
     "accuracy.search_error": "search-error",
     "accuracy.leaf_values": "leaf-values",
     "accuracy.screening": "screening",
+    "accuracy.brackets": "brackets",
     "accuracy.coverage": "coverage",
     "decisions.scoreboard": "scoreboard",
     "decisions.trees": "trees",

@@ -21,6 +21,8 @@ from .models.noise import Noise as Noise
 from .models.reading import read_pomdp as read_pomdp
 from .models.tabular.model import TabularPOMDP as TabularPOMDP
 from .planners.base import Planner as Planner
+from .planners.brackets.driver import bracket as bracket
+from .planners.brackets.result import Bracket as Bracket
 from .planners.decision import Decision as Decision
 from .planners.evaluation import evaluate_policy as evaluate_policy
 from .planners.exact import Exact as Exact

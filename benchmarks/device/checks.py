@@ -42,6 +42,15 @@ def particles():
     return sampled(values, Drift().true_value(0.1, 2, [0.0]), bias=0.01)
 
 
+def bracket():
+    planner = icvar.SparseSampling(alpha=0.1, horizon=2)
+    found = icvar.bracket(
+        KEY, Drift(), planner, policy=do_nothing, rtol=0.1, seconds=20, progress=False
+    )
+    half = min((found.high - found.low) / 2, 0.45)  # A wide one must not pass for right.
+    return {"value": found.estimate, "exact": Drift().true_value(0.1, 2, [0.0]), "tolerance": half}
+
+
 def long_cvar():
     values = np.random.default_rng(0).exponential(size=(4, 100_000))
     exact = np.sort(values)[:, -1000:].mean()
@@ -83,6 +92,7 @@ def point_based():
 CHECKS = {
     "sparse sampling, Tiger": sparse_sampling,
     "policy evaluation, Drift": particles,
+    "a bracket, Drift": bracket,
     "CVaR of 100,000": long_cvar,
     "a model's matrix products": products,
     "PFT-DPW, Tiger": search,

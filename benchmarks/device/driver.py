@@ -17,7 +17,7 @@ import click
 from benchmarks.common.tables import header, row
 
 # Each job's share of the time. What one leaves over goes to those after it.
-SHARES = {"checks": 4, "horizon-3": 4, "horizon-2": 3, "batch": 2, "searches": 3, "fit": 4}
+SHARES = {"checks": 5, "horizon-3": 4, "horizon-2": 3, "batch": 2, "searches": 3, "fit": 4}
 DEVICE_SHARE = 0.65  # of a job's time, since a GPU compiles more slowly than its host
 TO_START = 60  # seconds for JAX to find the device
 FORMAT = {"format": "icvar-device", "format_version": 1}

@@ -154,7 +154,7 @@ class ParticleBatch(BuiltinBatch):
         self, seed: Seed, model: Model, action: Action, objective: Objective, siblings: Sharing
     ) -> tuple[ParticleBelief, Array, Percept]:
         weights = jnp.exp(self.beliefs.log_weights)
-        states, costs = self._move(siblings.scenario if siblings else seed, model, action)
+        states, costs = self.move(siblings.scenario if siblings else seed, model, action)
         if (
             objective.joint
             and isinstance(model, TabularPOMDP)
@@ -181,6 +181,16 @@ class ParticleBatch(BuiltinBatch):
         cost = jnp.where(peak == -jnp.inf, own_cost + 0 * cost, cost) if afresh else cost
         return after, cost, percept
 
+    def following(
+        self, seed: Seed, model: Model, action: Action, percept: Percept
+    ) -> ParticleBelief:
+        """The successors for given percepts `[*batch]`. Each ignores one that it cannot explain."""
+        states, _ = self.move(seed, model, action)
+        log_weights = self._reweigh(model, percept, states, action)
+        peak = fold(jnp.maximum, log_weights)
+        log_weights = jnp.where(peak == -jnp.inf, self.beliefs.log_weights, log_weights - peak)
+        return with_fields(self.beliefs, states=states, log_weights=log_weights)
+
     def costs(self, seed: Seed, model: Model, action: Action, objective: Objective) -> Array:
         costs = self._costs_alone(seed, model, action)
         return objective.step_cost(costs, jnp.exp(self.beliefs.log_weights))
@@ -202,7 +212,7 @@ class ParticleBatch(BuiltinBatch):
             previous = prior.resample(again_key, len(seeds.a)).states
             return self._candidates(seeds, model, previous, action, percept)
 
-        states, _ = self._move(Seed.from_key(move_key), model, action)
+        states, _ = self.move(Seed.from_key(move_key), model, action)
         scores = log_likelihood(model, take(percept, None), states, take(action, None))
         return self._weighed(key, model, states, scores, candidates)
 
@@ -249,7 +259,7 @@ class ParticleBatch(BuiltinBatch):
         thinned = only_if(posterior.effective_sample_size < count / 2, resampled, posterior)
         return BeliefUpdate(only_if(peak == -jnp.inf, recover, thinned), ~jnp.isfinite(peak))
 
-    def _move(self, seed: Seed, model: Model, action: Action) -> tuple[State, Array]:
+    def move(self, seed: Seed, model: Model, action: Action) -> tuple[State, Array]:
         """Step every particle: states `[P, *batch, ...]` and costs `[P, *batch]`."""
         noise, states = staged(self._noise)(seed, model), self.beliefs.states
 

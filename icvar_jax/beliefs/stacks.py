@@ -72,11 +72,18 @@ def stack_beliefs(beliefs: Sequence[Belief]) -> Belief:
     return jax.tree.map(lambda *leaves: np.stack(leaves), *beliefs)
 
 
+def is_stack(beliefs: Belief | Sequence[Belief]) -> bool:
+    """Whether these are many. One of a user's own type may be, if its arrays share an axis."""
+    if not isinstance(beliefs, Belief):
+        return True
+    leaves = jax.tree.leaves(beliefs)
+    least = 1 if adds_fields(beliefs) else 1 + native(beliefs).axis
+    return all(np.ndim(x) >= least for x in leaves) and len(set(map(len, leaves))) <= 1
+
+
 def as_stack(beliefs: Belief | Sequence[Belief]) -> Belief:
     stack = beliefs if isinstance(beliefs, Belief) else stack_beliefs(beliefs)
-    leaves = jax.tree.leaves(stack)
-    least = 1 if adds_fields(stack) else 1 + native(stack).axis
-    if any(np.ndim(x) < least for x in leaves) or len(set(map(len, leaves))) > 1:
+    if not is_stack(stack):
         raise ValueError("Expected many beliefs, got one. Pass a list, or use stack_beliefs.")
     return jax.tree.map(np.asarray, stack)
 

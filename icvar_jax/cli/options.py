@@ -62,10 +62,10 @@ class Values(click.ParamType):  # type: ignore[type-arg]
         return [self.kind.convert(part, param, ctx) for part in str(value).split(",")]
 
 
-def _risks(_: object, __: object, given: str | tuple[str, ...] | None) -> object:
+def parsed_risks(_: object, __: object, given: str | tuple[str, ...] | None) -> object:
     """The risk that a flag names, or a list of them if it may be repeated."""
     if not given or isinstance(given, tuple):
-        return [_risks(_, __, text) for text in given or ()] or None
+        return [parsed_risks(_, __, text) for text in given or ()] or None
     name, _, numbers = given.partition(":")
     try:
         kind = {"entropic": "Entropic", "joint-cvar": "JointCVaR"}[name.strip().lower()]
@@ -76,7 +76,9 @@ def _risks(_: object, __: object, given: str | tuple[str, ...] | None) -> object
 
 
 def risks(text: str, multiple: bool) -> Decorator:
-    return click.option("--risk", multiple=multiple, callback=_risks, metavar="NAME:X", help=text)
+    return click.option(
+        "--risk", multiple=multiple, callback=parsed_risks, metavar="NAME:X", help=text
+    )
 
 
 def group(*decorators: Decorator) -> Decorator:

@@ -18,7 +18,7 @@ from icvar_jax.io.display import Table
 if TYPE_CHECKING:
     from distributed import Client
 
-_VARIANCE = "Intervals are 95%. They show variance, not the bias of a finite tree."
+_VARIANCE = "Intervals are 95% for the mean of such runs. For the true value, use `icvar bracket`."
 
 
 @click.command()

@@ -45,6 +45,13 @@ def initial_states(key: PRNGKey, model: Model, count: int) -> State:
     return jax.tree.map(lambda x: x.astype(x.dtype), states)  # Loops cannot carry a weak type.
 
 
+def first_states(model: Model, noise: ParticleNoise) -> State:
+    """Initial states `[P, *batch, ...]`, from quick keys."""
+    words = KeySource(key_words(noise))
+    states = over(words.word.ndim, partial(_call_with, model, "initial_state"), words)
+    return jax.tree.map(lambda x: x.astype(x.dtype), states)
+
+
 def particle_noise(model: Model, seed: Seed, count: int) -> Draws:
     """Noise `[count, *batch, ...]` for one step of each belief's particles."""
     return _checked(model, "step_noise", ParticleNoise(seed, count), (count, *seed.shape))

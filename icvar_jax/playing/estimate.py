@@ -11,12 +11,14 @@ from icvar_jax.core.checks import check_range, check_sizes
 from icvar_jax.core.types import Numeric, PRNGKey, Row
 from icvar_jax.io.display import Table
 
+_ONLY_NOISE = (
+    "The interval is for their mean, which few branches or particles bias. "
+    "For one that holds the true value, use icvar.bracket."
+)
+
 
 class Estimate(NamedTuple):
-    """A statistic of repeated runs, a confidence interval for it, and the runs `[R, ...]`.
-
-    The interval shows variance alone. It says nothing of the bias of few branches or particles.
-    """
+    """A statistic of repeated runs, a confidence interval for it, and the runs `[R, ...]`."""
 
     value: Any
     low: Any
@@ -24,8 +26,22 @@ class Estimate(NamedTuple):
     samples: np.ndarray
 
     def _repr_html_(self) -> str:
-        rows = zip(*map(np.ravel, self[:3]), strict=True)
-        return Table(("value", "low", "high"), rows, note=f"{len(self.samples)} runs.").html()
+        return _table(self).html()
+
+
+class MeanOfRuns(Estimate):
+    """It says what it is, since a planner's runs can agree closely on a wrong value."""
+
+    def __repr__(self) -> str:
+        return _table(self, _ONLY_NOISE).text()
+
+    def _repr_html_(self) -> str:
+        return _table(self, _ONLY_NOISE).html()
+
+
+def _table(found: Estimate, note: str = "") -> Table:
+    rows = zip(*map(np.ravel, found[:3]), strict=True)
+    return Table(("value", "low", "high"), rows, note=f"{len(found.samples)} runs. {note}")
 
 
 def estimate(
@@ -33,13 +49,14 @@ def estimate(
 ) -> Estimate:
     """The mean of the array `run(key)` over fresh keys, with Student's t interval.
 
+    That is no interval for a planner's true value, since it ignores bias: `bracket` gives one.
     For example, `estimate(key, lambda k: planner.plan(k, model, belief).q_values, 20)`.
     """
     check_sizes(num_runs=num_runs)
     check_range("confidence", confidence, 0, 1, "()")
     if num_runs < 2:
         raise ValueError("An interval needs num_runs of at least 2.")
-    return mean_of([run(k) for k in jax.random.split(key, num_runs)], confidence)
+    return MeanOfRuns(*mean_of([run(k) for k in jax.random.split(key, num_runs)], confidence))
 
 
 def mean_of(samples: Any, confidence: float = 0.95) -> Estimate:

@@ -1,5 +1,6 @@
 """Plots. Each takes Matplotlib axes as `ax`, makes them if there are none, and returns them."""
 
+from icvar_jax.plots.brackets import bracket
 from icvar_jax.plots.decisions import alpha_sweep, convergence, successor_values
 from icvar_jax.plots.history import timeline
 from icvar_jax.plots.maps import animate, episode
@@ -8,6 +9,7 @@ from icvar_jax.plots.outcomes import frontier, returns
 __all__ = [
     "alpha_sweep",
     "animate",
+    "bracket",
     "convergence",
     "episode",
     "frontier",

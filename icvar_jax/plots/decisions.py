@@ -53,7 +53,7 @@ def convergence(
     ax: Axes | None = None,
 ) -> Axes:
     """A sweep's value against `x`: the mean over seeds, one standard deviation, and `exact`."""
-    levels, groups = _grouped(rows, x)
+    levels, groups = grouped(rows, x)
     values = [[row["value"] for row in group] for group in groups]
     mean, spread = (np.array([fn(v) for v in values]) for fn in (np.mean, np.std))
     ax = axes_for(ax)
@@ -71,7 +71,7 @@ def convergence(
 
 def alpha_sweep(rows: Iterable[Row], *, ax: Axes | None = None) -> Axes:
     """A sweep's mean value against alpha, marked by the action that was chosen most often."""
-    levels, groups = _grouped(rows, "alpha")
+    levels, groups = grouped(rows, "alpha")
     means = np.array([np.mean([row["value"] for row in group]) for group in groups])
     chosen = [[row.get("action", "policy") for row in group] for group in groups]
     usual = np.array([max(actions, key=actions.count) for actions in chosen])
@@ -84,8 +84,10 @@ def alpha_sweep(rows: Iterable[Row], *, ax: Axes | None = None) -> Axes:
     return with_legend(ax)
 
 
-def _grouped(rows: Iterable[Row], name: str) -> tuple[np.ndarray, list[list[Row]]]:
-    """The sorted values of a setting, and the rows of each. Only seeds may vary beside it."""
+def grouped(
+    rows: Iterable[Row], name: str, also: tuple[str, ...] = ()
+) -> tuple[np.ndarray, list[list[Row]]]:
+    """A setting's sorted values, and the rows of each. Only seeds and `also` may vary too."""
     rows = list(rows)
     check_choice("column", name, rows[0] if rows else ())
     levels = np.unique([row[name] for row in rows])
@@ -93,6 +95,6 @@ def _grouped(rows: Iterable[Row], name: str) -> tuple[np.ndarray, list[list[Row]
     for other in itertools.takewhile(lambda column: column != "value", rows[0]):
         alike = groups if other == "num_particles" else [rows]  # By default they grow with N_b.
         varies = any(row.get(other) != some[0].get(other) for some in alike for row in some)
-        if varies and other not in (name, "index", "seed"):
+        if varies and other not in (name, "index", "seed", *also):
             raise ValueError(f"The rows vary in {other} as well as {name}. Pass those of one.")
     return levels, groups

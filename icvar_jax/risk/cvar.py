@@ -95,9 +95,18 @@ def tail_mean_near(
     """CVaR and VaR over the first axis, by a search for VaR that a close `guess` shortens."""
     tail = _tail_weight(alpha, weights)
     fixed = lax.stop_gradient((values, weights, tail))
-    level = _bisected(*fixed, lax.stop_gradient(guess)) if cpu_layout() else _sorted(*fixed)
+    level = value_at_risk(*fixed, guess=lax.stop_gradient(guess))
     excess = fold(jnp.add, values, weights, of=lambda v, w: _excess(v, w, level))
     return level + excess / tail, level
+
+
+def value_at_risk(
+    values: Array, weights: Array, tail: Array, sorts: bool = False, guess: Array | None = None
+) -> Array:
+    """The least of `values` `[n, ...]` with at most `tail` of the weight above it."""
+    if sorts or not cpu_layout():
+        return _sorted(values, weights, tail)
+    return _bisected(values, weights, tail, guess)
 
 
 def _tail_weight(alpha: Numeric, weights: Array) -> Array:
@@ -109,7 +118,6 @@ def _excess(value: Array, weight: Array, level: Array) -> Array:
 
 
 def _sorted(values: Array, weights: Array, tail: Array) -> Array:
-    """VaR: the least of `values` `[n, ...]` with at most `tail` of the weight above it."""
     # A GPU sorts only along the last axis with its fast routines.
     last = [jnp.moveaxis(x, 0, -1) for x in jnp.broadcast_arrays(-values, weights)]
     negated, weights = lax.sort(last, values.ndim - 1, is_stable=False)
@@ -119,7 +127,7 @@ def _sorted(values: Array, weights: Array, tail: Array) -> Array:
 
 
 def _bisected(values: Array, weights: Array, tail: Array, guess: Array | None) -> Array:
-    """The same without a sort. A GPU would wait for the host at each turn of this loop."""
+    """A GPU would wait for the host at each turn of this loop."""
     high = fold(jnp.maximum, values, weights, of=lambda v, w: jnp.where(w == 0, -jnp.inf, v))
     values = jnp.where(weights == 0, high, values)
 

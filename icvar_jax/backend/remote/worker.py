@@ -104,8 +104,13 @@ def _work(request: Request) -> Work:
         assert request.parcel is not None
         for call in list(_received)[: 1 - _KEPT]:
             del _received[call]
-        _received[request.call] = cast(Work, parcels.unpacked(request.parcel))
+        _received[request.call] = _unpacked(request.parcel)
     return (own | _received)[request.call]
+
+
+@functools.lru_cache(1)  # Unpacked again, the same code would be new to JAX, and compile.
+def _unpacked(parcel: bytes) -> Work:
+    return cast(Work, parcels.unpacked(parcel))
 
 
 def _in_time(parts: Iterator[Part], keep: Callable[[Part], None]) -> float:

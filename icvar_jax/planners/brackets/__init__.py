@@ -1,0 +1,1 @@
+"""A confidence interval for the true Iterated CVaR value. docs/brackets.md has the method."""
