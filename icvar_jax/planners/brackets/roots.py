@@ -50,12 +50,12 @@ def judged_children(
     model: Model, root: Belief | None, action: Action, seeds: Seed, count: int, candidates: int
 ) -> tuple[Level, Array]:
     """The same with `count` particles. The observations do not depend on the `candidates`."""
-    pairs, actions = seeds.named("filters").fork().spread(2).fork(), take(action, (None, None))
+    pairs, actions = seeds.named("filters").spread(2).fork(), take(action, (None, None))
 
     def moved(number: Array | int) -> tuple[State, Array]:
         """`[P, 2, n, ...]`: for a child's own filter, and for its judge."""
         seed = pairs.child(number)
-        prior = particles_from(model, root, seed.named("prior").fork(), count)
+        prior = particles_from(model, root, seed.named("prior"), count)
         return ParticleBatch(prior).move(seed, model, actions)
 
     def weighed(states: State) -> Array:
@@ -80,7 +80,7 @@ def judged_children(
     log_weights = jnp.where(peak == -jnp.inf, 0, log_weights - peak)  # A judge may be lost.
     both = unchecked(ParticleBelief, states=states, log_weights=log_weights)
     beliefs = unchecked(Judged, own=take(both, np.s_[:, :1]), judge=take(both, np.s_[:, 1:]))
-    row = take(seeds.named("child").fork(), None)
+    row = take(seeds.named("child"), None)
     return Level(beliefs, row, row.named("scenario"), (1, len(seeds.a))), total(costs).mean(
         0
     ) / count

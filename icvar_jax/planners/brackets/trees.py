@@ -77,11 +77,13 @@ class Estimates(NamedTuple):
     action: Array  # a number that differs where a policy's first actions do
 
 
-def estimates(_: PRNGKey, task: Task, item: Array) -> Estimates:
+def estimates(unused: PRNGKey, task: Task, item: Array) -> Estimates:
     """For `item` `[3]`: a belief's place, an action's, and the tree's number."""
-    seed = Seed.from_key(task.key)
-    for number in (*item, task.num_roots, task.settings.num_branches, task.num_particles or 0):
-        seed = seed.child(number)
+    sizes = np.array([task.num_roots, task.settings.num_branches, task.num_particles or 0], "u4")
+    # In a loop, since XLA would copy a chain of hashes into every kernel, and compile for minutes.
+    seed, _ = lax.scan(
+        lambda x, i: (x.child(i), None), Seed.from_key(task.key), jnp.append(item, sizes)
+    )
     root = None if task.stack is None else take(task.stack, item[0])
     action, flaw = _first_action(task, seed.named("policy").fork(), root, item[1])
     tree, tile = _layout(task)
@@ -102,7 +104,7 @@ def estimates(_: PRNGKey, task: Task, item: Array) -> Estimates:
         rough = tree.judge.resized(num_branches=task.pilot)
         return jnp.stack([values(rough, 1, judges_view(level)).ravel(), costs], 1)
 
-    seeds = seed.named("children").fork().spread(task.num_roots).fork()
+    seeds = seed.named("children").spread(task.num_roots).fork()
     halves = jax.tree.map(lambda x: x.reshape(2, -1), seeds)
     if task.pilot is None:
         found, shares = in_parts(valued, halves, task.candidates), np.ones(task.num_roots // 2)
