@@ -39,7 +39,11 @@ def fold(op: Any, *arrays: Array, of: Callable[..., Array] = lambda x: x) -> Arr
 
     @staged
     def unrolled(*arrays: Array) -> Array:
-        return functools.reduce(op, jnp.unstack(of(*arrays)))
+        if len(arrays) == 1:
+            return functools.reduce(op, jnp.unstack(of(*arrays)))
+        # Row by row, or XLA would store the whole of `of` first.
+        rows = zip(*(jnp.split(x, len(x)) for x in arrays), strict=True)
+        return functools.reduce(op, itertools.starmap(of, rows))[0]
 
     is_narrow = all(x.size < _MIN_UNROLL_SIZE and x.shape[-1] < _MIN_UNROLL_ROW for x in arrays)
     small = count <= 2 * _MAX_UNROLL and is_narrow
