@@ -16,7 +16,8 @@ from jax.extend import core
 from icvar_jax.backend.xla import is_tuned, primitives_of
 from icvar_jax.core.types import Array, PyTree
 
-_TESTED = ["0.10.0", "0.10.1", "0.10.2", "0.11.0", "0.11.1", "0.11.2"]
+_TESTED = ["0.10.0", "0.10.1", "0.10.2", "0.11.0", "0.11.1", "0.11.2", "0.12.0"]
+_SCATTERING = ["0.12.1", "0.12.2"]  # where a kernel may hold a scatter, and so a whole search
 # Operations that XLA can compile into the body of a single kernel.
 _SIMPLE = frozenset(
     """
@@ -30,17 +31,22 @@ _SIMPLE = frozenset(
     transpose unstack while xla_metadata_value xor
     """.split()  # noqa: SIM905
 )
+_SCATTERS = frozenset({"scatter", "scatter-add"})
+
+
+def holds_scatters() -> bool:
+    return jaxlib.__version__ in _SCATTERING
 
 
 def single_kernel(
     fn: Callable[[PyTree], PyTree], carry: PyTree, wanted: bool, heavy: bool = False
 ) -> PyTree:
-    """`fn(carry)`, if `wanted` as one kernel, with no dispatches. jaxlib 0.12 does this unasked.
+    """`fn(carry)`, if `wanted` as one kernel, with no dispatches.
 
     In a `heavy` loop arithmetic outweighs dispatch, and jaxlib 0.8 vectorises one kernel less well.
     """
     versions = _TESTED if heavy else ["0.8.2", *_TESTED]
-    if not (wanted and is_tuned.get() and jaxlib.__version__ in versions):
+    if not (wanted and is_tuned.get() and (jaxlib.__version__ in versions or holds_scatters())):
         return fn(carry)
     closed, shapes = jax.make_jaxpr(fn, return_shape=True)(carry)
     inputs = [*closed.consts, *jax.tree.leaves(carry)]
@@ -51,7 +57,9 @@ def single_kernel(
         return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
     odd = (not jnp.size(x) or jnp.issubdtype(jnp.result_type(x), extended) for x in inputs)
-    if any(odd) or not primitives_of(closed.jaxpr) <= _SIMPLE:
+    if any(odd) or not primitives_of(closed.jaxpr) <= _SIMPLE | (
+        _SCATTERS if holds_scatters() else set()
+    ):
         return run(inputs)
 
     # XLA aborts on such a kernel if an input turns out unused. So a spare output reads them all,

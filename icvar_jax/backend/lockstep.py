@@ -12,6 +12,7 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 
 from icvar_jax.backend.arrays import select
+from icvar_jax.backend.devices import cpu_layout
 from icvar_jax.core.types import Array, Numeric, PyTree
 
 
@@ -24,6 +25,14 @@ def longest(count: Array) -> Array:
 @longest.def_vmap
 def _over_members(size: int, batched: Sequence[bool], counts: Array) -> tuple[Array, bool]:
     return longest(counts.max()), False
+
+
+def turns(count: Array, most: int) -> Array | int:
+    """For a loop that is seldom much shorter than `most`.
+
+    A GPU waits for the host at every turn of a loop whose length it does not know.
+    """
+    return longest(count) if cpu_layout() else most
 
 
 def anywhere(condition: Numeric) -> Array:

@@ -17,6 +17,7 @@ from icvar_jax.models.noise import Seed
 from icvar_jax.planners.search.children import select_child
 from icvar_jax.planners.search.crowd import Crowd, crowd
 from icvar_jax.planners.search.rules import Cargo, Rules, Trail, widening_limit
+from icvar_jax.planners.search.settings import is_one_kernel
 from icvar_jax.planners.search.tree import Tree, by_slot
 
 
@@ -59,7 +60,9 @@ def descend(rules: Rules, tree: Tree, seeds: Seed, active: Array) -> tuple[Walk,
     walk = Walk(jnp.int32(0), active, root, cargo, crowd(root, active))
     row = visit.eval_shape(walk)[1]
     trail = jax.tree.map(lambda x: jnp.zeros((rules.search.horizon, *x.shape), x.dtype), row)
-    return single_kernel(partial(lax.while_loop, goes_on, body), (walk, trail), len(active) > 1)
+    return single_kernel(
+        partial(lax.while_loop, goes_on, body), (walk, trail), not is_one_kernel(rules.search)
+    )
 
 
 def _objections(rules: Rules, walk: Walk) -> Mask:

@@ -8,13 +8,14 @@ from jax import lax
 
 from icvar_jax.backend.arrays import get_row, least, put_row, take_along
 from icvar_jax.backend.kernel import single_kernel
-from icvar_jax.backend.lockstep import longest
+from icvar_jax.backend.lockstep import turns
 from icvar_jax.backend.xla import staged
 from icvar_jax.core.types import Action, Array
 from icvar_jax.models.allowed import restricts
 from icvar_jax.models.noise import Seed
 from icvar_jax.planners.search.descent import Walk
 from icvar_jax.planners.search.rules import BARRED, Cargo, Move, Rules
+from icvar_jax.planners.search.settings import is_one_kernel
 from icvar_jax.planners.search.tree import Edges, Tree, append
 
 _PlayOut = tuple[Cargo, Action, Cargo, Array, Array]  # Where paths are, and their rows so far.
@@ -94,8 +95,8 @@ def _play_out(
     rows = jax.tree.map(lambda x: jnp.expand_dims(jnp.zeros_like(x), axis), cargo)
     cargos = jax.tree.map(lambda x: jnp.repeat(x, len(nodes), axis), rows)
     start = cargo, action, cargos, jnp.zeros(nodes.shape), keys
-    loop = partial(lax.fori_loop, jnp.int32(0), longest(count), body)
-    return single_kernel(loop, start, nodes.shape[1] > 1, heavy=axis > 0)[2:]
+    loop = partial(lax.fori_loop, jnp.int32(0), turns(count, len(nodes)), body)
+    return single_kernel(loop, start, not is_one_kernel(rules.search), heavy=axis > 0)[2:]
 
 
 def _returns(costs: Array, left: Array, discount: Array) -> Array:
@@ -121,4 +122,4 @@ def _first_values(rules: Rules, seeds: Seed, cargo: Cargo, depth: Array, left: A
         return cargo, carry[1] + jnp.where(i < left, rules.model.discount**i * (cost + flaw), 0)
 
     start = cargo, jnp.zeros(seeds.shape)
-    return lax.fori_loop(jnp.int32(0), longest(left.max()), body, start)[1]
+    return lax.fori_loop(jnp.int32(0), turns(left.max(), rules.search.horizon - 1), body, start)[1]

@@ -14,7 +14,7 @@ from icvar_jax.planners.search.backup import back_up
 from icvar_jax.planners.search.descent import descend
 from icvar_jax.planners.search.growth import grow
 from icvar_jax.planners.search.rules import BARRED, Rules
-from icvar_jax.planners.search.settings import budget, num_paths
+from icvar_jax.planners.search.settings import budget, is_one_kernel, num_paths
 from icvar_jax.planners.search.sizing import empty, is_full
 from icvar_jax.planners.search.tree import Tree
 
@@ -43,6 +43,5 @@ def plant(rules: Rules) -> Tree:
 
 
 def run_rounds(rules: Rules, tree: Tree, start: Numeric, stop: Numeric) -> Tree:
-    # Many paths write by scatter, which no single kernel holds, so theirs are the inner loops.
     loop = partial(lax.fori_loop, start, stop, partial(simulate, rules))
-    return single_kernel(loop, tree, num_paths(rules.search) == 1)
+    return single_kernel(loop, tree, is_one_kernel(rules.search))

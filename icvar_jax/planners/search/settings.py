@@ -6,6 +6,7 @@ from typing import Any, ClassVar, Self, TypeAlias
 
 import numpy as np
 
+from icvar_jax.backend.kernel import holds_scatters
 from icvar_jax.core.checks import check_choice, check_optional_sizes, check_range, check_sizes
 from icvar_jax.core.frozen import STATIC
 from icvar_jax.core.types import Settings
@@ -99,6 +100,11 @@ def num_paths(search: Search) -> int:
     # A power of two fills the processor's vectors.
     usual = 2 ** min(max(round(math.log2(budget(search))) - 4, 0), 7)
     return min(search.num_paths or usual, budget(search))
+
+
+def is_one_kernel(search: Search) -> bool:
+    """Many paths write by scatter. Where no kernel holds that, their inner loops are kernels."""
+    return num_paths(search) == 1 or holds_scatters()
 
 
 def num_rounds(search: Search) -> int:
