@@ -28,7 +28,7 @@ from icvar_jax.io.sameness import change_since, data_change, description_change,
 from icvar_jax.io.text import encoding_of
 
 _FORMAT, _VERSION = "icvar-results", 1
-_ENCODER = json.JSONEncoder(allow_nan=False)
+_ENCODER = json.JSONEncoder(allow_nan=False, separators=(",", ":"))
 _SYNC_SECONDS = 0.1
 MAX_ROWS = 10**8
 DISORDER = 2**16  # A row is written before all those whose numbers are this much greater.
