@@ -23,6 +23,10 @@ class Client(Protocol):
 
     def get_executor(self, **settings: object) -> futures.Executor: ...
     def nthreads(self) -> dict[str, int]: ...
+
+
+@runtime_checkable
+class _Watched(Protocol):
     def scheduler_info(self) -> Json: ...
 
 
@@ -63,7 +67,7 @@ class Pool:
 
     def check_running(self) -> None:
         """Raise if tasks wait for a worker that Dask has paused, and none has run for a while."""
-        if not isinstance(self._executor, Client):
+        if not isinstance(self._executor, _Watched):
             return
         workers = self._executor.scheduler_info()["workers"].values()
         is_paused = any(x["status"] == "paused" for x in workers)
