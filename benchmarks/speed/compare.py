@@ -38,6 +38,7 @@ def workloads():
         if domain == "lightdark":
             variants["independent, ordinary keys"] = sparse, KeyedLightDark()
         yield "sparse", domain, variants
+        yield "sparse-64", domain, {"independent": (sparse.replace(num_branches=64), model)}
     for algorithm, kind in ("pft", icvar.PFTDPW), ("pomcpow", icvar.POMCPOW):
         for domain, model in ("lasertag", LaserTag()), ("lightdark", LightDark()):
             paper = kind.paper(domain)

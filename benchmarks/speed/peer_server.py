@@ -16,6 +16,7 @@ from POMDPPlanners.planners.sparse_sampling_planners import icvar_sparse_samplin
 from POMDPPlanners.utils import action_samplers, belief_factory
 
 SEARCHES = {"pft": icvar_pft_dpw.ICVaR_PFT_DPW, "pomcpow": icvar_pomcpow.ICVaR_POMCPOW}
+BRANCHES = {"sparse": 16, "sparse-64": 64}
 WIDENING = {"lasertag": (5.0, 0.0, 5.0, 0.5), "lightdark": (8.0, 0.0, 10.0, 0.01)}
 LASERTAG = {
     "discount_factor": 0.99,
@@ -41,15 +42,15 @@ def workload(algorithm, domain):
     if domain == "lasertag":
         world = laser_tag_pomdp.LaserTagPOMDP(**LASERTAG)
         sampler = action_samplers.DiscreteActionSampler(world.get_actions())
-    elif algorithm == "sparse":
+    elif algorithm in BRANCHES:
         world = light_dark.ContinuousLightDarkPOMDPDiscreteActions(**LIGHTDARK)
     else:
         world = light_dark.ContinuousLightDarkPOMDP(**LIGHTDARK)
         sampler = action_samplers.UnitCircleActionSampler()
     # Its `depth` is one less than our horizon, and it has rewards where we have costs.
-    if algorithm == "sparse":
+    if algorithm in BRANCHES:
         planner = icvar_sparse_sampling.ICVaRSparseSampling(
-            world, alpha=0.1, depth=2, branching_factor=16
+            world, alpha=0.1, depth=2, branching_factor=BRANCHES[algorithm]
         )
     else:
         planner = SEARCHES[algorithm](
