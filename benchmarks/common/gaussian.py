@@ -7,29 +7,11 @@ from jax.scipy.stats import norm
 from scipy import stats
 
 import icvar_jax as icvar
+from docs.examples import kalman
 
 
-class Drift(icvar.Model):
-    """Steer a drifting point to 0. A step costs its squared distance from there."""
-
-    drift_variance: float = 0.1
-    sensor_variance: float = 0.5
-    discount: float = 0.9
-    actions = (-1.0, 0.0, 1.0)
-    cost_range = (0.0, 100.0)
-
-    def initial_state(self, key):
-        return 1.0 + jax.random.normal(key)
-
-    def step(self, key, x, action):
-        x = x + action + self.drift_variance**0.5 * jax.random.normal(key)
-        return x, x**2
-
-    def observe(self, key, x, action):
-        return x + self.sensor_variance**0.5 * jax.random.normal(key)
-
-    def observation_log_prob(self, observation, x, action):
-        return norm.logpdf(observation, x, self.sensor_variance**0.5)
+class Drift(kalman.Drift):
+    """The docs' drifting point. A step costs its squared distance from 0."""
 
     def true_value(self, alpha, horizon, actions=None, mean=1.0, variance=1.0):
         """By Kalman's recursion, and dynamic programming on a fine grid of the belief's mean."""

@@ -32,7 +32,7 @@ def bracket(found: Bracket, rows: Iterable[Row] | None = None, *, ax: Axes | Non
         ends[sizes.index(row["num_branches"]) :, row["belief"]] = row["low"], row["high"]
     low, high = np.nanmean(ends - origins[:, None], 1).T
 
-    ax = axes_for(ax)
+    ax = axes_for(ax, (8, 4))
     ax.axhspan(low[-1], high[-1], color=COLORS[2], alpha=0.25, lw=0, label="the true value, 95%")
     bars: Settings = {
         "color": COLORS[2],

@@ -150,11 +150,20 @@ def test_a_users_belief_whose_arrays_share_an_axis_is_one_belief():
     assert not problem_of(KEY, Walk(), Exact(horizon=2), belief, None).is_stack
 
 
+MOVES = np.array([[[0, 0.9995, 0.0005], [0, 1, 0], [0, 0, 1]]])
+RARE = icvar.TabularPOMDP(MOVES, [np.eye(3)], [[1, 1, 2000]], 1.0, [1, 0, 0])
+
+
 def test_a_rare_loss_is_found():
-    moves = np.array([[[0, 0.9995, 0.0005], [0, 1, 0], [0, 0, 1]]])
-    model = icvar.TabularPOMDP(moves, [np.eye(3)], [[1, 1, 2000]], 1.0, [1, 0, 0])
-    found = icvar.bracket(KEY, model, Exact(alpha=0.5, horizon=2), rtol=0.1, seconds=600)
+    found = icvar.bracket(KEY, RARE, Exact(alpha=0.5, horizon=2), rtol=0.1, seconds=600)
     assert holds(found, 1 + 1 + 1999 * 0.001) and found.converged
+
+
+def test_the_beliefs_of_a_stack_share_the_rare_losses_that_they_meet(monkeypatch):
+    monkeypatch.setattr("icvar_jax.planners.brackets.effort._SURVEY_WORK", 0)  # Most meet none.
+    stack = CategoricalBelief([[1, 0, 0]] * 40)
+    found = icvar.bracket(KEY, RARE, Exact(alpha=0.5, horizon=2), stack, atol=10, seconds=600)
+    assert holds(found, 1 + 1 + 1999 * 0.001).all()
 
 
 def coin(key, belief, step):

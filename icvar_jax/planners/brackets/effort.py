@@ -122,10 +122,10 @@ class Outlook(NamedTuple):
 
         If the last step `has_stalled`, it may have blamed the wrong size, so they all grow.
         """
-        aims = (
-            _AIMS * _AIMS.sum() / _AIMS[self.gaps >= np.minimum(_AIMS / 2, self.gaps.max())].sum()
-        )
-        wanted = np.ceil(np.log2(np.clip(self.gaps / aims, 1, 2**_MOST_DOUBLINGS))).astype(int)
+        is_a_part = self.gaps >= np.minimum(_AIMS / 2, self.gaps.max())
+        excess = self.gaps / (_AIMS * _AIMS.sum() / _AIMS[is_a_part].sum())
+        wanted = np.ceil(np.log2(excess.clip(1, 2**_MOST_DOUBLINGS))).astype(int)
+        wanted[excess.argmax()] = max(wanted.max(), 1)
         wanted = np.maximum(wanted, has_stalled * np.array([1, self.shape.levels > 1, 1]))
         return [
             self.size.doubled(*(wanted - back).clip(0).tolist()) for back in range(wanted.max())

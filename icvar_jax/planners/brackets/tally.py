@@ -37,7 +37,7 @@ class Tally:
         self.actions_vary: np.ndarray = (
             np.zeros(shape, bool) if before is None else before.actions_vary
         )
-        # A rare outcome that a smaller size has met may be missing from this one's fewer trees.
+        # A rare outcome that a smaller size or another belief has met may be due here too.
         self._reach: np.ndarray | None = None if before is None else before._reach
         self._sums: np.ndarray | None = None
         self._gaps, self._actions = np.zeros(()), np.full(shape, np.nan)
@@ -49,7 +49,7 @@ class Tally:
         reach = np.column_stack([found.reach_down, found.reach_up])
         shape = *self.counts.shape, ends.shape[1]
         self._sums = np.zeros((*shape, 2)) if self._sums is None else self._sums
-        self._reach = np.zeros(shape) if self._reach is None else self._reach
+        self._reach = np.zeros(shape[1:]) if self._reach is None else self._reach
         np.add.at(self.counts, where, 1)
         np.add.at(self._sums, where, np.stack([ends, ends**2], -1))
         gaps = np.stack(
@@ -61,7 +61,7 @@ class Tally:
         )
         self._gaps = self._gaps + np.zeros((*self.counts.shape, *gaps.shape[1:]))
         np.add.at(self._gaps, where, gaps)
-        np.maximum.at(self._reach, where, reach)
+        np.maximum.at(self._reach, actions, reach)
         np.fmax.at(self._actions, where, found.action)
         np.logical_or.at(self.actions_vary, where, self._actions[where] != found.action)
 

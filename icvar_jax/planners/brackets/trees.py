@@ -130,10 +130,8 @@ def reads_belief(policy: Policy, model: Model, belief: Belief) -> bool:
     """Whether a policy's action may depend on the belief, whose shapes are given."""
     if isinstance(policy, Planner):
         return True
-    seed, two = (
-        Seed(*jnp.zeros(2, jnp.uint32)),
-        jax.tree.map(lambda x: jnp.zeros((2, *x.shape), x.dtype), belief),
-    )
+    seed = Seed(*jnp.zeros(2, jnp.uint32))
+    two = jax.tree.map(lambda x: jnp.zeros((2, *x.shape), x.dtype), belief)
     choose = jax.vmap(lambda x, step: act(policy, seed, model, x, step), (0, None), None)
     try:
         jax.eval_shape(choose, two, 1)
@@ -146,12 +144,8 @@ def node_shapes(task: Task) -> Belief:
     """Those of one belief in the tree, without its judge."""
 
     def one(seed: Seed, stack: Belief | None) -> Belief | None:
-        root = take(stack, 0)
-        return (
-            particles_from(task.model, root, seed, task.num_particles)
-            if task.num_particles
-            else root
-        )
+        root, count = take(stack, 0), task.num_particles
+        return particles_from(task.model, root, seed, count) if count else root
 
     return jax.eval_shape(one, Seed(*jnp.zeros(2, jnp.uint32)), task.stack)
 
@@ -215,9 +209,8 @@ def _screened(task: Task, seed: Seed, scores: Array) -> tuple[Array, np.ndarray]
     assert task.kept_sixteenths is not None
     sampled, stride = scores.shape[1] // 16, 16 - task.kept_sixteenths
     kept = sampled * task.kept_sixteenths
-    rest = (
-        kept + stride * np.arange(sampled) + (stride * seed.spread(sampled).uniform()).astype(int)
-    )
+    offsets = (stride * seed.spread(sampled).uniform()).astype(int)
+    rest = kept + stride * np.arange(sampled) + offsets
     places = jnp.argsort(-scores)[:, jnp.concatenate([np.arange(kept), rest])]
     return places, np.repeat([1, stride], [kept, sampled])
 
