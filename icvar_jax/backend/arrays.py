@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from icvar_jax.backend.devices import cpu_layout
+from icvar_jax.backend.kernel import on_table
 from icvar_jax.backend.xla import staged
 from icvar_jax.core.types import Array, ArrayTree, HostOrDevice, Numeric, PyTree, Result
 
@@ -150,7 +151,11 @@ def joined(parts: Iterable[PyTree]) -> PyTree:
 
 def read(arrays: PyTree, *index: object) -> PyTree:
     """Index every leaf, without the code that negative indices need."""
-    return jax.tree.map(lambda x: x.at[index].get(mode="clip", wrap_negative_indices=False), arrays)
+
+    def get(x: Array) -> Array:
+        return x.at[index].get(mode="clip", wrap_negative_indices=False)
+
+    return jax.tree.map(functools.partial(on_table, get), arrays)
 
 
 fetch = staged(read)  # For values that several kernels use.
@@ -162,7 +167,8 @@ def get_row(arrays: PyTree, index: Array) -> PyTree:
 
 
 def put_row(rows: Array, row: Array, index: Array, axis: int = 0) -> Array:
-    return jax.lax.dynamic_update_index_in_dim(rows, row, index, axis, allow_negative_indices=False)
+    put = functools.partial(jax.lax.dynamic_update_index_in_dim, allow_negative_indices=False)
+    return on_table(put, rows, row, index, axis)
 
 
 def take_along(tree: PyTree, index: Array) -> PyTree:

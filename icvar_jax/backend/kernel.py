@@ -4,6 +4,7 @@ It makes a search up to 9 times faster. XLA aborts the process if it is given a 
 cannot build, so the hint is used only on tested versions and for known operations.
 """
 
+import contextvars
 from collections.abc import Callable
 
 import jax
@@ -13,7 +14,7 @@ from jax.dtypes import extended
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
 
-from icvar_jax.backend.xla import is_tuned, primitives_of
+from icvar_jax.backend.xla import is_tuned, primitives_of, staged
 from icvar_jax.core.types import Array, PyTree
 
 _TESTED = ["0.10.0", "0.10.1", "0.10.2", "0.11.0", "0.11.1", "0.11.2", "0.12.0"]
@@ -32,10 +33,22 @@ _SIMPLE = frozenset(
     """.split()  # noqa: SIM905
 )
 _SCATTERS = frozenset({"scatter", "scatter-add"})
+_LARGE_BYTES = 2**16  # XLA counts 256 KB in all the arrays of a step.
+_hides = contextvars.ContextVar("hides", default=False)
 
 
 def holds_scatters() -> bool:
     return jaxlib.__version__ in _SCATTERING
+
+
+def on_table(fn: Callable[..., Array], table: Array, *args: object) -> Array:
+    """`fn(table, *args)`, which reads or writes a few entries.
+
+    XLA builds no single kernel if two steps that touch large arrays could run side by side, however
+    little they do. It overlooks a step that is in a call of its own.
+    """
+    is_large = _hides.get() and table.size * table.dtype.itemsize >= _LARGE_BYTES
+    return (staged(fn) if is_large else fn)(table, *args)
 
 
 def single_kernel(
@@ -48,7 +61,11 @@ def single_kernel(
     versions = _TESTED if heavy else ["0.8.2", *_TESTED]
     if not (wanted and is_tuned.get() and (jaxlib.__version__ in versions or holds_scatters())):
         return fn(carry)
-    closed, shapes = jax.make_jaxpr(fn, return_shape=True)(carry)
+    token = _hides.set(holds_scatters())
+    try:
+        closed, shapes = jax.make_jaxpr(fn, return_shape=True)(carry)
+    finally:
+        _hides.reset(token)
     inputs = [*closed.consts, *jax.tree.leaves(carry)]
 
     def run(inputs: list[Array]) -> PyTree:
@@ -57,10 +74,12 @@ def single_kernel(
         return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
     odd = (not jnp.size(x) or jnp.issubdtype(jnp.result_type(x), extended) for x in inputs)
-    if any(odd) or not primitives_of(closed.jaxpr) <= _SIMPLE | (
-        _SCATTERS if holds_scatters() else set()
-    ):
+    known = _SIMPLE | _SCATTERS if holds_scatters() else _SIMPLE
+    if any(odd) or not primitives_of(closed.jaxpr) <= known:
         return run(inputs)
+
+    if holds_scatters():  # These need no spare output, which would have the whole carry copied.
+        return set_xla_metadata(jax.jit(run)(inputs), inlineable="false", xla_cpu_small_call="true")
 
     # XLA aborts on such a kernel if an input turns out unused. So a spare output reads them all,
     # and a barrier keeps XLA from replacing the constant ones by their values.

@@ -1,5 +1,6 @@
 """The search tree as arrays."""
 
+from functools import partial
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
@@ -8,6 +9,7 @@ import numpy as np
 from jax import lax
 
 from icvar_jax.backend.arrays import fetch, pad_axes, read
+from icvar_jax.backend.kernel import on_table
 from icvar_jax.backend.xla import staged
 from icvar_jax.core.types import Action, Array, Numeric, PyTree
 
@@ -136,7 +138,7 @@ def write(
         entries = x.at[(jnp.where(where, index[0], len(x)), *index[1:])]
         return getattr(entries, op)(value, mode="drop", wrap_negative_indices=False)
 
-    return jax.tree.map(one, arrays, values)
+    return jax.tree.map(partial(on_table, one), arrays, values)
 
 
 def append(arrays: PyTree, start: Array, rows: PyTree, axis: int = 0) -> PyTree:
@@ -146,7 +148,7 @@ def append(arrays: PyTree, start: Array, rows: PyTree, axis: int = 0) -> PyTree:
         block = lax.collapse(block.astype(x.dtype), axis, axis + 2)
         return lax.dynamic_update_slice_in_dim(x, block, start, axis, allow_negative_indices=False)
 
-    return jax.tree.map(one, arrays, rows)
+    return jax.tree.map(partial(on_table, one), arrays, rows)
 
 
 def claim_rows(used: Array, claims: Array) -> tuple[Array, Array]:
