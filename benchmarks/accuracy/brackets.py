@@ -37,7 +37,7 @@ PROBLEMS = {"tabular": tabular, "Slope": slope, "Drift, doing nothing": drift}
 @click.command()
 @click.option("--runs", default=12, show_default=True, help="Of each row.")
 @click.option("--rtol", default=0.05, show_default=True)
-@click.option("--seconds", default=60.0, show_default=True)
+@click.option("--seconds", default=10.0, show_default=True)
 @click.option("--only", default="", help="Run the rows whose names hold this.")
 def brackets(runs, rtol, seconds, only):
     """Brackets against `Exact` and against closed forms."""
