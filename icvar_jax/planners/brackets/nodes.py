@@ -38,9 +38,8 @@ class Judging(NamedTuple):
     own: Recursion
     judge: Recursion  # the plain tree that a judge decides by
     margins: np.ndarray
-    sorts: (
-        bool  # On a CPU a sort compiles far sooner than a bisection, and particles hide its time.
-    )
+    # On a CPU a sort compiles far sooner than a bisection, and particles hide its time.
+    sorts: bool
     has_policy: bool
     doubts_policy: bool  # whether particles may lead it to another action than the true belief
 

@@ -48,18 +48,14 @@ class Tally:
         ends = np.column_stack([found.low, found.high]).astype(float)
         reach = np.column_stack([found.reach_down, found.reach_up])
         shape = *self.counts.shape, ends.shape[1]
-        self._sums = np.zeros((*shape, 2)) if self._sums is None else self._sums
+        if self._sums is None:  # The first trees show how many margins there are.
+            self._sums = np.zeros((*shape, 2))
+            self._gaps = np.zeros((*self.counts.shape, found.high.shape[1], 2))
         self._reach = np.zeros(shape[1:]) if self._reach is None else self._reach
         np.add.at(self.counts, where, 1)
         np.add.at(self._sums, where, np.stack([ends, ends**2], -1))
-        gaps = np.stack(
-            [
-                _ROOT_GAP * found.tail / (self._alpha * self.num_roots),
-                _BRANCH_GAP * found.branch_gap,
-            ],
-            -1,
-        )
-        self._gaps = self._gaps + np.zeros((*self.counts.shape, *gaps.shape[1:]))
+        root_gap = _ROOT_GAP * found.tail / (self._alpha * self.num_roots)
+        gaps = np.stack([root_gap, _BRANCH_GAP * found.branch_gap], -1)
         np.add.at(self._gaps, where, gaps)
         np.maximum.at(self._reach, actions, reach)
         np.fmax.at(self._actions, where, found.action)
