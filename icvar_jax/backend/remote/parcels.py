@@ -5,11 +5,14 @@ travels whole, like the classes of a notebook.
 """
 
 import contextlib
+import gc
 import io
+import itertools
 import pickle
 import sys
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from pathlib import Path
 from types import ModuleType
 
@@ -50,7 +53,7 @@ def packed(work: object) -> tuple[bytes, Classes]:
         with _whole(_users_modules()):
             packer.dump(work)
             # A class does not carry its registration as a pytree.
-            nodes = [(x, *_registry()[x]) for x in classes if x in _registry()]
+            nodes = [(x, register) for x in classes if (register := _registration(x))]
             packer.dump((sent := classes[:], nodes))
     except (TypeError, pickle.PicklingError) as error:
         raise TypeError(
@@ -63,9 +66,9 @@ def packed(work: object) -> tuple[bytes, Classes]:
 def unpacked(parcel: bytes) -> tuple[object, Classes]:
     reader = pickle.Unpickler(io.BytesIO(parcel))
     work, (classes, nodes) = reader.load(), reader.load()
-    for kind, flatten, unflatten in nodes:
-        if kind not in _registry():
-            jax.tree_util.register_pytree_node(kind, flatten, unflatten)
+    for kind, register in nodes:
+        if not _registration(kind):
+            register()
     return work, classes
 
 
@@ -96,9 +99,26 @@ def _numbered(number: int) -> type:
     raise pickle.UnpicklingError("Only `loads` knows the classes.")
 
 
-def _registry() -> dict[type, tuple[object, ...]]:
-    """JAX's functions to flatten and rebuild each class. It has no public way to read them."""
-    return getattr(sys.modules.get("jax._src.tree_util"), "_registry", {})
+def _registration(kind: type) -> Callable[[], object] | None:
+    """A call that registers `kind` as a pytree as it is registered here, if it is.
+
+    JAX has no way to read its registry, but shows it to the garbage collector: each class twice,
+    and then its two functions, or a dataclass's fields with the leaves first.
+    """
+    held = gc.get_referents(jax.tree_util.default_registry)
+    starts = (i + 2 for i, pair in enumerate(itertools.pairwise(held)) if pair == (kind, kind))
+    if (start := next(starts, None)) is None:
+        return None
+    rest = held[start:]
+    if len(rest) > 1 and callable(rest[0]) and rest[0] is not rest[1]:
+        return partial(jax.tree_util.register_pytree_node, kind, *rest[:2])
+    names = list(itertools.takewhile(lambda x: isinstance(x, str), rest))
+    probe: object = object.__new__(kind)
+    for name in names:
+        object.__setattr__(probe, name, 0)
+    n = len(jax.tree.leaves(probe))
+    dropped = [x for x in getattr(kind, "__dataclass_fields__", ()) if x not in names]
+    return partial(jax.tree_util.register_dataclass, kind, names[:n], names[n:], dropped)
 
 
 def _users_modules() -> Iterator[ModuleType]:
