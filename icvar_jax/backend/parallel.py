@@ -19,6 +19,7 @@ from icvar_jax.backend.threads import thread_pool
 from icvar_jax.backend.timing import dispatching
 from icvar_jax.backend.xla import as_program, compiled, is_nested, tuned_jit
 from icvar_jax.core.checks import check_optional_sizes
+from icvar_jax.core.identity import following
 from icvar_jax.core.types import Array, Device, PRNGKey, Result
 
 _MAX_CHUNKS = 256  # in one call on one CPU device
@@ -142,7 +143,8 @@ def _one(
 
 
 def result_shapes(fn: Callable[..., Result], key: PRNGKey, shared: object, item: object) -> Result:
-    return _one.eval_shape(fn, key, shared, item, np.uint32(0))
+    with following((shared, item)):
+        return _one.eval_shape(fn, key, shared, item, np.uint32(0))
 
 
 @partial(tuned_jit, static_argnums=(0, 1))

@@ -15,6 +15,7 @@ from jax.stages import Compiled, Wrapped
 
 from icvar_jax.backend.devices import cpu_layout, platform
 from icvar_jax.backend.timing import dispatching, note_tracing
+from icvar_jax.core.identity import following, note_running
 from icvar_jax.core.promotion import standard_promotion
 from icvar_jax.core.types import Result, Settings
 
@@ -42,7 +43,7 @@ is_tuned = contextvars.ContextVar("tuned", default=False)  # whether this trace 
 
 
 class Program(Generic[Result]):
-    """`jax.jit`, with options for the platform. JAX allows those on an outermost `jit` only."""
+    """`identity.jit`, with options for the platform. JAX allows those on an outermost one only."""
 
     def __init__(self, fn: Callable[..., Result], **settings: Any) -> None:
         self.fn, self.settings = fn, settings
@@ -52,7 +53,7 @@ class Program(Generic[Result]):
         )
 
     def __call__(self, *args: object) -> Result:
-        with dispatching():
+        with dispatching(), following(args):
             return self.jit(None if is_nested() else _options())(*args)
 
     def compile(self, *args: object) -> Compiled:
@@ -61,7 +62,7 @@ class Program(Generic[Result]):
 
     def start_compiling(self, *args: object) -> Future[Compiled]:
         """Trace here, under the caller's settings, and leave XLA's part to another thread."""
-        with dispatching():
+        with dispatching(), following(args):
             traced = self.jit(options := _options()).trace(*args)
             known = self._compiled.setdefault(traced.jaxpr, {})
             places = tuple(getattr(x, "sharding", None) for x in jax.tree.leaves(args))
@@ -95,6 +96,7 @@ def as_program(fn: Callable[..., Result], outermost: bool = True) -> Callable[..
     @standard_promotion()
     def marked(*args: object) -> Result:
         token = is_tuned.set(outermost and _SERIAL.keys() <= dict(_options()).keys())
+        note_running()
         collects = gc.isenabled()
         gc.disable()  # A trace makes many objects and frees few, so collections only take time.
         try:

@@ -1,5 +1,6 @@
 """What our own beliefs share: they implement the batch, and one belief is a case of it."""
 
+from functools import partial
 from typing import Any, ClassVar, Self
 
 import jax
@@ -11,6 +12,7 @@ from icvar_jax.beliefs.base import Belief, BeliefUpdate
 from icvar_jax.beliefs.batch import Batch, native
 from icvar_jax.core.checks import check_alpha, is_traced
 from icvar_jax.core.frozen import overrides
+from icvar_jax.core.identity import jit
 from icvar_jax.core.promotion import standard_promotion
 from icvar_jax.core.types import Action, Array, Numeric, Observation, PRNGKey, PyTree, State
 from icvar_jax.models.dynamics import Percept, advance, log_likelihood, recover
@@ -118,7 +120,7 @@ def _sound(result: BeliefUpdate, flaw: Array) -> BeliefUpdate:
     return result
 
 
-@jax.jit
+@jit
 @standard_promotion()
 def _sample_successor(
     belief: BuiltinBelief, key: PRNGKey, model: Model, action: Action, cost_alpha: Array
@@ -128,7 +130,7 @@ def _sample_successor(
     return native(belief).successors(Seed.from_key(key), model, action, objective, None)
 
 
-@jax.jit(static_argnums=3)
+@partial(jit, static_argnums=3)
 @standard_promotion()
 def _update(
     belief: BuiltinBelief, key: PRNGKey, model: Model, operation: str, *evidence: object

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from icvar_jax.core.draws import observed
+from icvar_jax.core.identity import following, note_running
 from icvar_jax.core.modules import in_library
 from icvar_jax.core.promotion import users_promotion
 from icvar_jax.core.types import Numeric, Result
@@ -26,7 +27,12 @@ class TracingFault(ValueError):
 @users_promotion()
 def call(owner: object, what: str, fn: Callable[..., Result], *args: object) -> Result:
     """`fn(*args)`, where `fn` belongs to the pytree `owner` and `what` names it in an error."""
-    cleared = _cleared(jax.tree.structure(owner))
+    with following(owner) as identity:
+        note_running()
+        return _checked(_cleared(jax.tree.structure(owner), identity), what, fn, *args)
+
+
+def _checked(cleared: set[str], what: str, fn: Callable[..., Result], *args: object) -> Result:
     try:
         if what in cleared or _is_ours(fn):
             return fn(*args)
@@ -53,7 +59,7 @@ def one_number(what: str, value: Numeric, fix: str = "") -> jax.Array:
 
 
 @functools.lru_cache(maxsize=256)
-def _cleared(structure: chex.PyTreeDef) -> set[str]:
+def _cleared(structure: chex.PyTreeDef, identity: str | None) -> set[str]:
     """The functions that have passed."""
     return set()
 

@@ -2,6 +2,7 @@
 
 import functools
 import hashlib
+import importlib.util
 import sys
 import sysconfig
 from pathlib import Path
@@ -17,11 +18,30 @@ def in_library(module: str) -> bool:
     return package_of(module) == "icvar_jax"
 
 
+def is_shipped(module: str) -> bool:
+    return package_of(module) in ("icvar_jax", "icvar_envs")
+
+
 @functools.cache
 def came_installed(package: str) -> bool:
     """Whether it is Python's own or lies in site-packages, and so is not being edited."""
     if not (file := getattr(sys.modules.get(package), "__file__", None)):
         return package in sys.stdlib_module_names
+    return _is_installed(file)
+
+
+def is_users(package: str) -> bool:
+    """Whether it can be imported, and may be under edit."""
+    if is_shipped(package):
+        return False
+    if package in sys.modules:
+        return not came_installed(package)
+    spec = importlib.util.find_spec(package)
+    places = spec and (spec.submodule_search_locations or [spec.origin] * spec.has_location)
+    return bool(places) and not any(map(_is_installed, places))  # type: ignore[arg-type]
+
+
+def _is_installed(file: str) -> bool:
     in_site = {"site-packages", "dist-packages"} & set(Path(file).parts)
     return bool(in_site) or Path(file).is_relative_to(sysconfig.get_path("stdlib"))
 

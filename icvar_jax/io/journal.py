@@ -20,10 +20,10 @@ from typing import Any, TextIO
 import filelock
 import numpy as np
 
+from icvar_jax.core.fingerprint import fingerprint
 from icvar_jax.core.types import FilePath, Json, Row, Settings
 from icvar_jax.io.describe import describe
 from icvar_jax.io.display import Table
-from icvar_jax.io.fingerprint import fingerprint
 from icvar_jax.io.sameness import change_since, data_change, description_change, is_fingerprint
 from icvar_jax.io.text import encoding_of
 

@@ -5,11 +5,34 @@ import os
 import warnings
 from collections.abc import Mapping
 
-from icvar_jax.core.types import Json
-from icvar_jax.io.fingerprint import TYPE, UNKNOWN, fingerprint
+from icvar_jax.core.fingerprint import TYPE, UNKNOWN, fingerprint, watched_fingerprint
+from icvar_jax.core.identity import Remark
+from icvar_jax.core.types import Json, Settings
+from icvar_jax.core.watch import Watch
 
 _TRUST = "ICVAR_TRUST_CODE"
 _HINT = f" (if you know that it does the same, set {_TRUST}=1)"
+
+
+class Origin(Remark):
+    """The identity of the model that a result was made for, taken when it was made."""
+
+    def __init__(self, model: object) -> None:
+        self.fingerprint, watch = watched_fingerprint({"model": model})
+        self._same: tuple[object, Watch] | None = model, watch  # so that a repeated check is quick
+
+    def change(self, model: object, ignoring: str | None = None) -> str | None:
+        """How `model`, as it is now, differs in more than the member `ignoring`, in words."""
+        if self._same and model is self._same[0] and self._same[1].holds():
+            return None
+        now, watch = watched_fingerprint({"model": model})
+        if now == self.fingerprint:
+            self._same = model, watch
+        old = self.fingerprint
+        return data_change(old, now) or _code_change(old, now, f"model.{ignoring}")
+
+    def __getstate__(self) -> Settings:
+        return {"fingerprint": self.fingerprint, "_same": None}
 
 
 def change_between(made_for: Mapping[str, object], current: Mapping[str, object]) -> str | None:
@@ -38,6 +61,7 @@ def is_fingerprint(stored: Json) -> bool:
         isinstance(stored, dict)
         and "python" in stored
         and all(isinstance(stored.get(name), dict) for name in parts)
+        and isinstance(stored.get("reads", {}), dict)
     )
 
 
@@ -50,12 +74,13 @@ def description_change(stored: Json, current: Json) -> str | None:
     return _difference(stored, current, "", "type", 1e-13)
 
 
-def _code_change(stored: Json, current: Json) -> str | None:
+def _code_change(stored: Json, current: Json, ignored: str | None = None) -> str | None:
     if os.environ.get(_TRUST) == "1":
         return None
-    old, new = ({**x["classes"], **x["functions"]} for x in (stored, current))
+    parts = ["classes", "functions", *["reads"] * ("reads" in stored)]  # Release 0.2 had no reads.
+    old, new = ({k: v for part in parts for k, v in x[part].items()} for x in (stored, current))
     for path in {**old, **new}:
-        if old.get(path) == new.get(path):
+        if old.get(path) == new.get(path) or path == ignored:
             continue
         if UNKNOWN in f"{old.get(path)}{new.get(path)}":
             return f"{path} holds or uses an object that cannot be identified{_HINT}"

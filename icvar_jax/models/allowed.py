@@ -6,12 +6,12 @@ Masks are None for a model that forbids nothing, so that its programs hold no tr
 from typing import TypeAlias
 
 import chex
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from icvar_jax.backend.arrays import over, take
 from icvar_jax.core.frozen import overrides
+from icvar_jax.core.identity import jit
 from icvar_jax.core.types import Action, Array, HostOrDevice, Numeric, State
 from icvar_jax.models.dynamics import has_ended
 from icvar_jax.models.model import Model, call_model, finite_actions
@@ -47,7 +47,7 @@ def which_forbidden(model: Model, states: State) -> Array:
     return over(2, lambda *pair: forbids(model, *pair), take(states, None), actions)
 
 
-_jitted = jax.jit(which_forbidden)
+_jitted = jit(which_forbidden)
 
 
 def least_forbidden(chances: HostOrDevice) -> HostOrDevice:

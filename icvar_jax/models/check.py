@@ -11,6 +11,7 @@ import numpy as np
 
 from icvar_jax.backend.arrays import length, take
 from icvar_jax.core.guard import TracingFault, call
+from icvar_jax.core.identity import jit
 from icvar_jax.core.promotion import standard_promotion
 from icvar_jax.core.types import Array, Observation, PRNGKey, Settings, State
 from icvar_jax.io.describe import plain
@@ -63,10 +64,10 @@ def check_model(model: Model, key: PRNGKey | None = None) -> None:
             if restricts(model):
                 _require_an_action(model, state)
         with _blame("sample_action"):
-            action = jax.jit(random_action)(model, seed.named("action"))
+            action = jit(random_action)(model, seed.named("action"))
             _require_finite(action, "an action")
         with _blame("step"):
-            moved, cost = jax.jit(advance)(model, seed, state, action)
+            moved, cost = jit(advance)(model, seed, state, action)
             inputs = {"state": state, "action": action}
             _require_finite((moved, cost), "a next state or cost", inputs)
             outside = np.abs(cost - (low + high) / 2) > span / 2 * (1 + 1e-5) + 1e-6
@@ -83,22 +84,22 @@ def check_model(model: Model, key: PRNGKey | None = None) -> None:
         state = moved
         inputs = {"state": state, "action": action}
         with _blame("observe"):
-            percept = jax.jit(perceive)(model, seed.named("percept"), state, action)
+            percept = jit(perceive)(model, seed.named("percept"), state, action)
             _require_finite(percept, "an observation", inputs)
         with _blame("observation_log_prob"):
-            score = jax.jit(log_likelihood)
+            score = jit(log_likelihood)
             own = score(model, percept, state, action)
             _require_finite(own, "a log density, for the state's own observation,", inputs)
             others = score(model, take(percept, slice(None, None, -1)), state, action)
             _require_finite(jnp.maximum(others, 0), "a log density", inputs)
     with _blame("recover_state"):
-        proposals = jax.jit(dynamics.recover)(model, seed, state, action, percept.observation)
+        proposals = jit(dynamics.recover)(model, seed, state, action, percept.observation)
         _require_finite(proposals, "a state", inputs)
     if advice := collapse_advice(_sample_sizes(model, seeds.named("survey").fork(), start)):
         warnings.warn(f"With {_SAMPLES} particles: {advice}", stacklevel=2)
 
 
-@jax.jit
+@jit
 def _sample_sizes(model: Model, seeds: Seed, states: State) -> Array:
     """`[1]`: the mean size of `states` `[P]`, weighted by the percepts of some random steps."""
     truth, particles = take(seeds, slice(MAX_SURVEYED)), take(seeds.named("move"), None)
@@ -126,12 +127,12 @@ def _check_first_observation(keys: PRNGKey, model: Model, states: State) -> None
         seen = first_observation(key, model, state)
         return seen, first_log_likelihood(model, seen, take(state, None))
 
-    found = jax.jit(jax.vmap(one))(keys, states)
+    found = jit(jax.vmap(one))(keys, states)
     _require_finite(found, "an observation, or its own log density,", {"state": states})
 
 
 def _require_an_action(model: Model, states: State) -> None:
-    stuck = np.asarray(jax.jit(which_forbidden)(model, states)).all(0)
+    stuck = np.asarray(jit(which_forbidden)(model, states)).all(0)
     if stuck.any():
         example = plain(take(states, np.argmax(stuck)))
         raise ValueError(f"It allows no action in {example}. Allow one, or make that terminal.")

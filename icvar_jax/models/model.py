@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from icvar_jax.core.checks import check_range
+from icvar_jax.core.code import note_as_shipped
 from icvar_jax.core.frozen import Frozen, method
 from icvar_jax.core.guard import call
 from icvar_jax.core.types import Action, Draws, Numeric, Observation, PRNGKey, State
@@ -35,6 +36,10 @@ class Model(Frozen):
 
         def __getattr__(self, name: str) -> Any:
             """A subclass may give its attributes as fields, constants or properties."""
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        note_as_shipped(cls)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -118,6 +123,9 @@ class Model(Frozen):
     def action_noise(self, noise: Noise) -> Draws:
         """What `sample_action` receives."""
         return noise.key()
+
+
+note_as_shipped(Model)
 
 
 def call_model(model: Model, name: str, *args: object) -> Any:

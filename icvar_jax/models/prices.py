@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from icvar_jax.core.frozen import with_fields
+from icvar_jax.core.identity import jit
 from icvar_jax.models.dynamics import charge
 from icvar_jax.models.model import Model
 from icvar_jax.models.tabular.model import TabularPOMDP, outcomes_of
@@ -37,7 +38,7 @@ def _charged(model: Model, prices: dict[str, float]) -> Outcomes:
     table = outcomes_of(model)
     actions = np.indices(table.sources.shape, np.int32)[0]
     each = jax.vmap(jax.vmap(partial(charge, model, prices)))
-    costs = table.costs + np.asarray(jax.jit(each)(table.sources, actions, table.targets))
+    costs = table.costs + np.asarray(jit(each)(table.sources, actions, table.targets))
     means = np.zeros_like(table.mean_costs)
     np.add.at(means, (actions, table.sources), table.probs * costs)
     return table._replace(costs=costs, mean_costs=means)

@@ -16,6 +16,7 @@ from icvar_jax.beliefs.builtin import refuse_own_successors
 from icvar_jax.beliefs.categorical import CategoricalBelief, state_probabilities
 from icvar_jax.core.checks import check_sizes, is_traced
 from icvar_jax.core.frozen import overrides
+from icvar_jax.core.identity import jit
 from icvar_jax.core.promotion import standard_promotion
 from icvar_jax.core.types import Array, HostOrDevice, PRNGKey
 from icvar_jax.models.allowed import forbidden_table, least_forbidden
@@ -208,7 +209,7 @@ def _policy_actions(policy: Policy, model: Model, beliefs: np.ndarray, step: int
     return first
 
 
-@jax.jit(static_argnums=4)
+@partial(jit, static_argnums=4)
 @standard_promotion()
 def _act(policy: Policy, key: PRNGKey, model: Model, probs: Array, step: int) -> Array:
     def one(arguments: tuple[Seed, Array]) -> Array:

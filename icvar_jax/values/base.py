@@ -1,6 +1,8 @@
 """What the library's leaf values share: each knows the problem that it was made for."""
 
+import dataclasses
 import warnings
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -10,9 +12,9 @@ from icvar_jax.backend.arrays import take
 from icvar_jax.backend.xla import tuned_jit
 from icvar_jax.beliefs.stacks import initial_belief
 from icvar_jax.core.checks import is_traced
-from icvar_jax.core.frozen import Frozen
+from icvar_jax.core.frozen import STATIC, Frozen, with_fields
 from icvar_jax.core.types import Array, Numeric, PRNGKey
-from icvar_jax.io.sameness import change_between
+from icvar_jax.io.sameness import Origin
 from icvar_jax.models.dynamics import initial_states
 from icvar_jax.models.model import Model
 from icvar_jax.models.noise import Seed
@@ -26,6 +28,21 @@ class ModelValue(Frozen):
     """A value of `model`."""
 
     model: Model
+    _origin: Origin | None = dataclasses.field(default=None, init=False, metadata=STATIC)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self._origin is None and not is_traced(self.model):
+            self._set(_origin=Origin(self.model))
+
+    def replace(self, **changes: object) -> Self:
+        """A checked copy with some fields changed."""
+        source = with_fields(self, _origin=None) if "model" in changes else self
+        return Frozen.replace(source, **changes)
+
+
+def origin_of(value: ModelValue) -> Origin:
+    return value._origin or Origin(value.model)
 
 
 def check_problem(value: ModelValue, horizon: int | None, model: Model, steps_left: int) -> None:
@@ -57,9 +74,7 @@ def _check_own_policy(policy: jax.tree_util.Partial, model: Model) -> None:
 
 
 def _other_model(value: ModelValue, model: Model) -> str | None:
-    if model is value.model or is_traced(model, value.model):
-        return None
-    return change_between({"model": value.model}, {"model": model})
+    return None if is_traced(model, value.model) else origin_of(value).change(model)
 
 
 def effective_horizon(model: Model, horizon: int | None, fix: str) -> float:

@@ -8,17 +8,17 @@ import jax
 import numpy as np
 
 from icvar_jax.backend.arrays import named_leaves
+from icvar_jax.core.fingerprint import fingerprint
 from icvar_jax.core.promotion import standard_promotion
 from icvar_jax.core.types import Array, FilePath, Json, PyTree, Settings
 from icvar_jax.io.describe import describe
-from icvar_jax.io.fingerprint import fingerprint
 from icvar_jax.io.npz import read_npz, write_npz
 from icvar_jax.io.sameness import change_since, is_fingerprint
 from icvar_jax.models.dynamics import example_events
 from icvar_jax.models.model import Model
 from icvar_jax.models.prices import priced, prices_of
 from icvar_jax.risk.measures import Entropic, JointCVaR, Risk
-from icvar_jax.values.base import ModelValue, refuse_change
+from icvar_jax.values.base import ModelValue, origin_of, refuse_change
 
 # For each class, the name of its header and its newest version.
 KINDS = {
@@ -33,7 +33,7 @@ _RISKS = {"JointCVaR": JointCVaR, "Entropic": Entropic}
 def header_of(value: ModelValue, *names: str) -> Json:
     settings = describe({name: getattr(value, name) for name in (*names, "model")})
     settings |= {"prices": prices} if (prices := prices_of(value.model)) else {}
-    return settings | {"fingerprint": fingerprint({"model": value.model})}
+    return settings | {"fingerprint": origin_of(value).fingerprint}
 
 
 def write_value(path: FilePath, kind: str, header: Json, arrays: Mapping[str, object]) -> None:

@@ -43,7 +43,8 @@ class FullyObservedValue(ModelValue):
             later = outcomes.probs * table[steps].min(0)[outcomes.targets]
             later = np.array(list(map(np.bincount, outcomes.sources, later)))
             table[steps + 1] = outcomes.mean_costs + model.discount * later
-        self._set(_q_values=table)
+        self._set(_q_values=table, _origin=None)
+        super().__post_init__()
 
     @property
     def risk(self) -> None:

@@ -13,8 +13,8 @@ import pytest
 
 import icvar_jax as icvar
 from icvar_envs import LaserTag, RockSample, Tiger
+from icvar_jax.core.fingerprint import fingerprint
 from icvar_jax.core.frozen import arguments, with_fields
-from icvar_jax.io.fingerprint import fingerprint
 from icvar_jax.io.runs import run_rows
 from icvar_jax.io.sameness import change_between
 from tests.support import KEY, ROOT, Walk, random_tabular, run_python

@@ -6,6 +6,7 @@ travels whole, like the classes of a notebook.
 
 import contextlib
 import gc
+import importlib
 import io
 import itertools
 import pickle
@@ -14,13 +15,17 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
-from types import ModuleType
+from types import FunctionType, ModuleType
 
 import cloudpickle
 import jax
 import numpy as np
 
+from icvar_jax.core.code import imported_by, mentions
+from icvar_jax.core.fingerprint import UNKNOWN, code_identity
+from icvar_jax.core.frozen import Frozen
 from icvar_jax.core.modules import came_installed, in_library
+from icvar_jax.core.types import Settings
 
 Classes = Sequence[type]  # that travelled whole
 _choosing = threading.Lock()  # cloudpickle has one list of such modules for all threads.
@@ -38,23 +43,42 @@ def _key(words: np.ndarray, kind: str) -> jax.Array:
     return jax.random.wrap_key_data(jax.numpy.asarray(words), impl=kind)
 
 
+class _Packer(_Pickler):
+    """It notes what a pickle leaves out."""
+
+    def __init__(self, file: io.BytesIO) -> None:
+        super().__init__(file)
+        self.whole: list[type] = []
+        self.named: dict[type, str | None] = {}  # our classes and installed ones, and their code
+        self.imported: dict[str, Settings] = {}  # by functions as they run, and what those read
+
+    def reducer_override(self, item: object) -> object:
+        found = super().reducer_override(item)
+        if isinstance(item, type) and found is not NotImplemented:
+            self.whole.append(item)
+        elif isinstance(item, type) and issubclass(item, Frozen):
+            self.named[item] = code_identity([item])[0]
+        elif isinstance(item, FunctionType) and found is not NotImplemented:
+            names = [x for x in mentions(item.__code__) if not x.startswith("__")]
+            for module in imported_by(item):
+                read = {name: vars(module)[name] for name in sorted(names) if name in vars(module)}
+                self.imported.setdefault(module.__name__, {}).update(read)
+        return found
+
+
 def packed(work: object) -> tuple[bytes, Classes]:
-    classes: list[type] = []
-
-    class Packer(_Pickler):
-        def reducer_override(self, item: object) -> object:
-            found = super().reducer_override(item)
-            if isinstance(item, type) and found is not NotImplemented:
-                classes.append(item)
-            return found
-
-    packer = Packer(file := io.BytesIO())
+    packer = _Packer(file := io.BytesIO())
     try:
         with _whole(_users_modules()):
             packer.dump(work)
-            # A class does not carry its registration as a pytree.
-            nodes = [(x, register) for x in classes if (register := _registration(x))]
-            packer.dump((sent := classes[:], nodes))
+            while imported := packer.imported:
+                packer.imported = {}
+                packer.dump(imported)
+            packer.dump({})
+            sent = packer.whole[:]
+            # A class carries neither its registration as a pytree, nor what it no longer has.
+            extras = [(_registration(x), list(vars(x))) for x in sent]
+            packer.dump((sent, extras, dict(packer.named)))
     except (TypeError, pickle.PicklingError) as error:
         raise TypeError(
             f"The work cannot be sent to an executor: {error}. Keep open files, locks and "
@@ -64,12 +88,36 @@ def packed(work: object) -> tuple[bytes, Classes]:
 
 
 def unpacked(parcel: bytes) -> tuple[object, Classes]:
+    """The classes that an earlier parcel brought are brought up to date in place."""
     reader = pickle.Unpickler(io.BytesIO(parcel))
-    work, (classes, nodes) = reader.load(), reader.load()
-    for kind, register in nodes:
-        if not _registration(kind):
+    work = reader.load()
+    while imported := reader.load():
+        for name, read in imported.items():
+            vars(_module(name)).update(read)
+    classes, extras, named = reader.load()
+    for kind, (register, members) in zip(classes, extras, strict=True):
+        if register and not _registration(kind):
             register()
+        for name in [x for x in vars(kind) if x not in members and not x.startswith("__")]:
+            delattr(kind, name)
+    for kind, identity in named.items():
+        if identity != code_identity([kind])[0] and UNKNOWN not in str(identity):
+            raise ValueError(
+                f"A worker has other code for {kind.__name__}, which is installed and so does not "
+                "travel. Install the same on both, and put any change of your own in a subclass."
+            )
     return work, classes
+
+
+def _module(name: str) -> ModuleType:
+    """This machine's, or else an empty one."""
+    with contextlib.suppress(ImportError):
+        return importlib.import_module(name)
+    module = sys.modules[name] = ModuleType(name)
+    parent, _, own = name.rpartition(".")
+    if parent:
+        setattr(sys.modules[parent], own, module)
+    return module
 
 
 def dumps(message: object, classes: Classes) -> bytes:

@@ -34,7 +34,7 @@ _KEPT = 2  # calls whose work a worker holds
 _SETTINGS = "enable_x64", "default_prng_impl", "threefry_partitionable", "default_matmul_precision"
 
 own: dict[str, Work] = {}  # of this process's calls, for an executor of threads
-_received: dict[str, Work] = {}
+_received: dict[str, bytes] = {}
 _one_at_a_time = threading.RLock()  # A task uses all of a worker's cores and memory.
 
 
@@ -77,7 +77,7 @@ def _reply(message: bytes) -> bytes:
     request: Request = pickle.loads(message)
     with _one_at_a_time, contextlib.ExitStack() as stack:
         name, cores = _place()
-        if not (request.parcel or request.call in own | _received):
+        if not (request.parcel or request.call in own or request.call in _received):
             return pickle.dumps(Lacks(name))
         for setting, value in request.settings.items():
             stack.enter_context(getattr(jax, setting)(value))
@@ -100,15 +100,18 @@ def _reply(message: bytes) -> bytes:
 
 
 def _work(request: Request) -> Work:
-    if request.call not in own | _received:
+    if request.call in own:
+        return own[request.call]
+    if request.call not in _received:
         assert request.parcel is not None
         for call in list(_received)[: 1 - _KEPT]:
             del _received[call]
-        _received[request.call] = _unpacked(request.parcel)
-    return (own | _received)[request.call]
+        _received[request.call] = request.parcel
+    return _unpacked(_received[request.call])
 
 
-@functools.lru_cache(1)  # Unpacked again, the same code would be new to JAX, and compile.
+# One only: two calls may hold two versions of a class, and unpacking sets which is in force.
+@functools.lru_cache(1)
 def _unpacked(parcel: bytes) -> Work:
     return cast(Work, parcels.unpacked(parcel))
 

@@ -11,10 +11,10 @@ import numpy as np
 
 from icvar_jax.backend.arrays import bisect, floats, pick, read
 from icvar_jax.core.checks import check_choice
+from icvar_jax.core.fingerprint import essence
 from icvar_jax.core.frozen import STATIC, arguments, fields_of, overrides
 from icvar_jax.core.types import Array, Numeric, PRNGKey, Settings
 from icvar_jax.io.describe import parameters
-from icvar_jax.io.fingerprint import essence
 from icvar_jax.models.model import Model
 from icvar_jax.models.naming import action_of, numbered_action
 from icvar_jax.models.noise import Noise, Seed

@@ -2,17 +2,19 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from icvar_jax.core.checks import is_traced
 from icvar_jax.core.frozen import overrides
+from icvar_jax.core.identity import jit
 from icvar_jax.core.types import HostOrDevice
 from icvar_jax.models.dynamics import which_ended
 from icvar_jax.models.model import Model, can_end
 from icvar_jax.models.tabular.model import DYNAMICS, TabularPOMDP, outcomes_of
 from icvar_jax.models.tabular.outcomes import Outcomes
+
+_ended = jit(which_ended)
 
 
 class Tables(NamedTuple):
@@ -25,7 +27,7 @@ def tables_of(model: Model) -> Tables:
     outcomes, seen = outcomes_of(model), model.observations
     if not can_end(model):
         return Tables(outcomes, seen)
-    ended = jax.jit(which_ended)(model, np.arange(len(model.initial)))
+    ended = _ended(model, np.arange(len(model.initial)))
     xp: Any = jnp if is_traced(ended) else np  # NumPy keeps float64 for `Exact`.
     ended = xp.asarray(ended)
     stays, column = ended[outcomes.sources], xp.broadcast_to(ended[:, None], seen[..., :1].shape)

@@ -11,6 +11,7 @@ from icvar_jax.backend.xla import tuned_jit
 from icvar_jax.beliefs.base import Belief
 from icvar_jax.beliefs.batch import native
 from icvar_jax.core.checks import is_traced
+from icvar_jax.core.identity import following
 from icvar_jax.core.promotion import standard_promotion
 from icvar_jax.core.types import PRNGKey
 from icvar_jax.models.model import Model
@@ -50,7 +51,8 @@ def _solve(search: Search, seed: Seed, model: Model, belief: Belief) -> Decision
 
 @working_bytes.register
 def _working_bytes(search: Search, model: Model, belief: Belief) -> int:
-    tree = _empty.eval_shape(search, model, belief)
+    with following((search, model, belief)):
+        tree = _empty.eval_shape(search, model, belief)
     return checked_bytes(search, tree, native(belief).scratch_bytes(model))
 
 

@@ -12,7 +12,7 @@ from icvar_jax.beliefs.base import Belief
 from icvar_jax.beliefs.particle import ParticleBelief
 from icvar_jax.beliefs.support import support
 from icvar_jax.core.checks import is_traced
-from icvar_jax.core.frozen import overrides
+from icvar_jax.core.frozen import arguments, overrides
 from icvar_jax.core.promotion import standard_promotion
 from icvar_jax.core.types import Action, Array, FilePath, Numeric, Observation, PRNGKey, Settings
 from icvar_jax.io.sameness import change_between
@@ -83,7 +83,9 @@ class FittedValue(ModelValue):
     @classmethod
     def load(cls, path: FilePath, model: Model) -> Self:
         """Read a saved value, and refuse it if it was fitted for another model or discount."""
-        return cls(**vars(restored(path, model, *files.read_value(path, "FittedValue", model))))
+        return cls(
+            **arguments(restored(path, model, *files.read_value(path, "FittedValue", model)))
+        )
 
 
 def stored(value: FittedValue) -> tuple[Settings, dict[str, Array]]:

@@ -10,7 +10,7 @@ from icvar_jax.backend.arrays import floats, take
 from icvar_jax.beliefs.base import Belief
 from icvar_jax.beliefs.categorical import state_probabilities
 from icvar_jax.beliefs.support import allowed_actions
-from icvar_jax.core.frozen import overrides
+from icvar_jax.core.frozen import arguments, overrides
 from icvar_jax.core.promotion import standard_promotion
 from icvar_jax.core.types import Array, FilePath, Numeric, PRNGKey, Settings
 from icvar_jax.models.allowed import forbidden_table, restricted, restricts
@@ -58,7 +58,9 @@ class PointBasedValue(ModelValue):
     @classmethod
     def load(cls, path: FilePath, model: Model) -> Self:
         """Read a saved value, and refuse it if it was made for another model or discount."""
-        return cls(**vars(restored(path, model, *files.read_value(path, "PointBasedValue", model))))
+        return cls(
+            **arguments(restored(path, model, *files.read_value(path, "PointBasedValue", model)))
+        )
 
 
 def stored(value: PointBasedValue) -> tuple[Settings, dict[str, Array]]:

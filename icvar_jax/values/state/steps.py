@@ -11,6 +11,7 @@ from icvar_jax.backend.arrays import joined, length, num_bytes, take
 from icvar_jax.backend.memory import check_memory, memory_limit
 from icvar_jax.backend.xla import tuned_jit
 from icvar_jax.core.frozen import overrides
+from icvar_jax.core.identity import jit
 from icvar_jax.core.types import Array, HostOrDevice, PRNGKey, State
 from icvar_jax.models.dynamics import which_ended
 from icvar_jax.models.noise import Seed
@@ -92,7 +93,7 @@ def sampled_steps(key: PRNGKey, task: Task, survey: Survey) -> Tabulated | None:
     return None
 
 
-_ended = jax.jit(which_ended)
+_ended = jit(which_ended)
 
 
 @partial(tuned_jit, static_argnums=5)

@@ -12,6 +12,7 @@ from scipy.cluster.vq import kmeans, vq
 
 from icvar_jax.backend.arrays import floats, length, over, select, take, total
 from icvar_jax.core.frozen import Frozen
+from icvar_jax.core.identity import jit
 from icvar_jax.core.types import Action, Array, HostOrDevice, Numeric, PRNGKey, State
 from icvar_jax.models.allowed import allowed_in_states, forbids, restricted, restricts
 from icvar_jax.models.dynamics import (
@@ -104,7 +105,7 @@ def candidate_actions(key: PRNGKey, model: Model) -> Action:
     """The model's listed actions, or a few of its sampled ones that stand for the rest."""
     if (actions := finite_actions(model)) is not None:
         return actions
-    drawn = jax.device_get(jax.jit(random_action)(model, Seed.from_key(key).spread(2048).fork()))
+    drawn = jax.device_get(jit(random_action)(model, Seed.from_key(key).spread(2048).fork()))
     points = columns(drawn, np).astype(float)
     if not np.isfinite(points).all():
         raise FloatingPointError("sample_action gave NaN or infinity. Run check_model(model).")
