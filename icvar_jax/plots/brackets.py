@@ -50,7 +50,8 @@ def bracket(found: Bracket, rows: Iterable[Row] | None = None, *, ax: Axes | Non
         errors = [[row["value"] - origins[row.get("belief", 0)] for row in x] for x in groups]
         least, middle, most = np.transpose([np.quantile(x, [0.05, 0.5, 0.95]) for x in errors])
         label = "sweep: median, 5% to 95%"
-        ax.errorbar(levels, middle, (middle - least, most - middle), label=label, **style(0))
+        ends = np.array([middle - least, most - middle])
+        ax.errorbar(levels, middle, ends, label=label, capsize=3, zorder=3, **style(0))
         sizes = sorted({*sizes, *levels.tolist()})
     value = "cost, less the bracket's estimate" if is_stack else "value (cost)"
     ax.set(xscale="log", xlabel="branches, $N_b$", ylabel=value)
