@@ -161,7 +161,7 @@ class _Walk:
             return parts(self._class(type(value), path), value._asdict())
         if type(value) is list or type(value) is tuple:
             items = self.watch.elements(value) if type(value) is list else value
-            return _brief(list(parts(None, dict(enumerate(items))).values()))
+            return _brief(list(parts(None, {str(i): x for i, x in enumerate(items)}).values()))
         if isinstance(value, set | frozenset):
             items = self.watch.elements(value) if isinstance(value, set) else value
             return _brief(sorted((self.of(x, None) for x in items), key=json.dumps))
@@ -218,7 +218,7 @@ class _Walk:
             return {TYPE: kind, "contents": self._unwatched(pieces, path and f"{path}.contents")}
         return self._parts(path, kind, {"contents": pieces})
 
-    def _attributes(self, value: object) -> Mapping[Hashable, object]:
+    def _attributes(self, value: object) -> Mapping[str, object]:
         return self.watch.items(vars(value), vars(value)) if hasattr(value, "__dict__") else {}
 
     def _unwatched(self, value: object, path: str | None) -> Json:
@@ -289,7 +289,7 @@ class _Walk:
         if names & {"globals", "eval"}:
             self._modules[module_name] = space
         attached = self._attributes(fn).items()
-        used |= {f".{name}": x for name, x in attached if not str(name).startswith("__")}
+        used |= {f".{name}": x for name, x in attached if not name.startswith("__")}
         return [steps, given, self.of(used, None)]
 
     def _once(self, value: object, find: Callable[[], Json]) -> str:

@@ -111,9 +111,7 @@ def _parts(structure: chex.PyTreeDef) -> Iterator[object]:
     if (node := structure.node_data()) is None:
         return
     kind, static = node
-    if kind is jax.tree_util.Partial:
-        yield static.fun
-    elif kind.__module__ != "builtins":
+    if kind.__module__ != "builtins":
         yield kind
         yield from (x for x in (static if type(static) is tuple else [static]) if not _is_plain(x))
     for child in structure.children():

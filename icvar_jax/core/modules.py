@@ -37,8 +37,10 @@ def is_users(package: str) -> bool:
     if package in sys.modules:
         return not came_installed(package)
     spec = importlib.util.find_spec(package)
-    places = spec and (spec.submodule_search_locations or [spec.origin] * spec.has_location)
-    return bool(places) and not any(map(_is_installed, places))  # type: ignore[arg-type]
+    if spec is None:
+        return False
+    places = spec.submodule_search_locations or [str(spec.origin)] * spec.has_location
+    return bool(places) and not any(map(_is_installed, places))
 
 
 def _is_installed(file: str) -> bool:

@@ -10,13 +10,15 @@ import itertools
 import operator
 import weakref
 from collections.abc import Callable, Hashable, Iterable, Mapping
-from typing import cast
+from typing import Any, TypeAlias, cast
 
 import numpy as np
 
+from icvar_jax.core.types import Settings
+
 ABSENT = object()
 _WHOLE = object()  # in place of the name of a part
-_Items = dict[Hashable, object]
+_Items: TypeAlias = dict[Any, object]  # A user's dict may have keys of any type.
 # By the id of a thing: the thing, so that the id stays its own, and its parts' earlier values.
 _scratch: dict[int, tuple[object, _Items]] = {}
 
@@ -40,10 +42,10 @@ class Watch:
         self._namespaces: dict[type, dict[str, object]] = {}
 
     def __len__(self) -> int:
-        columns = self._entries[0], self._attributes[0], self._containers[0], self._others
-        return sum(map(len, columns))
+        tables = self._entries, self._attributes, self._containers
+        return sum(len(table[0]) for table in tables) + len(self._others)
 
-    def entry(self, space: _Items, name: Hashable) -> object:
+    def entry(self, space: Settings, name: str) -> object:
         """`space[name]`, or ABSENT."""
         if name in (earlier := _earlier(space)):
             return earlier[name]
@@ -54,7 +56,7 @@ class Watch:
             return earlier[name]
         return _noted(self._attributes, owner, name, _attribute(owner, name))
 
-    def items(self, owner: object, live: Mapping[Hashable, object]) -> _Items:
+    def items(self, owner: object, live: Mapping[Any, object]) -> _Items:
         """A copy of `live`, which is `owner` itself or its namespace."""
         found = _without_scratch(owner, live)
         if _earlier(owner):
@@ -65,7 +67,7 @@ class Watch:
 
     def namespace(self, kind: type) -> dict[str, object]:
         if kind not in self._namespaces:
-            self._namespaces[kind] = cast(dict[str, object], self.items(kind, vars(kind)))
+            self._namespaces[kind] = self.items(kind, vars(kind))
         return self._namespaces[kind]
 
     def elements(self, live: list[object] | set[object]) -> Iterable[object]:
@@ -160,7 +162,7 @@ def _mark_items(owner: object, live: object, found: object) -> None:
             _mark(owner, name, found.get(name, ABSENT))
 
 
-def _without_scratch(owner: object, live: Mapping[Hashable, object]) -> _Items:
+def _without_scratch(owner: object, live: Mapping[Any, object]) -> _Items:
     return {name: x for name, x in {**live, **_earlier(owner)}.items() if x is not ABSENT}
 
 

@@ -18,7 +18,7 @@ from icvar_jax.beliefs.base import Belief
 from icvar_jax.beliefs.batch import native
 from icvar_jax.beliefs.stacks import initial_belief
 from icvar_jax.core.frozen import Frozen, arguments, overrides, with_fields
-from icvar_jax.core.identity import jit
+from icvar_jax.core.identity import following
 from icvar_jax.core.types import Array, Json, Numeric, PRNGKey, Result, Row
 from icvar_jax.experiments.branches import BranchAxis, in_blocks
 from icvar_jax.models.model import Model
@@ -102,7 +102,8 @@ def checked_bytes(problem: Problem) -> int:
 
 
 def _belief_shapes(problem: Problem) -> Belief:
-    return _start.eval_shape(_without_solver(problem), np.uint32(0), np.uint32(0))[1]
+    with following(problem := _without_solver(problem)):
+        return _start.eval_shape(problem, np.uint32(0), np.uint32(0))[1]
 
 
 def _without_solver(problem: Problem) -> Problem:
@@ -110,7 +111,7 @@ def _without_solver(problem: Problem) -> Problem:
     return with_fields(problem, planner=None, policy=None)
 
 
-_start = jit(Problem.start)
+_start = jax.jit(Problem.start)
 
 
 def _batches(points: Iterable[Point]) -> Iterator[_Batch]:

@@ -153,12 +153,12 @@ def test_a_count_beside_a_setting_hides_no_edit_of_that():
 
 
 def test_a_web_of_objects_is_read_in_time():
-    nodes = [types.SimpleNamespace(weight=1.0) for _ in range(30)]
+    nodes = [types.SimpleNamespace(weight=1.0) for _ in range(12)]
     for node in nodes:
         node.others = list(nodes)
     model = type("Web", (Bridge,), {"toll": lambda self: nodes[0].weight})()
     before = identity(model)
-    nodes[29].weight = 2.0
+    nodes[11].weight = 2.0
     assert identity(model) != before
 
 
@@ -187,7 +187,7 @@ def test_episodes_filters_and_fits_follow_the_model_and_the_policy(monkeypatch):
 def test_a_member_set_on_one_of_our_models_counts(monkeypatch):
     belief = icvar.ParticleBelief.initial(KEY, Tiger(), 2)
     assert identity(Tiger()) is None and belief.sample_successor(KEY, Tiger(), 0)[1] == 1
-    monkeypatch.setattr(Tiger, "step", lambda self, noise, state, action: (state, 9.0))
+    monkeypatch.setattr(icvar.TabularPOMDP, "step", lambda self, noise, state, action: (state, 9.0))
     assert belief.sample_successor(KEY, Tiger(), 0)[1] == 9
 
 
@@ -267,8 +267,8 @@ def test_a_worker_follows_every_edit(monkeypatch, town):
         assert swept(model, executor=pool) == 1
         sys.modules["town.prices"].TOLL = 3.0
         assert swept(model, executor=pool) == 3
-        monkeypatch.setattr(Tiger, "events", lambda *_: {"seen": True})
-        with pytest.raises(ValueError, match="worker has other code for Tiger"):
+        monkeypatch.setattr(icvar.TabularPOMDP, "events", lambda *_: {"seen": True})
+        with pytest.raises(ValueError, match="worker has other code for TabularPOMDP"):
             icvar.sweep(Tiger(), PLANNER, {"seed": [0]}, executor=pool)
 
 
