@@ -6,6 +6,7 @@ same form.
 """
 
 import contextlib
+import errno
 import glob
 import heapq
 import json
@@ -30,6 +31,7 @@ from icvar_jax.io.text import encoding_of
 _FORMAT, _VERSION = "icvar-results", 1
 _ENCODER = json.JSONEncoder(allow_nan=False, separators=(",", ":"))
 _SYNC_SECONDS = 0.1
+_NO_LOCKS = errno.ENOLCK, errno.EOPNOTSUPP, errno.ENOSYS  # as some network file systems answer
 MAX_ROWS = 10**8
 DISORDER = 2**16  # A row is written before all those whose numbers are this much greater.
 
@@ -92,10 +94,27 @@ def part(path: Path, rank: int) -> Path:
 def is_written(path: Path, rank: int) -> bool:
     """Whether that process is running."""
     try:
-        with filelock.FileLock(f"{part(path, rank)}.lock").acquire(blocking=False):
+        with _locked(part(path, rank), 0, is_shared=True):
             return False
     except filelock.Timeout:
         return True
+
+
+def _locked(
+    file: Path, seconds: float, is_shared: bool
+) -> contextlib.AbstractContextManager[object]:
+    """One process can do without a lock. Several tell by theirs which of them still run."""
+    try:
+        return filelock.FileLock(f"{file}.lock").acquire(timeout=seconds)
+    except (OSError, NotImplementedError) as error:
+        if isinstance(error, OSError) and error.errno not in _NO_LOCKS:
+            raise
+        if is_shared:
+            raise ValueError(
+                f"The file system of {file} has no locks, which several processes need. Choose a "
+                "folder on another, or use an executor, where one process writes."
+            ) from None
+    return contextlib.nullcontext()
 
 
 def mark_done(path: Path, header: Row, done: np.ndarray) -> None:
@@ -105,14 +124,14 @@ def mark_done(path: Path, header: Row, done: np.ndarray) -> None:
 
 @contextlib.contextmanager
 def writer(
-    path: Path, rank: int, header: Row, done: np.ndarray
+    path: Path, rank: int, header: Row, done: np.ndarray, is_shared: bool = False
 ) -> Iterator[Callable[[list[Row]], None]]:
     """Lock this process's file, mark the rows that exist in `done`, and give a way to add some."""
     own = part(path, rank)
     if not own.parent.is_dir():
         raise ValueError(f"The folder {own.parent} does not exist. Create it first.")
     try:
-        lock = filelock.FileLock(f"{own}.lock").acquire(timeout=0.5)  # `is_written` may hold it.
+        lock = _locked(own, 0.5, is_shared)  # `is_written` may hold it.
     except filelock.Timeout:
         raise ValueError(f"Another run is writing {own}. Wait, or choose another file.") from None
     with lock:

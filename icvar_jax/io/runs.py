@@ -85,7 +85,7 @@ def run_batches(
         return Results(describe(config), lambda: iter(kept))
 
     path, header = Path(path).resolve(), journal.new_header(rows.total, config)
-    with prompt_exit(), journal.writer(path, rank, header, done) as append:
+    with prompt_exit(), journal.writer(path, rank, header, done, size > 1) as append:
         work(append)
         _wait(path, header, done, size)
     return read_results(path)

@@ -1,9 +1,12 @@
+import errno
 import re
 import tracemalloc
 
+import filelock
 import pytest
 
 import icvar_jax as icvar
+from icvar_jax.backend.cluster import Process
 from icvar_jax.io.runs import run_rows
 
 
@@ -54,3 +57,15 @@ def test_rows_are_not_kept_in_memory(tmp_path):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert count == 300 and peak < 3e6  # of the 3e7 written
+
+
+@pytest.mark.parametrize("code", [errno.ENOLCK, errno.EOPNOTSUPP, errno.ENOSYS])
+def test_one_process_needs_no_locks_and_several_are_told_why(tmp_path, monkeypatch, code):
+    def no_locks(*_, **__):
+        raise OSError(code, "no locks")
+
+    monkeypatch.setattr(filelock.FileLock, "acquire", no_locks)
+    given = tmp_path / "rows.jsonl", {}, 3, lambda i: {"x": i}, False
+    assert [row["x"] for row in run_rows(*given)] == [0, 1, 2]
+    with pytest.raises(ValueError, match=r"rows\.jsonl has no locks"):
+        run_rows(*given, Process(0, 2))
