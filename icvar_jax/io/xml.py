@@ -12,7 +12,8 @@ from icvar_jax.io.text import encoding_of
 
 MAX_DEPTH, MAX_ELEMENTS = 100, 5_000_000
 _ELEMENT_BYTES = 400
-_DECLARED = re.compile(rb"""\s*<\?xml[^>]{0,200}encoding\s*=\s*["']([^"'>]{1,40})["']""")
+_SPACE = re.compile(r"\s*")
+_DECLARED = re.compile(rb"""<\?xml[^>]{0,200}encoding\s*=\s*["']([^"'>]{1,40})["']""")
 
 
 class Element:
@@ -69,7 +70,7 @@ def is_xml(data: bytes) -> bool:
 def parse(path: Path, data: bytes) -> Element:
     """The root. Names are taken as they are written, so a faulty `xmlns:=` does no harm."""
     whole = _decoded(path, data).lstrip("\ufeff").rstrip("\x1a")
-    text = whole.lstrip()  # XML allows nothing before its declaration, but people leave a line.
+    text = whole[_opening(whole) :]
     skipped = whole.count("\n", 0, len(whole) - len(text))
     parser, count = expat.ParserCreate("utf-8"), 0
     stack: list[tuple[Element, list[str]]] = [(Element(path, 0, "", {}), [])]
@@ -113,10 +114,18 @@ def parse(path: Path, data: bytes) -> Element:
     return stack[0][0].children[0]
 
 
+def _opening(text: str) -> int:
+    """Where XML starts. It allows nothing before its declaration, but people leave a note there."""
+    start = _SPACE.match(text).end()  # type: ignore[union-attr]
+    while text.startswith("<!--", start) and (end := text.find("-->", start)) > 0:
+        start = _SPACE.match(text, end + 3).end()  # type: ignore[union-attr]
+    return start
+
+
 def _decoded(path: Path, data: bytes) -> str:
     """By the declared encoding, unless the first bytes show that an editor has changed it."""
     encoding = encoding_of(data[:4])
-    if declared := _DECLARED.match(data):
+    if declared := _DECLARED.match(data, _opening(data[: 2**16].decode("latin-1"))):
         encoding = declared[1].decode("latin-1")
     try:
         if declared and codecs.lookup(encoding).name.startswith(("utf-16", "utf-32")):

@@ -6,6 +6,7 @@ import zlib
 from pathlib import Path
 
 from icvar_jax.io import xml
+from icvar_jax.models.factored.endings import read_endings
 from icvar_jax.models.factored.flat import flattened
 from icvar_jax.models.factored.model import factored
 from icvar_jax.models.factored.reader import read_pomdpx
@@ -23,14 +24,16 @@ def read_pomdp(path: str | os.PathLike[str]) -> Model:
 
     Returns:
         A `TabularPOMDP`. A POMDPX model of over 20,000 states, or of very large tables, keeps its
-        factors instead, and its states and observations are dicts of whole numbers.
+        factors instead, and its states and observations are dicts of whole numbers. A `.pomdp`
+        model with over 50 million for actions x states x observations is a simulator too.
     """
     data = _contents(path := Path(path))
     if not xml.is_xml(data):
         return read_cassandra(path, data)
-    network, discount = read_pomdpx(xml.parse(path, data))
+    network, discount = read_pomdpx(root := xml.parse(path, data))
+    problem = network, discount, read_endings(root, network)
     try:
-        return flattened(network, discount) or factored(network, discount)
+        return flattened(*problem) or factored(*problem)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
 

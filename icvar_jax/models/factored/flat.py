@@ -11,6 +11,7 @@ from icvar_jax.backend.arrays import take
 from icvar_jax.core.checks import is_traced
 from icvar_jax.core.frozen import STATIC
 from icvar_jax.core.types import Array, Observation, PRNGKey
+from icvar_jax.models.factored.endings import Endings, dead_ends, is_ending
 from icvar_jax.models.factored.naming import values_in
 from icvar_jax.models.factored.network import (
     Factor,
@@ -23,7 +24,7 @@ from icvar_jax.models.factored.network import (
     size_of,
 )
 from icvar_jax.models.first import shows_start
-from icvar_jax.models.naming import observation_of
+from icvar_jax.models.naming import numbered_observation, observation_of
 from icvar_jax.models.tabular.model import LISTED, TabularPOMDP
 from icvar_jax.models.tabular.outcomes import Entries
 
@@ -71,7 +72,7 @@ shows_start.register(FlatPOMDP, lambda model: model._shows_start)
 @observation_of.register
 def _observation_of(model: FlatPOMDP, given: Observation, first: bool) -> Observation:
     if is_traced(given) or not isinstance(given, str | Mapping):
-        return given
+        return numbered_observation(model, given, first)
     if first:
         return encode(model.shown, values_in(given, model.shown))
     if isinstance(given, str) and given in model.observation_names:
@@ -108,7 +109,7 @@ class _TooLarge(Exception):
     pass
 
 
-def flattened(network: Network, discount: float) -> FlatPOMDP | None:
+def flattened(network: Network, discount: float, endings: Endings = ()) -> FlatPOMDP | None:
     """None if the tables would be too large."""
     num_states, seen = size_of(network.before), network.sensors + network.shown(network.after)
     pairs = num_states * size_of(network.actions)
@@ -133,9 +134,9 @@ def flattened(network: Network, discount: float) -> FlatPOMDP | None:
     states, shown = decode(network.after, np.arange(num_states)), network.shown(network.after)
     kind: Callable[..., FlatPOMDP] = FlatPOMDP
     more = {}
-    if end := network.dead_end():
-        values = network.renamed(states, forward=False)[end[0].name]
-        kind, more = EndingFlatPOMDP, {"ends": values == end[1]}
+    if endings := endings or dead_ends(network):
+        ends = is_ending(endings, network.renamed(states, forward=False))
+        kind, more, entries = EndingFlatPOMDP, {"ends": ends}, _absorbing(entries, ends)
     return kind(
         entries,
         table.reshape(-1, num_states, len(codes)),
@@ -162,6 +163,17 @@ def _entries(network: Network, seen: Variables, codes: np.ndarray) -> Entries:
     rows, targets = steps.code_of(network.actions + network.before), steps.codes[network.after]
     order = np.lexsort((targets, rows))
     return take(Entries(rows, targets, steps.probs, np.asarray(costs), observations), order)
+
+
+def _absorbing(entries: Entries, ends: np.ndarray) -> Entries:
+    """The states that `ends` `[S]` marks stay as they are, at no cost. A dead end does already."""
+    sources = entries.rows % len(ends)
+    leaves = ends[sources] & ((entries.targets != sources) | (entries.costs != 0))
+    is_changed = np.isin(entries.rows, entries.rows[leaves])
+    return entries._replace(
+        targets=np.where(is_changed, sources, entries.targets),
+        costs=np.where(is_changed, 0, entries.costs),
+    )
 
 
 def _every(*groups: Variables) -> _Cases:

@@ -11,6 +11,7 @@ from icvar_jax.backend.arrays import bisect, floats, read
 from icvar_jax.core.checks import is_traced
 from icvar_jax.core.frozen import STATIC
 from icvar_jax.core.types import Array, Numeric, Observation, PRNGKey
+from icvar_jax.models.factored.endings import Endings, is_ending
 from icvar_jax.models.factored.naming import values_in
 from icvar_jax.models.factored.network import (
     Assignment,
@@ -121,7 +122,18 @@ class EndingFactoredPOMDP(FactoredPOMDP):
         return state[self.variable] == self.value
 
 
-def factored(network: Network, discount: float) -> FactoredPOMDP:
+class MarkedFactoredPOMDP(FactoredPOMDP):
+    """One whose file says where episodes end."""
+
+    endings: Endings = dataclasses.field(metadata=STATIC, repr=False)
+
+    def is_terminal(self, state: Values) -> Array:
+        return is_ending(self.endings, state)
+
+
+def factored(network: Network, discount: float, endings: Endings = ()) -> FactoredPOMDP:
+    if endings:
+        return MarkedFactoredPOMDP(network, discount, endings)
     if end := network.dead_end():
         return EndingFactoredPOMDP(network, discount, end[0].name, end[1])
     return FactoredPOMDP(network, discount)

@@ -13,6 +13,7 @@ from icvar_jax.models.factored.network import Factor, Network, Variable, Variabl
 from icvar_jax.models.tabular.tokens import discount_of
 
 _SECTIONS = "InitialStateBelief", "StateTransitionFunction", "ObsFunction", "RewardFunction"
+_DESPOTS = "Horizon", "HasTerminal", "TerminalState"  # The first is a setting of that solver.
 _PREFIXES = {"StateVar": "s", "ActionVar": "a", "ObsVar": "o"}  # of values that are only counted
 _FLAGS = {"true": True, "1": True, "false": False, "0": False}
 _MAX_VARIABLES, _MAX_VALUES, _MAX_ACTIONS = 1000, 1_000_000, 10_000
@@ -24,7 +25,7 @@ def read_pomdpx(root: Element) -> tuple[Network, float]:
         raise root.error(
             "This is XML, but a POMDPX file starts with <pomdpx>. Choose another file."
         )
-    root.check_children("Description", "Discount", "Variable", *_SECTIONS)
+    root.check_children("Description", "Discount", "Variable", *_SECTIONS, *_DESPOTS)
     with (element := root.one("Discount")).blame():
         discount = discount_of(element.text)
     names = _Declarations(root.one("Variable"))
@@ -72,8 +73,9 @@ class _Declarations:
             raise element.error(f"It has {count:,} actions, over the limit of {_MAX_ACTIONS:,}.")
 
     def _name(self, element: Element, attribute: str) -> str:
-        name = element.attributes.get(attribute, "").strip()
-        if len(name.split()) != 1 or name == "null":
+        name = " ".join(words := element.attributes.get(attribute, "").split())
+        # No list of words holds a reward's name.
+        if not words or name == "null" or (len(words) > 1 and element.tag != "RewardVar"):
             raise element.error(f'It needs a name of one word, as in {attribute}="x".')
         if name in self._names:
             raise element.error(f"The name {name!r} is taken. Give each variable its own.")
@@ -95,6 +97,10 @@ class _Declarations:
             return tuple(f"{_PREFIXES[element.tag]}{i}" for i in range(count))
         if not words or len(set(words) - {"*", "-"}) < len(words):
             raise given.error("It takes names that all differ, other than `*` and `-`.")
+        if len(words) == 1 and words[0].isdecimal() and int(words[0][:9]) > 1:
+            raise given.error(
+                f"It lists one name. For a count, write <NumValues>{words[0]}</NumValues>."
+            )
         return tuple(words)
 
 
@@ -141,6 +147,11 @@ def _distributions(
         if not children or factors.keys() & children:
             raise table.one("Var").error("Name a variable that has no other <CondProb> here.")
         others = tuple(x for x in given + needed if x not in children)
+        if own := {x.name for x in children} & {*table.one("Parent").words()}:
+            raise table.one("Parent").error(
+                f"{min(own)} is its own parent. Its parents may be among: "
+                f"{', '.join(x.name for x in others[:30]) or 'null'}."
+            )
         parents = _named(table.one("Parent"), others, f"parent in <{section}>")
         factors |= dict.fromkeys(children, read_factor(table.one("Parameter"), parents, children))
     where = (root.all(section) or [root])[0]
@@ -165,7 +176,7 @@ def _costs(root: Element, rewards: list[str], given: Variables) -> tuple[Factor,
     factors = []
     for table in _tables(root, "RewardFunction", "Func"):
         with (name := table.one("Var")).blame():
-            check_choice("reward variable", name.text, rewards)
+            check_choice("reward variable", " ".join(name.text.split()), rewards)
         parents = _named(table.one("Parent"), given, "parent of a reward")
         factors.append(read_factor(table.one("Parameter"), parents, ()))
     if not factors:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 
-from icvar_jax.backend.arrays import fetch, pad_axes, read
+from icvar_jax.backend.arrays import bisect, fetch, pad_axes, read
 from icvar_jax.backend.memory import check_memory
 from icvar_jax.backend.xla import staged
 from icvar_jax.core.types import Array, HostOrDevice, Numeric
@@ -122,8 +122,11 @@ def _stacked(matrices: Sequence[Numeric]) -> scipy.sparse.csr_array:
     return scipy.sparse.vstack([scipy.sparse.csr_array(m, dtype=float) for m in matrices])
 
 
-def pack(entries: Entries, labels: Sequence[Sequence[str]]) -> Outcomes:
-    """Check and normalise the entries of the actions and states that `labels` names."""
+def pack(entries: Entries, labels: Sequence[Sequence[str]], kind: str = "transition") -> Outcomes:
+    """Check and normalise the entries of the actions and states that `labels` names.
+
+    Their targets are next states, or for another `kind` observations.
+    """
     num_actions, num_states = map(len, labels)
     rows, targets, probs, costs, seen = entries
 
@@ -131,7 +134,7 @@ def pack(entries: Entries, labels: Sequence[Sequence[str]]) -> Outcomes:
         return np.bincount(rows, values, num_actions * num_states).reshape(num_actions, num_states)
 
     totals = by_row(probs)
-    _check_rows(totals, by_row(probs < 0) > 0, "transition", labels)
+    _check_rows(totals, by_row(probs < 0) > 0, kind, labels)
     if not np.isfinite(costs).all():
         raise ValueError("costs hold NaN or infinity. Give finite numbers.")
     probs = probs / totals.ravel()[rows]
@@ -140,9 +143,12 @@ def pack(entries: Entries, labels: Sequence[Sequence[str]]) -> Outcomes:
     sums = (running[1:] - running[edges[rows]]) / np.diff(running[edges])[rows]
     starts = edges[np.arange(num_actions)[:, None] * num_states + np.arange(num_states + 1)]
     first, end = starts[:, :1], starts[:, -1:]
-    check_entries(num_actions * int((end - first).max()), "The transitions")
+    check_entries(num_actions * int((end - first).max()), f"The {kind}s")
     index = first + np.arange((end - first).max())
     padding, index = index >= end, np.minimum(index, end - 1)
+    inflow = None
+    if kind == "transition":
+        inflow = _inflow(targets[index].ravel(), np.flatnonzero(~padding), num_states)
     return Outcomes(
         sources=(rows[index] % num_states).astype(np.int32),
         targets=targets[index].astype(np.int32),
@@ -152,7 +158,7 @@ def pack(entries: Entries, labels: Sequence[Sequence[str]]) -> Outcomes:
         starts=(starts - first).astype(np.int32),
         mean_costs=by_row(probs * costs),
         seen=None if seen is None else seen[index].astype(np.int32),
-        inflow=_inflow(targets[index].ravel(), np.flatnonzero(~padding), num_states),
+        inflow=inflow,
     )
 
 
@@ -185,6 +191,26 @@ def dense(outcomes: Outcomes, costs: bool) -> np.ndarray:
     if costs:
         table = np.bincount(places, entries.probs / table[places] * entries.costs, size)
     return table.reshape(num_actions, num_states, num_states)
+
+
+def drawn_place(outcomes: Outcomes, width: int, noise: Array, state: Array, action: Array) -> Array:
+    """The column of the outcome that a uniform `noise` picks, of at most `width` in its row."""
+    starts, sums = jnp.asarray(outcomes.starts), jnp.asarray(outcomes.sums)
+    first = read(starts, action, state)
+    last = read(starts, action, state + 1) - 1 if width > 2 else first
+    return first + bisect(lambda i: read(sums, action, jnp.minimum(first + i, last)), width, noise)
+
+
+def step(
+    outcomes: Outcomes, width: int, noise: Array, state: Array, action: Array
+) -> tuple[Array, Array]:
+    """That outcome's target and cost."""
+    place = drawn_place(outcomes, width, noise, state, action)
+    moved, cost = read((jnp.asarray(outcomes.targets), jnp.asarray(outcomes.costs)), action, place)
+    # An action or state outside the tables costs NaN, where indexing would clamp it.
+    num_actions, num_states = outcomes.mean_costs.shape
+    inside = (action >= 0) & (action < num_actions) & (state >= 0) & (state < num_states)
+    return moved, jnp.where(inside, cost, jnp.nan)
 
 
 def predict(outcomes: Outcomes, probs: Array, action: Array, size: int | None = None) -> Array:

@@ -11,11 +11,13 @@ import numpy as np
 from icvar_jax.backend.memory import check_memory
 from icvar_jax.core.checks import check_choice
 from icvar_jax.core.types import Settings
+from icvar_jax.models.model import Model
 from icvar_jax.models.tabular.drafts import ALL, Index
-from icvar_jax.models.tabular.model import LISTED, TabularPOMDP, check_table_size
-from icvar_jax.models.tabular.outcomes import RowError, normalise
+from icvar_jax.models.tabular.model import LISTED, TabularPOMDP
+from icvar_jax.models.tabular.outcomes import MAX_ENTRIES, RowError, check_entries, normalise
+from icvar_jax.models.tabular.sparse import SparsePOMDP
 from icvar_jax.models.tabular.tokens import Tokens, discount_of, is_number
-from icvar_jax.models.tabular.writes import Write, priced, transition_entries
+from icvar_jax.models.tabular.writes import Write, listed_entries, priced
 
 _SETS = ("actions", "states", "observations")
 _HEADERS = ("discount", "values", *_SETS)
@@ -26,7 +28,7 @@ _AXES = {
 }
 
 
-def read_cassandra(path: Path, data: bytes) -> TabularPOMDP:
+def read_cassandra(path: Path, data: bytes) -> Model:
     return _Reader(Tokens(path, data)).read()
 
 
@@ -36,14 +38,13 @@ class _Reader:
         self.header: Settings = {}
         self.names: dict[str, dict[str, int]] = {}
 
-    def read(self) -> TabularPOMDP:
+    def read(self) -> Model:
         tokens = self.tokens
         if not tokens.words:
             raise tokens.error("The file is empty. A model starts with `discount: 0.95`.", 0)
         self._read_header()
-        actions, states, observations = (len(self.names[name]) for name in _SETS)
-        seen = np.zeros((actions, states, observations))
-        writes: dict[str, list[Write]] = {"t": [], "r": []}
+        actions, states = (len(self.names[name]) for name in _SETS[:2])
+        writes: dict[str, list[Write]] = {"t": [], "o": [], "r": []}
         # The last line to write to each row, for error messages.
         lines = {kind: np.zeros((actions, states), int) for kind in "to"}
         opening = self.header.get("start")
@@ -57,26 +58,36 @@ class _Reader:
             else:
                 index = self._indices(kind)
                 values, value_lines = self._values(kind, len(index), line)
-                if kind == "o":
-                    seen[index] = np.eye(states) if isinstance(values, str) else values
-                else:
-                    writes[kind].append(Write(values, *index))
+                writes[kind].append(Write(values, *index))
                 if kind != "r":
                     lines[kind][index[:2]] = value_lines
-        labels = list(self.names["actions"]), list(self.names["states"])
         try:
-            seen = normalise(seen, "observation", labels)
-            initial = np.full(states, 1 / states) if start is None else normalise(start, "initial")
-            entries = priced(transition_entries(writes["t"], actions, initial), writes["r"], seen)
-            costs = entries.costs if self.header["values"] == "cost" else 0.0 - entries.costs
-            names: Settings = {f"{kind[:-1]}_names": list(self.names[kind]) for kind in _SETS}
-            entries, discount = entries._replace(costs=costs), self.header["discount"]
-            return TabularPOMDP(entries, seen, LISTED, discount, start, **names)
+            return self._model(writes, start)
         except RowError as error:
             line = start_line if error.table == "initial" else lines[error.table[0]][error.row]
             raise tokens.error(str(error), int(line)) from None
         except ValueError as error:
             raise tokens.error(str(error), 0) from None
+
+    def _model(self, writes: dict[str, list[Write]], start: np.ndarray | None) -> Model:
+        names = [list(self.names[kind]) for kind in _SETS]
+        shape = actions, states, _ = len(names[0]), len(names[1]), len(names[2])
+        seen = None
+        if math.prod(shape) <= MAX_ENTRIES:
+            seen = np.zeros(shape)
+            for values, *index, _ in writes["o"]:
+                seen[*index] = np.eye(states) if isinstance(values, str) else values
+            seen = normalise(seen, "observation", names[:2])
+        initial = np.full(states, 1 / states) if start is None else normalise(start, "initial")
+        entries = listed_entries(writes["t"], (actions, states, states), initial)
+        entries, discount = priced(entries, writes["r"], shape, seen), self.header["discount"]
+        if self.header["values"] == "reward":
+            entries = entries._replace(costs=0.0 - entries.costs)
+        if seen is None:
+            readings = listed_entries(writes["o"], shape, initial, "The observations")
+            return SparsePOMDP.of(entries, readings, discount, initial, names)
+        labels: Settings = {f"{x[:-1]}_names": y for x, y in zip(_SETS, names, strict=True)}
+        return TabularPOMDP(entries, seen, LISTED, discount, start, **labels)
 
     def _open(self) -> str:
         """Move past the keyword and colon that start a statement."""
@@ -107,7 +118,7 @@ class _Reader:
                 raise tokens.error(f"The header has no `{kind}:` line. Add it before T, O and R.")
         sizes = [n if isinstance(n := header[kind], int) else len(n) for kind in _SETS]
         with tokens.blame(0):
-            check_table_size(*sizes)
+            check_entries(sizes[0] * sizes[1], f"{sizes[0]:,} actions and {sizes[1]:,} states")
             check_memory(200 * sum(sizes), "Their names", "Write the problem as a Model.")
         for kind in _SETS:
             names = range(header[kind]) if isinstance(header[kind], int) else header[kind]

@@ -23,10 +23,12 @@ class Write(NamedTuple):
     observation: Index = ALL
 
 
-def transition_entries(writes: list[Write], num_actions: int, start: np.ndarray) -> Entries:
-    """The possible transitions, at no cost. `start` is `[S]`."""
-    num_states = len(start)
-    draft = Draft((num_actions, num_states), num_states, _WHAT)
+def listed_entries(
+    writes: list[Write], shape: tuple[int, int, int], start: np.ndarray, what: str = _WHAT
+) -> Entries:
+    """What is possible, at no cost, in a table `[A, S, S]` or `[A, S, Z]`. `start` is `[S]`."""
+    _, num_states, width = shape
+    draft = Draft(shape[:2], width, what)
     for values, action, state, target, _ in writes:
         if isinstance(values, str):
             values = start if values == "reset" else scipy.sparse.eye_array(num_states)
@@ -35,16 +37,24 @@ def transition_entries(writes: list[Write], num_actions: int, start: np.ndarray)
         elif np.ndim(values) == 2:
             draft.set_rows((action, state), values, np.arange(num_states))
         else:
-            draft.set_rows((action, state), np.broadcast_to(values, (1, num_states)), 0)
+            draft.set_rows((action, state), np.broadcast_to(values, (1, width)), 0)
     rows, table = draft.finished()
-    grown(0, int(np.diff(table.indptr)[rows].sum()), _WHAT)
+    grown(0, int(np.diff(table.indptr)[rows].sum()), what)
     whole = table[rows.ravel()].tocoo()
     return Entries(whole.row.astype(int), whole.col.astype(int), whole.data, np.zeros(whole.nnz))
 
 
-def priced(entries: Entries, writes: list[Write], observations: np.ndarray) -> Entries:
-    """`entries` with the values of R, each split where its value depends on the observation."""
-    num_actions, num_states, num_observations = observations.shape
+def priced(
+    entries: Entries,
+    writes: list[Write],
+    shape: tuple[int, int, int],
+    observations: np.ndarray | None,
+) -> Entries:
+    """`entries` with the values of R, each split where its value depends on the observation.
+
+    `observations` are the table of that `shape`, `[A, S, Z]`, unless it is too large.
+    """
+    num_actions, num_states, num_observations = shape
     edges = np.searchsorted(entries.rows, np.arange(num_actions * num_states + 1))
     # Statements by the observations that they cover.
     groups: dict[int | str, list[int]] = collections.defaultdict(list)
@@ -56,8 +66,8 @@ def priced(entries: Entries, writes: list[Write], observations: np.ndarray) -> E
         for order in orders:
             values, action, state, target, _ = writes[order]
             values = values[..., seen] if np.ndim(values) else values
-            first, count = (0, num_states) if state is ALL else (state, 1)
-            for a in range(num_actions) if action is ALL else [action]:
+            first, count = (0, num_states) if isinstance(state, slice) else (state, 1)
+            for a in range(num_actions) if isinstance(action, slice) else [action]:
                 part = slice(edges[a * num_states + first], edges[a * num_states + first + count])
                 ends, applies = entries.targets[part], written[part] < order
                 if target is not ALL:
@@ -69,6 +79,11 @@ def priced(entries: Entries, writes: list[Write], observations: np.ndarray) -> E
     apply(common, common_order, groups["all"], 0)
     if not groups.keys() - {"all"}:
         return entries._replace(costs=common)
+    if observations is None:
+        raise ValueError(
+            "An R line that names an observation is supported only where actions x states x "
+            "observations is at most 50 million. Give the reward's mean, with `*` in its place."
+        )
     low, high, changes = np.full(len(common), np.inf), np.full(len(common), -np.inf), []
     actions, count = entries.rows // num_states, len(common)
     for seen in range(num_observations):
