@@ -1,6 +1,6 @@
 """What our own beliefs share: they implement the batch, and one belief is a case of it."""
 
-from functools import partial
+from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
 import jax
@@ -15,9 +15,17 @@ from icvar_jax.core.frozen import overrides
 from icvar_jax.core.identity import jit
 from icvar_jax.core.promotion import standard_promotion
 from icvar_jax.core.types import Action, Array, Numeric, Observation, PRNGKey, PyTree, State
-from icvar_jax.models.dynamics import Percept, advance, log_likelihood, recover
+from icvar_jax.models.dynamics import (
+    Percept,
+    advance,
+    example_action,
+    example_observation,
+    log_likelihood,
+    recover,
+)
+from icvar_jax.models.first import example_first_observation
 from icvar_jax.models.model import Model
-from icvar_jax.models.naming import action_of, observation_of
+from icvar_jax.models.naming import action_of, fitted_to, observation_of
 from icvar_jax.models.noise import Seed, Sharing
 from icvar_jax.risk.objectives import Iterated, Objective
 
@@ -44,12 +52,11 @@ class BuiltinBelief(Belief):
     ) -> BeliefUpdate:
         action = _checked("action", action_of(model, action))
         seen = _checked("observation", observation_of(model, observation, first=False))
-        percept = Percept(seen, jnp.asarray(terminal, bool))
-        return _sound(*_update(self, key, model, "condition", action, percept))
+        return _sound(*_update(self, key, model, action, seen, jnp.asarray(terminal, bool)))
 
     def first_update(self, key: PRNGKey, model: Model, observation: Observation) -> BeliefUpdate:
         seen = _checked("observation", observation_of(model, observation, first=True))
-        return _sound(*_update(self, key, model, "condition_at_start", seen))
+        return _sound(*_first_update(self, key, model, seen))
 
 
 class BuiltinBatch(Batch):
@@ -130,11 +137,38 @@ def _sample_successor(
     return native(belief).successors(Seed.from_key(key), model, action, objective, None)
 
 
-@partial(jit, static_argnums=3)
+@jit
 @standard_promotion()
 def _update(
-    belief: BuiltinBelief, key: PRNGKey, model: Model, operation: str, *evidence: object
+    belief: BuiltinBelief,
+    key: PRNGKey,
+    model: Model,
+    action: Action,
+    seen: Observation,
+    ended: Array,
 ) -> tuple[BeliefUpdate, Array]:
     native(belief).check(model)
-    result = getattr(native(belief), operation)(key, model, *evidence)
+    action = _fitted(example_action, model, action, "action")
+    percept = Percept(_fitted(example_observation, model, seen, "observation"), ended.reshape(()))
+    result = native(belief).condition(key, model, action, percept)  # type: ignore[attr-defined]
     return result, native(result.belief).flaw()
+
+
+@jit
+@standard_promotion()
+def _first_update(
+    belief: BuiltinBelief, key: PRNGKey, model: Model, seen: Observation
+) -> tuple[BeliefUpdate, Array]:
+    native(belief).check(model)
+    seen = _fitted(example_first_observation, model, seen, "observation")
+    result = native(belief).condition_at_start(key, model, seen)  # type: ignore[attr-defined]
+    return result, native(result.belief).flaw()
+
+
+def _fitted(example: Callable[[Model], PyTree], model: Model, given: PyTree, what: str) -> PyTree:
+    """Another shape would broadcast against the state, and give a wrong belief."""
+    try:
+        wanted = example(model)
+    except NotImplementedError:  # A model that only filters need not draw any.
+        return given
+    return fitted_to(wanted, given, what)

@@ -1,6 +1,5 @@
 """Weighted particles, their simulated successors (GenPF) and the particle filter."""
 
-from collections.abc import Callable
 from functools import partial
 from typing import Self
 
@@ -10,14 +9,13 @@ import numpy as np
 
 from icvar_jax.backend import arrays
 from icvar_jax.backend.arrays import floats, fold, pick, select, take, take_along
-from icvar_jax.backend.lockstep import only_if
 from icvar_jax.backend.memory import check_memory
 from icvar_jax.backend.xla import staged
 from icvar_jax.beliefs.base import Belief, BeliefUpdate
 from icvar_jax.beliefs.batch import batch, native
 from icvar_jax.beliefs.builtin import BuiltinBatch, BuiltinBelief
-from icvar_jax.beliefs.roughening import roughened
 from icvar_jax.beliefs.states import as_states
+from icvar_jax.beliefs.weighing import Reading, peak_of, weighed
 from icvar_jax.core.checks import check_sizes, check_weights, is_traced
 from icvar_jax.core.frozen import with_fields
 from icvar_jax.core.promotion import standard_promotion
@@ -35,7 +33,7 @@ from icvar_jax.io.display import Table
 from icvar_jax.models import dynamics
 from icvar_jax.models.collapse import effective_size, mean_size
 from icvar_jax.models.dynamics import Percept, advance, apply_step, log_likelihood, perceive
-from icvar_jax.models.first import first_log_likelihood
+from icvar_jax.models.first import first_log_likelihood, first_observation
 from icvar_jax.models.model import Model
 from icvar_jax.models.noise import ParticleNoise, Seed, Sharing
 from icvar_jax.models.tabular.model import TabularPOMDP, outcomes_of
@@ -200,64 +198,40 @@ class ParticleBatch(BuiltinBatch):
         return take_along(self.beliefs.states, index)
 
     def flaw(self) -> Array:
-        return 0 * _peak(self.beliefs.log_weights)
+        return 0 * peak_of(self.beliefs.log_weights)
 
     def condition(
         self, key: PRNGKey, model: Model, action: Action, percept: Percept
     ) -> BeliefUpdate:
         move_key, again_key, _ = jax.random.split(key, 3)
-        prior = self.beliefs
+        prior, one_action = self.beliefs, take(action, None)
 
         def candidates(seeds: Seed) -> tuple[State, Array]:
             previous = prior.resample(again_key, len(seeds.a)).states
             return self._candidates(seeds, model, previous, action, percept)
 
+        def crossed(seeds: Seed, sources: State, states: State) -> Array:
+            return log_likelihood(
+                model, perceive(model, seeds, sources, one_action), states, one_action
+            )
+
         states, _ = self.move(Seed.from_key(move_key), model, action)
-        scores = log_likelihood(model, take(percept, None), states, take(action, None))
-        return self._weighed(key, model, states, scores, candidates)
+        scores = log_likelihood(model, take(percept, None), states, one_action)
+        reading = Reading(percept.observation, scores, candidates, crossed)
+        return weighed(key, model, with_fields(prior, states=states), reading, self._min_candidates)
 
     def condition_at_start(self, key: PRNGKey, model: Model, seen: Observation) -> BeliefUpdate:
         def candidates(seeds: Seed) -> tuple[State, Array]:
             pool = dynamics.initial_states(take(seeds, 0).key(), model, len(seeds.a))
             return pool, first_log_likelihood(model, seen, pool)
 
-        states = self.beliefs.states
-        scores = first_log_likelihood(model, seen, states)
-        return self._weighed(key, model, states, scores, candidates)
+        def crossed(seed: Seed, source: State, state: State) -> Array:
+            theirs = first_observation(seed.key(), model, source)
+            return first_log_likelihood(model, theirs, take(state, None))[0]
 
-    def _weighed(
-        self,
-        key: PRNGKey,
-        model: Model,
-        states: State,
-        scores: Array,
-        candidates: Callable[[Seed], tuple[State, Array]],
-    ) -> BeliefUpdate:
-        """`states` `[P, ...]` weighed by their log likelihoods, or if all fail, some candidates."""
-        _, again_key, resample_key = jax.random.split(key, 3)
-        prior, count = self.beliefs, self.beliefs.num_particles
-
-        def weighted(states: State, log_weights: Array) -> ParticleBelief:
-            return with_fields(prior, states=states, log_weights=log_weights - log_weights.max())
-
-        def recover() -> ParticleBelief:
-            seeds = Seed.from_key(again_key).spread(max(2 * count, self._min_candidates)).fork()
-            pool, scores = candidates(seeds)
-            recovered = weighted(pool, scores).resample(resample_key, count)
-            return select(_peak(scores) == -jnp.inf, with_fields(prior, states=states), recovered)
-
-        def resampled() -> ParticleBelief:
-            fresh = posterior.resample(resample_key)
-            if not hasattr(model, "roughening"):
-                return fresh
-            apart = roughened(jax.random.fold_in(key, 3), model, fresh.states, states)
-            return with_fields(fresh, states=apart)
-
-        scores = jnp.where(arrays.over(1, arrays.holds_nan, states), jnp.nan, scores)
-        log_weights = jnp.where(prior.log_weights == -jnp.inf, -jnp.inf, prior.log_weights + scores)
-        peak, posterior = _peak(log_weights), weighted(states, log_weights)
-        thinned = only_if(posterior.effective_sample_size < count / 2, resampled, posterior)
-        return BeliefUpdate(only_if(peak == -jnp.inf, recover, thinned), ~jnp.isfinite(peak))
+        scores = first_log_likelihood(model, seen, self.beliefs.states)
+        reading = Reading(seen, scores, candidates, jax.vmap(crossed))
+        return weighed(key, model, self.beliefs, reading, self._min_candidates)
 
     def move(self, seed: Seed, model: Model, action: Action) -> tuple[State, Array]:
         """Step every particle: states `[P, *batch, ...]` and costs `[P, *batch]`."""
@@ -306,11 +280,6 @@ native.register(ParticleBelief, ParticleBatch)
 @standard_promotion()
 def _stratified_states(key: PRNGKey, probs: Array, count: int) -> Array:
     return pick(probs[:, None], ParticleNoise(Seed.from_key(key), count).uniform())
-
-
-def _peak(log_weights: Array) -> Array:
-    """The greatest, or NaN if any is. On a CPU, jaxlib 0.10's `max` of a long array skips NaN."""
-    return jnp.where(jnp.isnan(log_weights).any(), jnp.nan, log_weights.max())
 
 
 def sample_sizes(model: Model, successors: Belief, weights: Array) -> Array | None:

@@ -4,9 +4,11 @@ from functools import singledispatch
 
 import jax
 
+from icvar_jax.backend.arrays import take
 from icvar_jax.core.frozen import overrides
 from icvar_jax.core.guard import one_number
 from icvar_jax.core.types import Array, Observation, PRNGKey, State
+from icvar_jax.models.dynamics import initial_states
 from icvar_jax.models.model import Model, call_model
 
 
@@ -17,6 +19,16 @@ def shows_start(model: Model) -> bool:
 
 def first_observation(key: PRNGKey, model: Model, state: State) -> Observation:
     return call_model(model, "first_observation", key, state)
+
+
+def example_first_observation(model: Model) -> Observation:
+    """Its shapes and types."""
+
+    def one() -> Observation:
+        key = jax.random.key(0)
+        return first_observation(key, model, take(initial_states(key, model, 1), 0))
+
+    return jax.eval_shape(one)
 
 
 def first_log_likelihood(model: Model, observation: Observation, states: State) -> Array:

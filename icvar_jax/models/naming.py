@@ -1,13 +1,16 @@
-"""An action or an observation as the model takes it, from what a user calls it."""
+"""An action or an observation as the model takes it, from what a user calls it or gives."""
 
 from collections.abc import Sequence
 from functools import singledispatch
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from icvar_jax.backend.arrays import take
 from icvar_jax.core.checks import check_choice, is_traced
-from icvar_jax.core.types import Action, Observation
+from icvar_jax.core.frozen import overrides
+from icvar_jax.core.types import Action, Observation, PyTree
 from icvar_jax.models.model import Model, action_names, finite_actions
 
 
@@ -32,6 +35,50 @@ def observation_of(model: Model, given: Observation, first: bool) -> Observation
     if not isinstance(given, str):
         return given
     return _place("observation", given, getattr(model, "observation_names", None))
+
+
+def numbered_observation(model: Model, given: Observation, first: bool) -> Observation:
+    """`observation_of` for a model whose observations index tables. 1.0 and True are both 1."""
+    if isinstance(given, str):
+        return observation_of.dispatch(Model)(model, given, first)
+    has_own = overrides(model, "first_observation" if first else "observe", "observation_log_prob")
+    if has_own or is_traced(given):
+        return given
+    # NaN has an error of its own.
+    if (number := np.asarray(given)).dtype.kind == "f" and np.isnan(number).any():
+        return given
+    if number.dtype.kind not in "biuf" or (number % 1 != 0).any():
+        raise ValueError(
+            f"An observation of this model is a whole number or a name, not {given!r}."
+        )
+    return number.astype(int)
+
+
+def fitted_to(example: PyTree, given: object, what: str) -> PyTree:
+    """`given` in the form of `example`. A column or a list will do for a vector, and no more."""
+    shapes, structure = jax.tree.flatten(example)
+    try:
+        parts = structure.flatten_up_to(given)  # type: ignore[attr-defined]
+    except (TypeError, ValueError):  # A plain tuple or a list may stand for a named one.
+        parts = (
+            list(given)
+            if isinstance(given, tuple | list) and isinstance(example, tuple | list)
+            else []
+        )
+    try:
+        arrays = [jnp.asarray(part) for part in parts]
+    except (TypeError, ValueError):
+        arrays = []
+    if [_long_axes(x) for x in arrays] != [_long_axes(x) for x in shapes]:
+        wanted, found = (jax.tree.map(lambda x: list(np.shape(x)), x) for x in (example, given))
+        raise ValueError(f"An {what} of this model has the shape {wanted}, but got {found}.")
+    return jax.tree.unflatten(
+        structure, [x.reshape(y.shape) for x, y in zip(arrays, shapes, strict=True)]
+    )
+
+
+def _long_axes(x: jax.Array | jax.ShapeDtypeStruct) -> list[int]:
+    return [size for size in x.shape if size != 1]
 
 
 def _named_action(model: Model, name: str) -> Action:
