@@ -10,7 +10,7 @@ import numpy as np
 from icvar_jax.backend.arrays import named_leaves
 from icvar_jax.core.fingerprint import fingerprint
 from icvar_jax.core.promotion import standard_promotion
-from icvar_jax.core.types import Array, FilePath, Json, PyTree, Settings
+from icvar_jax.core.types import Array, FilePath, HostOrDevice, Json, PyTree, Settings
 from icvar_jax.io.describe import describe
 from icvar_jax.io.npz import read_npz, write_npz
 from icvar_jax.io.sameness import change_since, is_fingerprint
@@ -24,7 +24,7 @@ from icvar_jax.values.base import ModelValue, origin_of, refuse_change
 KINDS = {
     "FittedValue": ("value", 4),
     "PointBasedValue": ("point_based_value", 2),
-    "Solution": ("solution", 1),
+    "Solution": ("solution", 2),
     "StateValue": ("state_value", 2),
 }
 _RISKS = {"JointCVaR": JointCVaR, "Entropic": Entropic}
@@ -36,9 +36,15 @@ def header_of(value: ModelValue, *names: str) -> Json:
     return settings | {"fingerprint": origin_of(value).fingerprint}
 
 
-def write_value(path: FilePath, kind: str, header: Json, arrays: Mapping[str, object]) -> None:
+def write_value(
+    path: FilePath, kind: str, header: Json, arrays: Mapping[str, HostOrDevice]
+) -> None:
     name, version = KINDS[kind]
-    write_npz(path, {name: json.dumps(header), **arrays}, version)
+    write_npz(path, {name: json.dumps(header | {"shapes": _shapes(arrays)}), **arrays}, version)
+
+
+def _shapes(arrays: Mapping[str, HostOrDevice]) -> dict[str, list[int]]:
+    return {name: list(np.shape(x)) for name, x in arrays.items()}
 
 
 def stored_kind(path: FilePath) -> str:
@@ -61,6 +67,7 @@ def read_value(path: FilePath, kind: str, model: Model) -> tuple[Settings, dict[
         header = json.loads(str(arrays.pop(name)))
         stored, described = header.get("fingerprint"), {"model": header["model"]}
         require(stored is None or is_fingerprint(stored))
+        require(header.get("shapes") in (None, _shapes(arrays)))  # Release 0.2 stored none.
         require(all(np.isfinite(x).all() for x in arrays.values()))
     current = {"model": model}
     refuse_change(change_since(stored, fingerprint(current), (described, describe(current))))

@@ -51,13 +51,24 @@ def limits_of(key: PRNGKey, task: Task, costs: tuple[float, float], reach: float
     return Limits(reach * low, reach * high, float(fixed), high - low)
 
 
-def warn_of_rare_losses(aversion: float, loss: float, num_draws: float) -> None:
-    """If a `loss` too rare to be among the draws would still outweigh all that is."""
+def check_rare_losses(aversion: float, loss: float, unmet: float, num_draws: float) -> None:
+    """Whether a `loss` too rare to be among the draws would still outweigh all that is.
+
+    `unmet` is by how much it exceeds every cost that was drawn.
+    """
+    if aversion * unmet > math.log(num_draws):
+        raise ValueError(
+            f"The model's cost_range allows a loss of {loss:.4g}, but none over {loss - unmet:.4g} "
+            f"was drawn. Under Entropic({aversion:g}) it would rule the value even at a chance of "
+            f"{1 / num_draws:.0e}, which the fit cannot see. If it cannot happen, tighten "
+            f"cost_range. If it can, use a TabularPOMDP or an aversion below "
+            f"{math.log(num_draws) / unmet:.2g}."
+        )
     if aversion * loss > math.log(num_draws):
         warnings.warn(
             f"Under Entropic({aversion:g}), a loss of {loss:.4g} counts even at a chance of "
             f"{math.exp(-min(aversion * loss, 690)):.0e}, but the fit cannot sample one under "
-            f"about {1 / num_draws:.0e}. If the model has such rare losses, the value is too low. "
+            f"about {1 / num_draws:.0e}. If it is that rare in some state, the value is too low. "
             f"An aversion below {math.log(num_draws) / loss:.2g} avoids that.",
             stacklevel=3,
         )

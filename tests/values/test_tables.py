@@ -1,5 +1,7 @@
 """Tables are right at any scale, and under any names for their states."""
 
+import json
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -181,3 +183,17 @@ def test_a_long_chain_is_exact(length, zigzags):
 @pytest.mark.optimised
 def test_an_endless_chain_gets_a_network():
     assert "network" in repr(icvar.fit_state_value(KEY, Corridor(-1, 0, 0.9), num_updates=50))
+
+
+@pytest.mark.parametrize("knows_shapes", [True, False], ids=["today's", "of release 0.2"])
+def test_a_file_with_any_array_shortened_is_refused(tmp_path, knows_shapes):
+    icvar.fit_state_value(KEY, Tiger(), horizon=10).save(path := tmp_path / "value.npz")
+    arrays = dict(np.load(path))
+    if not knows_shapes:
+        header = json.loads(str(arrays["state_value"]))
+        arrays["state_value"] = np.array(json.dumps(header | {"shapes": None}))
+    for name, x in arrays.items():
+        for axis in range(x.ndim):
+            np.savez(path, **arrays | {name: np.delete(x, -1, axis)})
+            with pytest.raises(ValueError, match="damaged"):
+                icvar.StateValue.load(path, Tiger())

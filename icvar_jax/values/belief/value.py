@@ -83,9 +83,8 @@ class FittedValue(ModelValue):
     @classmethod
     def load(cls, path: FilePath, model: Model) -> Self:
         """Read a saved value, and refuse it if it was fitted for another model or discount."""
-        return cls(
-            **arguments(restored(path, model, *files.read_value(path, "FittedValue", model)))
-        )
+        value = restored(path, model, *files.read_value(path, "FittedValue", model))
+        return cls(**arguments(value))
 
 
 def stored(value: FittedValue) -> tuple[Settings, dict[str, Array]]:

@@ -58,9 +58,8 @@ class PointBasedValue(ModelValue):
     @classmethod
     def load(cls, path: FilePath, model: Model) -> Self:
         """Read a saved value, and refuse it if it was made for another model or discount."""
-        return cls(
-            **arguments(restored(path, model, *files.read_value(path, "PointBasedValue", model)))
-        )
+        value = restored(path, model, *files.read_value(path, "PointBasedValue", model))
+        return cls(**arguments(value))
 
 
 def stored(value: PointBasedValue) -> tuple[Settings, dict[str, Array]]:

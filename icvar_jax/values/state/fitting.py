@@ -19,7 +19,7 @@ from icvar_jax.planners.base import check_finite, check_key_and_model
 from icvar_jax.risk.measures import Risk
 from icvar_jax.risk.objectives import check_objective
 from icvar_jax.values.base import effective_horizon
-from icvar_jax.values.limits import Limits, limits_of, warn_of_rare_losses
+from icvar_jax.values.limits import Limits, check_rare_losses, limits_of
 from icvar_jax.values.state.hidden import hides_costs
 from icvar_jax.values.state.learning import learn
 from icvar_jax.values.state.network import Network, new_network
@@ -33,6 +33,8 @@ from icvar_jax.values.state.walkers import Origins, steps_left, walk
 _ORIGINS, _TESTED, _TEST_DRAWS = 4096, 256, 128
 _PACES, _PREMIUM_WIDTH = (1.0, 0.25), 32
 _NETWORK_DRAWS = 1e5  # A network sees a loss about as rare as one in this many.
+# A table's least draws in all under `Entropic`, and where aversion x loss is above this exponent.
+_SEARCH_DRAWS, _PLAIN_EXPONENT = (2**24, 2**26), 12
 
 
 def fit_state_value(
@@ -80,8 +82,12 @@ def fitted(
     width: int,
     progress: bool,
     like: StateValue | None = None,
+    is_judged: bool = False,
 ) -> StateValue:
-    """A network starts from that of `like`, a value of the same model and horizon, if given."""
+    """A network starts from that of `like`, a value of the same model and horizon, if given.
+
+    One that `is_judged` by its episodes alone need not see every rare loss.
+    """
     reach = effective_horizon(model, horizon, "Give a horizon, such as horizon=50.")
     action_key, survey_key, network_key, fit_key, test_key = jax.random.split(key, 5)
     actions = candidate_actions(action_key, model) if like is None else like._actions
@@ -91,9 +97,11 @@ def fitted(
     origins = Origins(starts, starts, floats(np.clip(reach, 2, 100)))
     if (tabulated := listed_steps(task)) is None:
         survey = Survey(survey_key, task, depth=horizon or int(min(3 * reach, 300)))
-        tabulated = sampled_steps(fit_key, task, survey)
+        aversion = 0.0 if is_judged else float(task.aversion)
+        least = _SEARCH_DRAWS[aversion * survey.cost_range[1] > _PLAIN_EXPONENT] * bool(aversion)
+        tabulated = sampled_steps(fit_key, task, survey, least)
         num_draws = _NETWORK_DRAWS if tabulated is None else tabulated.num_draws
-        warn_of_rare_losses(float(task.aversion), survey.cost_range[1], num_draws)
+        check_rare_losses(aversion, survey.cost_range[1], survey.unmet_loss, num_draws)
     if tabulated is not None:
         arrays = solve_table(task, tabulated, reach, progress)
     else:

@@ -1,5 +1,6 @@
 """The outcomes of each action in each of few states: a tabular model's own, or many draws."""
 
+import itertools
 import math
 from functools import partial
 from typing import NamedTuple
@@ -58,8 +59,13 @@ def listed_steps(task: Task) -> Tabulated | None:
     return Tabulated(new_index(states[:, None]), states, steps, math.inf)
 
 
-def sampled_steps(key: PRNGKey, task: Task, survey: Survey) -> Tabulated | None:
-    """Stratified draws from every surveyed state, or None if the states prove too many."""
+def sampled_steps(
+    key: PRNGKey, task: Task, survey: Survey, least_draws: int = 0
+) -> Tabulated | None:
+    """Stratified draws from every surveyed state, or None if the states prove too many.
+
+    If the states are few, it draws again until it has `least_draws` in all.
+    """
     budget = _DRAWS if task.objective.is_mean else _AVERSE_DRAWS
     for _ in range(_MAX_ROUNDS):
         if not survey.exhaustive:
@@ -73,11 +79,14 @@ def sampled_steps(key: PRNGKey, task: Task, survey: Survey) -> Tabulated | None:
         check_memory(size, "The table", "Use a smaller model.")
         chunk = min(max(int(at_once) // num_draws, 1), count)
         seen_as, parts, strays = _seen_as(np.asarray(_ended(task.model, states))), [], []
-        for start in range(0, count, chunk):
+        repeats = max(least_draws // (num_draws * num_actions * count), 1)
+        starts = range(0, count, chunk)
+        for repeat, start in itertools.product(range(repeats), starts):
             places = np.arange(start, start + chunk)
-            some = take(states, places % count)
-            moved, rows, costs = jax.device_get(_draw(key, task, index, places, some, num_draws))
+            some, seeds = take(states, places % count), places + repeat * (count + chunk)
+            moved, rows, costs = jax.device_get(_draw(key, task, index, seeds, some, num_draws))
             check_finite(costs.sum(dtype=float))
+            survey.note_costs(costs)
             if rows.max() == count:
                 strays.append(take(moved, rows == count))
                 continue
@@ -88,8 +97,11 @@ def sampled_steps(key: PRNGKey, task: Task, survey: Survey) -> Tabulated | None:
         if strays:  # More draws have met rare outcomes that the survey's few did not.
             survey.extend(joined(strays))
         elif parts:
-            steps = take(_side_by_side(parts), np.s_[..., :count])
-            return Tabulated(index, states, steps, num_draws)
+            tables = [
+                _side_by_side(parts[i : i + len(starts)]) for i in range(0, len(parts), len(starts))
+            ]
+            steps = take(_averaged(task, tables), np.s_[..., :count])
+            return Tabulated(index, states, steps, num_draws * repeats)
     return None
 
 
@@ -147,6 +159,14 @@ def _pooled(
     near, far = np.maximum(near / totals, -0.9), far / totals
     logarithms = np.where(far > 0.5, np.log1p(near), np.log(far))
     return worst + logarithms / task.aversion, totals
+
+
+def _averaged(task: Task, tables: list[Steps]) -> Steps:
+    """Of equally many draws each."""
+    if len(tables) == 1:
+        return tables[0]
+    shares = [x._replace(weights=x.weights / x.weights.sum(0)) for x in tables]
+    return _merged(task, Steps(*map(np.concatenate, zip(*shares, strict=True))))
 
 
 def _side_by_side(parts: list[Steps]) -> Steps:

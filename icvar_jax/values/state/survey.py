@@ -48,6 +48,7 @@ class Survey:
         starts = jax.device_get(initial_states(next(self._keys), task.model, 2 * _ROWS))
         self._chunk = max(_ROWS // (_DRAWS * length(task.actions)), 16)
         self._least_cost = self._greatest_cost = self._unavoidable_cost = 0.0
+        self._greatest_later = 0.0
         change, self._usual_cost = self._first_steps(take(starts, slice(self._chunk)))
         values, whole = columns(starts, np), whole_columns(starts)
         # A field that those steps leave alone has no step size, so its spread must serve.
@@ -81,6 +82,15 @@ class Survey:
     @property
     def states(self) -> State:
         return joined(self._found)
+
+    @property
+    def unmet_loss(self) -> float:
+        """By how much the model's `cost_range` allows more than any step has cost."""
+        return self.cost_range[1] - max(self._greatest_cost, self._greatest_later)
+
+    def note_costs(self, costs: np.ndarray) -> None:
+        """Those of steps that were drawn elsewhere."""
+        self._greatest_later = max(self._greatest_later, float(costs.max()))
 
     def extend(self, states: State) -> None:
         """Add `states` `[n, ...]`, and those that they lead to."""

@@ -4,6 +4,7 @@ Its arrays are those of an index, and `q_values` `[T, N + 1, A]`, where T is 1 o
 last row stands for any state that the table lacks, and is read as NaN.
 """
 
+from collections.abc import Mapping
 from typing import TypeAlias
 
 import jax
@@ -29,6 +30,17 @@ def table_values(table: Table, states: State, steps_left: Array) -> Array:
     rows = rows_of(table, states)
     q_values = read(table["q_values"], steps_left - 1, rows)
     return jnp.where(rows[:, None] == table["count"], jnp.nan, q_values)
+
+
+def is_whole(table: Mapping[str, np.ndarray], horizon: int | None) -> bool:
+    """Whether its arrays fit each other. An index past the end would be clamped without a word."""
+    count, rows = int(table["count"]), table["rows"]
+    if "states" in table:
+        fits = len(table["states"]) == len(rows) == count
+    else:
+        fits = len(rows) == table["sizes"].prod() and table["low"].shape == table["sizes"].shape
+    is_inside = 0 <= rows.min() <= rows.max() <= count
+    return bool(fits and is_inside and table["q_values"].shape[:2] == (horizon or 1, count + 1))
 
 
 def solve_table(task: Task, tabulated: Tabulated, reach: float, progress: bool) -> Table:

@@ -25,7 +25,7 @@ from icvar_jax.risk.objectives import Objective, risk_objective
 from icvar_jax.values import files
 from icvar_jax.values.base import ModelValue, check_problem, steps_left_at
 from icvar_jax.values.state.network import network_values
-from icvar_jax.values.state.table import table_values
+from icvar_jax.values.state.table import is_whole, table_values
 from icvar_jax.values.state.task import QFunction, Task
 
 _SETTINGS = ("horizon", "risk", "held_out_error")
@@ -92,6 +92,7 @@ def restored(
         shape = jax.eval_shape(q_function(parts[1]), state, jnp.ones(1, int)).shape
         files.require(shape == (1, length(actions)))
         horizon = header["horizon"] and int(header["horizon"])
+        files.require("rows" not in arrays or is_whole(arrays, horizon))
         settings = horizon, files.stored_risk(header), float(header["held_out_error"])
     if listed is not None and not jax.tree.all(jax.tree.map(jnp.array_equal, listed, actions)):
         raise ValueError(f"The value in {path} was made for other actions. Make a new one.")
