@@ -14,17 +14,28 @@ from icvar_jax.experiments.risk_levels import Levels
 from icvar_jax.io.display import Table
 from icvar_jax.io.journal import Results
 from icvar_jax.io.runs import run_rows
+from icvar_jax.io.sameness import Origin
 from icvar_jax.models.model import Model, finite_actions
 from icvar_jax.models.tabular.tables import has_exact_belief
 from icvar_jax.planners.base import check_key_and_model, check_policy
-from icvar_jax.planners.policy import Policy, as_policy
+from icvar_jax.planners.policy import Policy, as_policy, own_model
 from icvar_jax.playing.estimate import shown
 from icvar_jax.playing.intervals import too_few
+from icvar_jax.playing.names import FIGURES, SUMS, check_event_names
 from icvar_jax.risk.measures import Entropic, Risk
 from icvar_jax.solving.search import check_effort
 from icvar_jax.solving.solution import Solution
 
-_NOT_EVENTS = ("mean", "cvar", "steps", "depletions", "out_of_steps")
+_COLUMNS = (
+    "index",
+    "name",
+    "build",
+    "method",
+    "held_out_error",
+    "episodes_needed",
+    "beaten_by",
+    "solution",
+)
 
 
 class _Solutions(Sequence[Solution | None]):
@@ -110,6 +121,7 @@ def frontier(
     check_range("num_episodes", num_episodes, 2, 10**8)
     check_alpha(report_alpha, "report_alpha")
     check_effort(effort)
+    check_event_names(model, _COLUMNS, as_columns=True)
     num_particles = greedy_particles(model, num_particles, num_filter_particles)
     sizes: Settings = {"num_episodes": num_episodes, "num_steps": num_steps}
     sizes |= {"num_particles": num_particles, "num_filter_particles": num_filter_particles}
@@ -129,6 +141,7 @@ def frontier(
     config["effort"] = None if effort == 1 else effort  # as in files from before it was a setting
     compute = levels if executor is None else dataclasses.replace(levels, progress=False)
     results = run_rows(path, config, count, compute.row, progress, None, executor, received)
+    levels.origin = Origin(model)
     rows = marked(sorted(results, key=lambda row: row["index"]))
     return Frontier(results.config, rows, _Solutions(len(rows), levels.solution))
 
@@ -149,7 +162,8 @@ def _checked(planners: Mapping[str, Policy] | None, model: Model) -> list[tuple[
     if not isinstance(planners, Mapping | None):
         raise TypeError('planners must be a dict by name, such as {"mine": planner}.')
     for policy in (planners or {}).values():
-        check_policy(as_policy(policy), model)
+        as_policy(policy)
+        check_policy(policy, own_model(policy, model) or model)
     return list((planners or {}).items())
 
 
@@ -167,8 +181,8 @@ def marked(rows: Iterable[Row], other: str = "cvar") -> list[Row]:
 
 
 def event_names(row: Row) -> list[str]:
-    names = [name for name in row if f"{name}_low" in row and name not in _NOT_EVENTS]
-    sums = {name + suffix for name in names for suffix in ("_per_episode", "_discounted")}
+    names = [name for name in row if f"{name}_low" in row and name not in FIGURES]
+    sums = {name + suffix for name in names for suffix in SUMS}
     return [name for name in names if name not in sums]
 
 

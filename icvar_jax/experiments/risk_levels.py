@@ -6,6 +6,7 @@ import jax
 
 from icvar_jax.core.types import PRNGKey, Row, Settings
 from icvar_jax.io.describe import plain
+from icvar_jax.io.sameness import Origin
 from icvar_jax.models.model import Model
 from icvar_jax.planners.policy import Policy
 from icvar_jax.planners.sparse import SparseSampling
@@ -39,6 +40,7 @@ class Levels:
     def __post_init__(self) -> None:
         self.solutions: dict[int, Solution | None] = {}
         self._neutral: Search | None = None
+        self.origin: Origin | None = None  # The caller sets it, once its rows are done.
         self._episode_key, model = jax.random.fold_in(self.key, 2), self.model
         self._num_levels = 1 + len(_LEVELS) if self.risks is None else len(self.risks)
         # Beyond these limits it would take minutes.
@@ -66,6 +68,8 @@ class Levels:
 
     def solution(self, index: int) -> Solution | None:
         if index < self.num_solved and index not in self.solutions:
+            if self.origin and (change := self.origin.change(self.model)):
+                raise ValueError(f"The rows are of another model: {change}. Run frontier again.")
             is_level = index < self._num_levels
             search = self._search(self._risk(index) if is_level else None)
             count, place = self.sizes["num_episodes"], None if is_level else 0

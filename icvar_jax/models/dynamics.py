@@ -4,7 +4,7 @@ Seeds are `[*batch]`; states, actions and observations are `[*batch, ...]`. Size
 """
 
 from collections.abc import Mapping
-from functools import partial
+from functools import partial, singledispatch
 from typing import Any, NamedTuple
 
 import chex
@@ -116,6 +116,22 @@ def perceive(
 
     noise = _draw(model, "observation_noise", seed, siblings)
     return over(len(seed.shape), one, noise, state, action)
+
+
+def act_out(model: Model, seed: Seed, state: State, action: Action) -> tuple[State, Array, Percept]:
+    """One real step: the next state, the cost, and what is seen of them."""
+    moved, cost = advance(model, seed, state, action)
+    percept = perceive(model, seed.named("percept"), moved, action)
+    tied = tied_observation(model, _draw(model, "step_noise", seed), state, action)
+    if tied is not None:
+        percept = percept._replace(observation=jnp.where(tied < 0, percept.observation, tied))
+    return moved, cost, percept
+
+
+@singledispatch
+def tied_observation(model: Model, noise: Draws, state: State, action: Action) -> Array | None:
+    """The one that a step's cost goes with, or -1; None if no cost depends on an observation."""
+    return None
 
 
 def log_likelihood(model: Model, percept: Percept, state: State, action: Action) -> Array:

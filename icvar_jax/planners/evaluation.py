@@ -17,11 +17,13 @@ from icvar_jax.models.noise import Seed
 from icvar_jax.planners import base
 from icvar_jax.planners.base import Planner, check_finite, check_policy, working_bytes
 from icvar_jax.planners.levels import Level
+from icvar_jax.planners.mixture import Mixture
 from icvar_jax.planners.policy import Policy, act, as_action, as_policy
 from icvar_jax.planners.recursion import Choice, Recursion, q_values
 from icvar_jax.planners.settings import TreeSettings, plan_memory
 from icvar_jax.planners.spread import spread
 from icvar_jax.risk.measures import Risk
+from icvar_jax.risk.objectives import objective_of
 
 Evaluation = tuple[TreeSettings, Model, Policy, Action]  # The last is any first action.
 
@@ -60,7 +62,10 @@ def evaluate_policy(
     def size() -> tuple[int, int]:
         return 1, evaluation_bytes(tree, model, belief, policy)
 
-    value, _ = spread(_evaluate, tree, inputs, lambda found: found[1], size)
+    if isinstance(inputs[3], Mixture):  # It has several trees, and no one root to share out.
+        value, _ = _evaluate(tree, *inputs)
+    else:
+        value, _ = spread(_evaluate, tree, inputs, lambda found: found[1], size)
     check_finite(value)
     return value
 
@@ -88,6 +93,8 @@ def _root_values(key: PRNGKey, task: Evaluation, belief: Belief) -> tuple[Array,
     """V(b), and the values `[1, B]` of its successors if it has any."""
     settings, model, policy, first = task
     native(belief).check(model)
+    if isinstance(policy, Mixture) and policy.drawn is None:
+        return _over_members(key, task, policy, belief), jnp.zeros((1, 0))
 
     def follow(level: Level, step: int) -> Choice:
         if step == 0 and first is not None:
@@ -101,6 +108,14 @@ def _root_values(key: PRNGKey, task: Evaluation, belief: Belief) -> tuple[Array,
     found = q_values(Recursion(settings, model, follow, 1, measure), 0, root)
     later = jnp.zeros((1, 0)) if found.later is None else found.later[:, 0, :, 0].T
     return jax.lax.stop_gradient((floats(found.q_values[0, 0, 0]), later))
+
+
+def _over_members(key: PRNGKey, task: Evaluation, mixture: Mixture, belief: Belief) -> Array:
+    """A mixture's draw is one more chance event, before the first step."""
+    settings, model, _, first = task
+    values = [policy_value(key, (settings, model, x, first), belief) for x in mixture.members]
+    shares = floats(mixture.shares)[:, None]
+    return objective_of(settings).measure(jnp.stack(values)[:, None], shares)[0]
 
 
 @tuned_jit

@@ -11,15 +11,18 @@ from icvar_jax.planners.policy import Policy, for_episode
 
 
 class Mixture(Frozen):
-    """Outside an episode it acts as its first member: a draw at every step is another policy."""
-
     members: tuple[Policy, ...]
     shares: Numeric  # [M]
     drawn: Numeric | None = None
 
     def __call__(self, key: PRNGKey, belief: Belief, step: Numeric) -> Action:
+        if self.drawn is None:
+            raise ValueError(
+                "This solution mixes policies. It draws one at the start of an episode, and one "
+                "call cannot know which. Use solution.agent(key), run_episodes or evaluate_policy."
+            )
         branches = [lambda x=x: x(key, belief, step) for x in self.members]  # type: ignore[operator]
-        return branches[0]() if self.drawn is None else lax.switch(self.drawn, branches)
+        return lax.switch(self.drawn, branches)
 
 
 @for_episode.register

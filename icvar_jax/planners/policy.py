@@ -41,6 +41,18 @@ def own_particles(policy: object) -> tuple[int | None, int | None]:
 
 
 @singledispatch
+def own_steps(policy: object) -> int | None:
+    """The length of the episodes that a policy was made for."""
+    return None
+
+
+@singledispatch
+def own_model(policy: object, world: Model) -> Model | None:
+    """The model of a policy's own filter, if it has one that is not `world`."""
+    return None
+
+
+@singledispatch
 def usual_particles(policy: object) -> int:
     """How many particles a policy gets if nobody says."""
     return DEFAULT_PARTICLES

@@ -23,19 +23,31 @@ from icvar_jax.models.first import shows_start
 from icvar_jax.models.model import Model
 from icvar_jax.models.tabular.tables import has_exact_belief
 from icvar_jax.planners.base import check_finite, check_key_and_model, check_policy, working_bytes
-from icvar_jax.planners.closed_loop import Protocol, play, view
-from icvar_jax.planners.policy import Policy, as_policy, own_particles, usual_particles
+from icvar_jax.planners.closed_loop import Game, Protocol, play, view
+from icvar_jax.planners.policy import (
+    Policy,
+    as_policy,
+    own_model,
+    own_particles,
+    own_steps,
+    usual_particles,
+)
 from icvar_jax.playing.estimate import Estimate
 from icvar_jax.playing.intervals import (
     Limits,
+    Met,
+    merged,
     num_needed,
     rate_of,
     return_limits,
     tail_of,
     too_few,
+    with_met,
 )
+from icvar_jax.playing.names import check_event_names
 
-_FILTER_PARTICLES = 5000
+_FILTER_PARTICLES, _STEPS = 5000, 25
+_PROBES, _PROBED_EPISODES = 2**14, 256  # Up to 4 million steps, which take a tenth of a second.
 
 
 class Episodes(Frozen):
@@ -61,6 +73,7 @@ class Episodes(Frozen):
     counts: dict[str, np.ndarray] | None = None
     totals: dict[str, np.ndarray] | None = None
     out_of_steps: np.ndarray | None = None
+    _met: Met = dataclasses.field(default=Met(), metadata=STATIC, repr=False)
 
     def summary(self, alpha: float = 0.1) -> dict[str, Estimate]:
         """With 95% intervals: "mean" and "cvar" of the returns, "steps", "depletions", and the
@@ -74,19 +87,22 @@ class Episodes(Frozen):
         """
         check_alpha(alpha)
         counts = Limits((0, self._num_steps or np.inf))
+        returns, amounts = with_met(self._limits, self._met), dict(self._met.amounts)
         found = {
-            "mean": tail_of(self.returns, 1, self._limits),
-            "cvar": tail_of(self.returns, alpha, self._limits),
+            "mean": tail_of(self.returns, 1, returns),
+            "cvar": tail_of(self.returns, alpha, returns),
             **{name: rate_of(flags) for name, flags in self.events.items()},
             "steps": tail_of(self.lengths, 1, counts),
             "depletions": tail_of(self.depletions, 1, counts),
         }
         more = {} if self.out_of_steps is None else {"out_of_steps": rate_of(self.out_of_steps)}
         for name, count in (self.counts or {}).items():
-            limits = counts if count.dtype.kind == "i" else Limits()
+            step = amounts.get(name, (0, 0))
+            most = max(step[1], 1) * counts.whole[1]
+            limits = Limits((0, most), step) if count.dtype.kind == "i" else Limits(step=step)
             more[f"{name}_per_episode"] = tail_of(count, 1, limits)
             more[f"{name}_discounted"] = tail_of((self.totals or {})[name], 1, limits)
-        found |= {name: x for name, x in more.items() if name not in found}
+        found |= {name: x for name, x in more.items() if name not in found}  # in an old file
         if np.isinf(found["cvar"].high):
             warnings.warn(too_few(len(self.returns), num_needed(self.returns, alpha)), stacklevel=2)
         return found
@@ -103,7 +119,8 @@ def arrays_of(episodes: Episodes) -> Settings:
 
 def pooled(parts: Sequence[Episodes]) -> Episodes:
     """Runs of one model and length, one after another."""
-    return parts[0].replace(**jax.tree.map(lambda *x: np.concatenate(x), *map(arrays_of, parts)))
+    arrays = jax.tree.map(lambda *x: np.concatenate(x), *map(arrays_of, parts))
+    return parts[0].replace(**arrays, _met=merged([part._met for part in parts]))
 
 
 def some_of(episodes: Episodes, rows: slice | np.ndarray) -> Episodes:
@@ -133,7 +150,7 @@ def run_episodes(
     policy: Policy,
     *,
     num_episodes: int = 200,
-    num_steps: int = 25,
+    num_steps: int | None = None,
     num_particles: int | None = None,
     num_filter_particles: int | None = None,
     belief: Belief | None = None,
@@ -145,8 +162,10 @@ def run_episodes(
     """Run a planner or policy in closed loop, from the model's initial distribution.
 
     With the same key, every policy meets the same initial states and environment noise.
+    A `Solution` keeps its own filter: on another model, that one only moves and senses.
 
     Args:
+        num_steps: the most in an episode. By default 25, or a `Solution`'s own number.
         num_particles: particles given to the policy, resampled from the filter. By default 128,
             or for sparse sampling a number that grows with N_b.
         num_filter_particles: particles that track the state; 5,000 by default. A tabular model
@@ -156,9 +175,15 @@ def run_episodes(
         chunk_size, progress, executor: as for `plan_batch`.
     """
     check_key_and_model(key, model)
+    world, believed = model, own_model(policy, model)
+    model = world if believed is None else believed
     check_policy(policy, model)
-    check_sizes(num_episodes=num_episodes, num_steps=num_steps)
-    check_optional_sizes(num_particles=num_particles, num_filter_particles=num_filter_particles)
+    check_sizes(num_episodes=num_episodes)
+    check_optional_sizes(
+        num_steps=num_steps, num_particles=num_particles, num_filter_particles=num_filter_particles
+    )
+    check_event_names(world)
+    num_steps = num_steps or own_steps(policy) or _STEPS
     sized = num_particles or num_filter_particles
     if belief is None and (sized or not has_exact_belief(model)):
         own, own_filter = own_particles(policy)
@@ -175,18 +200,55 @@ def run_episodes(
             stacklevel=2,
         )
     protocol = Protocol(num_steps, num_particles, num_filter_particles, return_trajectories)
-    tracked = belief or jax.eval_shape(lambda: initial_belief(key, model, num_filter_particles))
-    given = jax.eval_shape(lambda b: view(key, b, num_particles), tracked)
+    game = Game(protocol, world, believed, as_policy(policy), belief)
+    return played(
+        key, game, num_episodes, chunk_size=chunk_size, progress=progress, executor=executor
+    )
+
+
+def played(
+    key: PRNGKey,
+    game: Game,
+    num_episodes: int,
+    *,
+    probes: bool = True,
+    chunk_size: int | None = None,
+    progress: bool = True,
+    executor: Executor | None = None,
+) -> Episodes:
+    """Without `probes` it draws only the steps that are taken, which will do for a contest."""
+    protocol, world, believed, policy, belief = game
+    model = world if believed is None else believed
+    start = partial(initial_belief, key, model, protocol.num_filter_particles)
+    tracked = belief or jax.eval_shape(start)
+    given = jax.eval_shape(lambda b: view(key, b, protocol.num_particles), tracked)
     size = partial(_episode_bytes, policy, model, tracked, given)
     run = partial(map_parallel, chunk_size=chunk_size, unit="episode", progress=progress)
-    shared = protocol, model, as_policy(policy), belief
-    found = run(play, key, shared, np.empty((num_episodes, 0)), size, executor=executor)
+    num_probes = np.zeros(num_episodes, np.float32)
+    num_probes[: _PROBED_EPISODES * probes] = _PROBES
+    found = run(play, key, game, num_probes, size, executor=executor)
+    met = _met_in(*found.pop("extremes"))
     episodes = Episodes(**found)
     check_finite(episodes.returns, "episode")
     for name, totals in (episodes.totals or {}).items():
         if not np.isfinite(totals).all():
             raise FloatingPointError(f"The event {name!r} was NaN or infinite. Give it a number.")
-    return episodes.replace(_limits=return_limits(model, num_steps), _num_steps=num_steps)
+    steps = protocol.num_steps
+    return episodes.replace(_limits=return_limits(world, steps), _num_steps=steps, _met=met)
+
+
+def _met_in(
+    costs: np.ndarray, amounts: dict[str, np.ndarray], worst_next: np.ndarray, lasting: np.ndarray
+) -> Met:
+    """From each episode's `Extremes`, and the lasting cost of its worst state."""
+
+    def widest(ranges: np.ndarray) -> tuple[float, float]:
+        return float(ranges.min()), float(ranges.max())
+
+    # No repeated action does as well as a policy, so only a state far worse than any other counts.
+    is_trap = worst_next > 2 * costs.max()
+    trapped = np.nan_to_num(lasting[is_trap]).max(initial=0)
+    return Met(widest(costs), tuple((x, widest(y)) for x, y in amounts.items()), float(trapped))
 
 
 def _episode_bytes(policy: Policy, model: Model, tracked: Belief, given: Belief) -> int:

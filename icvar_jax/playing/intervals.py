@@ -6,6 +6,7 @@ interval. All depends on where the extra outcome lies, which `_extreme` decides.
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from icvar_jax.models.model import Model, declared_costs, discounted_steps
 from icvar_jax.playing.estimate import Estimate
 from icvar_jax.risk.cvar import host_tail_mean
 
+ROUNDING = 1e-4  # by which a sum in single precision may pass its limit
 _DOUBT, _MAX_GROUPS = 0.025, 512
 _BEYOND = 50  # draws of the weights, beyond an end
 # To tell, this many samples must differ from the most common one, and a tail must hold this many.
@@ -28,6 +30,23 @@ class Limits(NamedTuple):
     step: tuple[float, float] = (0.0, 0.0)
 
 
+class Met(NamedTuple):
+    """What single steps came to, among those of the episodes and many more from their states."""
+
+    cost: tuple[float, float] = (0.0, 0.0)  # the least and the greatest
+    amounts: tuple[tuple[str, tuple[float, float]], ...] = ()  # the same, by event
+    lasting: float = 0.0  # the greatest cost of a trap that one of them led to
+
+
+def merged(parts: Sequence[Met]) -> Met:
+    def widest(*ranges: tuple[float, float]) -> tuple[float, float]:
+        return min(low for low, _ in ranges), max(high for _, high in ranges)
+
+    names = dict(parts[0].amounts)
+    amounts = tuple((x, widest(*(dict(part.amounts)[x] for part in parts))) for x in names)
+    return Met(widest(*(x.cost for x in parts)), amounts, max(x.lasting for x in parts))
+
+
 def return_limits(model: Model, num_steps: int) -> Limits:
     """What the model's `cost_range` allows."""
     if getattr(model, "cost_range", None) is None:
@@ -37,23 +56,37 @@ def return_limits(model: Model, num_steps: int) -> Limits:
     return Limits((reach * low, reach * high), (low, high))
 
 
-def tail_of(samples: np.ndarray, alpha: float, limits: Limits, doubt: float = _DOUBT) -> Estimate:
-    """The CVaR of `[R]`, or at an `alpha` of 1 their mean. Each end errs with chance `doubt`."""
+def with_met(limits: Limits, met: Met) -> Limits:
+    """An end that a step has passed is wrong, and so limits nothing."""
+    (least, most), (low, high) = limits
+    if met.cost[0] < low - ROUNDING * abs(low):
+        least = -math.inf
+    if met.cost[1] > high + ROUNDING * abs(high):
+        most = math.inf
+    return Limits((least, most), (min(low, met.cost[0]), max(high, met.cost[1]) + met.lasting))
+
+
+def tail_of(samples: np.ndarray, alpha: float, limits: Limits) -> Estimate:
+    """The CVaR of `[R]`, or at an `alpha` of 1 their mean."""
     samples = np.asarray(samples, float)
     values, counts = _grouped(samples)
     can_tell = num_needed(samples, alpha) <= len(samples)
     high = _extreme(samples, limits.whole[1], limits.step[1], can_tell)
     low = -_extreme(-samples, -limits.whole[0], -limits.step[0], can_tell or alpha < 1)
-    weights = np.random.default_rng(0).dirichlet(np.append(counts, 1), round(_BEYOND / doubt))
+    weights = np.random.default_rng(0).dirichlet(np.append(counts, 1), round(_BEYOND / _DOUBT))
 
     def end(extreme: float, level: float) -> float:
         if math.isinf(extreme):
             return extreme
         return np.quantile(host_tail_mean(np.append(values, extreme), alpha, weights), level)
 
+    value = sample_tail(samples, alpha)
+    return Estimate(value, min(end(low, _DOUBT), value), max(end(high, 1 - _DOUBT), value), samples)
+
+
+def sample_tail(samples: np.ndarray, alpha: float) -> float:
     even = np.full(len(samples), 1 / len(samples))
-    value = samples.mean() if alpha == 1 else host_tail_mean(samples, alpha, even)
-    return Estimate(value, min(end(low, doubt), value), max(end(high, 1 - doubt), value), samples)
+    return np.float64(samples.mean() if alpha == 1 else host_tail_mean(samples, alpha, even))
 
 
 def rate_of(flags: np.ndarray, doubt: float = _DOUBT) -> Estimate:
@@ -85,7 +118,7 @@ def too_few(count: int, needed: int) -> str:
 def _extreme(samples: np.ndarray, limit: float, step: float, can_tell: bool) -> float:
     """The greatest outcome to allow for: the `limit`, unless the samples show what is plausible."""
     greatest = samples.max()
-    if greatest > limit + 1e-4 * abs(limit):  # The model's cost_range is wrong.
+    if greatest > limit + ROUNDING * abs(limit):  # The model's cost_range is wrong.
         limit = math.inf
     # Twice as far out as any that was seen, or a usual episode with one step at its worst.
     plausible = 2 * greatest - samples.mean()

@@ -5,7 +5,6 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -15,8 +14,9 @@ from icvar_jax.core.fingerprint import essence
 from icvar_jax.core.frozen import STATIC, arguments, fields_of, overrides
 from icvar_jax.core.types import Array, Numeric, PRNGKey, Settings
 from icvar_jax.io.describe import parameters
+from icvar_jax.models.dynamics import tied_observation
 from icvar_jax.models.model import Model
-from icvar_jax.models.naming import action_of, numbered_action
+from icvar_jax.models.naming import action_of, numbered_action, numbered_observation, observation_of
 from icvar_jax.models.noise import Noise, Seed
 from icvar_jax.models.tabular import outcomes as listed
 from icvar_jax.models.tabular.outcomes import Entries, Outcomes, dense, normalise, pack, unpack
@@ -79,7 +79,7 @@ class TabularPOMDP(Model):
             entries = entries._replace(costs=listed.costs_of(entries, costs, shape))
         if initial is not None and np.shape(initial) != shape[1:2]:
             raise ValueError(f"initial must have shape {shape[1:2]}, got {np.shape(initial)}.")
-        check_table_size(*seen)
+        _check_table_size(*seen)
         self._set(
             discount=discount,
             state_names=_names("state_names", state_names, shape[1]),
@@ -144,15 +144,7 @@ class TabularPOMDP(Model):
         return noise.uniform()
 
     def step(self, noise: Array, state: Array, action: Array) -> tuple[Array, Array]:
-        table, width = jax.tree.map(jnp.asarray, self._outcomes), self._width
-        first = read(table.starts, action, state)
-        last = read(table.starts, action, state + 1) - 1 if width > 2 else first
-        k = bisect(lambda i: read(table.sums, action, jnp.minimum(first + i, last)), width, noise)
-        moved, cost = read((table.targets, table.costs), action, first + k)
-        # An action or state outside the tables costs NaN, where indexing would clamp it.
-        num_actions, num_states = table.mean_costs.shape
-        inside = (action >= 0) & (action < num_actions) & (state >= 0) & (state < num_states)
-        return moved, jnp.where(inside, cost, jnp.nan)
+        return listed.step(self._outcomes, self._width, noise, state, action)
 
     def observation_noise(self, noise: Noise) -> Array:
         return noise.uniform()
@@ -190,6 +182,7 @@ def _tables(model: TabularPOMDP) -> Settings:
 
 
 action_of.register(TabularPOMDP, numbered_action)
+observation_of.register(TabularPOMDP, numbered_observation)
 
 
 @essence.register
@@ -201,7 +194,7 @@ def _entries(model: TabularPOMDP) -> Settings:
     return arguments(model) | rounded | listed
 
 
-def check_table_size(num_actions: int, num_states: int, num_observations: int) -> None:
+def _check_table_size(num_actions: int, num_states: int, num_observations: int) -> None:
     what = f"{num_actions:,} actions, {num_states:,} states and {num_observations:,} observations"
     listed.check_entries(num_actions * num_states * num_observations, what)
 
@@ -211,3 +204,11 @@ def _names(what: str, names: Sequence[str] | None, count: int) -> tuple[str, ...
     if len(result) != count or len(set(result)) != count:
         raise ValueError(f"{what} must be {count} different names, got {names!r}.")
     return result
+
+
+@tied_observation.register
+def _tied(model: TabularPOMDP, noise: Array, state: Array, action: Array) -> Array | None:
+    if model._outcomes.seen is None or overrides(model, *DYNAMICS):
+        return None
+    place = listed.drawn_place(model._outcomes, model._width, noise, state, action)
+    return read(jnp.asarray(model._outcomes.seen), action, place)
