@@ -16,6 +16,8 @@ from icvar_jax.cli.runtime import (
     summary_json,
 )
 
+_KEYS = ("method", "predicted", "num_steps", "num_episodes", "interrupted", "certificate", "output")
+
 
 @click.command()
 @click.argument("model")
@@ -23,7 +25,12 @@ from icvar_jax.cli.runtime import (
 @options.risks("In place of alpha: entropic:AVERSION or joint-cvar:ALPHA[,WEIGHT].", multiple=False)
 @click.option("--steps", type=int, help="In an episode.  [default: until 1% of the weight is left]")
 @options.assignments("--limit", "limits", "An event's share of episodes, or mean or cvar.")
-@options.assignments("--budget", "budgets", "An event's expected discounted total.")
+@options.assignments(
+    "--budget",
+    "budgets",
+    "An event's expected discounted total, and the most of one step.",
+    "NAME=TOTAL[,MOST]",
+)
 @click.option("--minimize", type=click.Choice(["mean", "cvar"]), default="mean", show_default=True)
 @options.report_alpha
 @options.effort
@@ -46,14 +53,16 @@ def solve(model: str, as_json: bool, **flags: Any) -> None:
     import jax
 
     from icvar_jax.cli import loading
+    from icvar_jax.playing.names import check_event_names
+    from icvar_jax.solving.report import solution_table
     from icvar_jax.solving.requirement import why_unmet
-    from icvar_jax.solving.solution import solution_table
 
     world = loading.model_factory(model)(**flags["parameters"])
+    check_event_names(world, _KEYS * as_json)
     figure = None if flags["plot"] is None else figure_for(Path(flags["plot"]), (9, 7))
     if both := flags["limits"].keys() & flags["budgets"].keys():
         raise Mistake(f"{both.pop()} has both a --limit and a --budget. Give one.")
-    limits = flags["limits"] | {name: icvar.Budget(x) for name, x in flags["budgets"].items()}
+    limits = flags["limits"] | {name: _budget(x) for name, x in flags["budgets"].items()}
     settings = {x: flags[x] for x in ("alpha", "risk", "minimize", "report_alpha", "effort")}
     key = jax.random.key(flags["seed"])
     try:
@@ -77,6 +86,14 @@ def solve(model: str, as_json: bool, **flags: Any) -> None:
         figure.savefig(flags["plot"], dpi=110)
     if found.interrupted:
         raise click.exceptions.Exit(130)
+
+
+def _budget(given: Any) -> "icvar.Budget":
+    return (
+        icvar.Budget(*given)
+        if isinstance(given, tuple) and len(given) == 2
+        else icvar.Budget(given)
+    )
 
 
 def _kept(nearest: "icvar.Solution", path: str | None) -> str:

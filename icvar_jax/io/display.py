@@ -11,16 +11,24 @@ _MAX_ROWS = 30
 
 
 class Table:
-    """Rows under headers. If `count` says how many there are, only the first 30 are shown."""
+    """Rows under headers. If `count` says how many there are, only the first 30 are shown.
+
+    A `lead` goes above it, and a `note` below.
+    """
 
     def __init__(
-        self, headers: _Cells, rows: Iterable[_Cells], count: int = 0, note: str = ""
+        self,
+        headers: _Cells,
+        rows: Iterable[_Cells],
+        count: int = 0,
+        note: str = "",
+        lead: str = "",
     ) -> None:
         self.headers = [_cell(header) for header in headers]
         shown = itertools.islice(rows, _MAX_ROWS if count else None)
         self.rows = [[_cell(value) for value in row] for row in shown]
         more = f"The first {_MAX_ROWS} of {count:,} rows. " if count > _MAX_ROWS else ""
-        self.note = (more + note).strip()
+        self.note, self.lead = (more + note).strip(), lead
 
     def html(self) -> str:
         def line(tag: str, cells: list[str]) -> str:
@@ -29,8 +37,9 @@ class Table:
         body = "".join(line("td", row) for row in self.rows)
         note = html.escape(self.note).replace("\n", "<br>")
         # The classes keep Jupyter from reading a name such as $a$ as mathematics.
+        lead = f"<p><b>{html.escape(self.lead)}</b></p>" * bool(self.lead)
         return (
-            f'<table class="tex2jax_ignore mathjax_ignore"><thead>{line("th", self.headers)}'
+            f'{lead}<table class="tex2jax_ignore mathjax_ignore"><thead>{line("th", self.headers)}'
             f"</thead><tbody>{body}</tbody></table><p>{note}</p>"
         )
 
@@ -59,9 +68,11 @@ class Table:
         )
         if not console.is_terminal:
             console.width = 200
+        if self.lead:
+            console.print(Text(printable(self.lead)))
         console.print(table)
         if self.note:
-            console.print(Text(self.note))
+            console.print(Text("\n".join(map(printable, self.note.split("\n")))))
 
 
 def _cell(value: object) -> str:

@@ -1,7 +1,9 @@
 """A policy and its filter, for a real system."""
 
 import warnings
+from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
 import jax
 
@@ -17,10 +19,18 @@ from icvar_jax.planners.closed_loop import choose
 from icvar_jax.planners.policy import Policy, for_episode
 
 
+class Certified(NamedTuple):
+    """What a certificate rests on."""
+
+    num_steps: int
+    check_model: Callable[[], None]  # It raises if the model has been edited.
+
+
 class Agent:
     """One episode: call `act` and `observe` in turn. Make one with `Solution.agent`.
 
-    If the model has a first observation, `observe` comes first.
+    If the model has a first observation, `observe` comes first. A certified agent takes no more
+    steps than its certificate covers.
 
     Attributes:
         belief: the filter's.
@@ -35,6 +45,7 @@ class Agent:
         policy: Policy,
         num_particles: int | None,
         num_filter_particles: int | None,
+        certified: Certified | None = None,
     ) -> None:
         check_key_and_model(key, model)
         belief_key, key = jax.random.split(key)
@@ -43,6 +54,7 @@ class Agent:
         self._action: Action = None  # that awaits its observation
         self._awaits_first, self._has_ended = shows_start(model), False
         self.belief: Belief = initial_belief(belief_key, model, num_filter_particles)
+        self._certified = certified
         self.step = self.depletions = 0
 
     def act(self) -> Action:
@@ -51,6 +63,13 @@ class Agent:
             raise ValueError("The episode has ended. Make a new agent for the next one.")
         if self._awaits_first:
             raise ValueError("This model has a first observation. Give it to observe() first.")
+        if self._certified:
+            self._certified.check_model()
+            if self.step >= self._certified.num_steps:
+                raise ValueError(
+                    f"The certificate covers {self.step:,} steps, and the agent has taken them. "
+                    "For longer episodes, solve with a greater num_steps."
+                )
         if self._action is None:
             given = self._policy, self._mind, self._model, self.belief, self.step
             action, flaw = jax.device_get(_choose(*given, self._num_particles))

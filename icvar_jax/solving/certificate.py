@@ -1,17 +1,16 @@
 """Showing, at 95% confidence, that a policy meets its limits."""
 
-import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+from icvar_jax.playing.betting import upper_bound
 from icvar_jax.playing.episodes import Episodes
-from icvar_jax.playing.intervals import Limits, rate_of, tail_of
+from icvar_jax.playing.intervals import rate_of, sample_tail
 from icvar_jax.solving.limits import Limit
 
 # The chance that a bound is wrong: in each check, and in the report on a search that gave up or was
 # interrupted. Together they make 5%, so trying again cannot wear a false claim through.
 DOUBTS, LAST_DOUBT = (0.035, 0.01, 0.004), 0.001
-_UNSEEN = 10  # times its limit: the least that one episode is allowed to be, if nothing bounds it
 
 
 class Bound(NamedTuple):
@@ -54,13 +53,11 @@ def certified(
 
 
 def _bound(episodes: Episodes, limit: Limit, doubt: float) -> Bound:
+    limit.check_range(episodes)
     samples = limit.samples(episodes)
     if limit.kind == "share":
-        found = rate_of(samples, doubt)
+        bound = rate_of(samples, doubt).high
     else:
-        possible = episodes._limits if limit.kind == "return" else Limits((0, limit.most))
-        if math.isinf(possible.whole[1]):
-            farthest = max(2 * samples.max() - samples.min(), _UNSEEN * abs(limit.level))
-            possible = Limits((-math.inf, farthest))
-        found = tail_of(samples, limit.alpha, possible, doubt)
-    return Bound(limit.level, float(found.value), float(found.high), len(samples), limit.kind)
+        bound = upper_bound(samples, limit.alpha, limit.most, doubt)
+    estimate = sample_tail(samples, limit.alpha)
+    return Bound(limit.level, float(estimate), float(bound), len(samples), limit.kind)

@@ -52,7 +52,7 @@ class Record:
 
     def _batch(self, done: int) -> Episodes:
         key, count = jax.random.fold_in(self._key, done), _BATCH * max(done // (4 * _BATCH), 1)
-        return self._setting.play(key, self._model, self._policy, count, False)
+        return self._setting.play(key, self._model, self._policy, count, False, probes=False)
 
 
 def charged(episodes: Episodes, prices: Mapping[str, float]) -> np.ndarray:

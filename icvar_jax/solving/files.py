@@ -1,5 +1,7 @@
 """A solution's file: those of its values, with its settings, its episodes and its certificate."""
 
+import warnings
+
 import jax
 import numpy as np
 
@@ -8,7 +10,7 @@ from icvar_jax.core.types import Array, FilePath, Json, Settings
 from icvar_jax.io.describe import describe
 from icvar_jax.models.model import Model
 from icvar_jax.playing.episodes import Episodes, arrays_of
-from icvar_jax.playing.intervals import return_limits
+from icvar_jax.playing.intervals import Met, return_limits
 from icvar_jax.risk.objectives import check_objective
 from icvar_jax.solving.certificate import Bound
 from icvar_jax.solving.limits import AIMS
@@ -36,6 +38,7 @@ def write_solution(path: FilePath, fields: Settings) -> None:
         "events": [*fields["episodes"].events],
     }
     header["requirement"] = fields["_requirement"]
+    header["met"] = fields["episodes"]._met
     files.write_value(path, "Solution", header, arrays)
 
 
@@ -53,12 +56,21 @@ def read_solution(path: FilePath, model: Model) -> Settings:
         trials = [(str(name), float(mean), int(count)) for name, mean, count in header["trials"]]
         parts = [(_KINDS[own["kind"]], dict(own)) for own in header["values"]]
         stated = _restored_requirement(header["requirement"], len(parts))
+        met = _restored_met(header.get("met"))
     value, *others = (
         kind.restored(path, model, own, files.take_prefixed(f"value{i}", arrays))
         for i, (kind, own) in enumerate(parts)
     )
     steps = fields["num_steps"]
-    fields["episodes"] = episodes.replace(_limits=return_limits(model, steps), _num_steps=steps)
+    fields["episodes"] = episodes.replace(
+        _limits=return_limits(model, steps), _num_steps=steps, _met=met
+    )
+    if "met" not in header and any(x.kind != "share" for _, x in (stated[2] if stated else ())):
+        warnings.warn(
+            f"{path} is from release 0.2, whose bounds on a budget, a mean or a CVaR could miss a "
+            "rare and huge outcome. Solve the model again for a certificate that cannot.",
+            stacklevel=3,
+        )
     return fields | {
         "value": value,
         "_others": (*others,),
@@ -85,13 +97,23 @@ def _restored_episodes(names: list[str], played: Settings) -> Episodes:
     return Episodes(**played, trajectories=None)
 
 
+def _restored_met(stored: Json) -> Met:
+    """Version 1 had none."""
+    if stored is None:
+        return Met()
+    (low, high), amounts, lasting = stored
+    ranges = tuple((str(name), (float(x), float(y))) for name, (x, y) in amounts)
+    return Met((float(low), float(high)), ranges, float(lasting))
+
+
 def _restored_requirement(stored: Json, num_values: int) -> Json:
     if stored is None:
         files.require(num_values == 1)
         return None
-    minimize, shares, bounds = stored
+    minimize, shares, bounds, *counts_cut = stored
     files.require(minimize in AIMS and len(shares) == num_values)
     files.require(min(shares) > 0 and np.isclose(sum(shares), 1))
     kinds = float, float, float, int, str
     typed = ((name, (f(x) for f, x in zip(kinds, row, strict=True))) for name, row in bounds)
-    return minimize, tuple(map(float, shares)), tuple((str(x), Bound(*y)) for x, y in typed)
+    certificate = tuple((str(name), Bound(*row)) for name, row in typed)
+    return minimize, tuple(map(float, shares)), certificate, counts_cut == [True]

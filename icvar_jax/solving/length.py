@@ -15,6 +15,14 @@ def steps_that_count(model: Model) -> float:
     return math.inf if discount == 1 else math.ceil(math.log(_LEFT_OVER) / math.log(discount))
 
 
+def steps_to_fade(model: Model, most: float, negligible: float) -> int:
+    """Until steps that add up to `most` have only a `negligible` total left, if that is soon."""
+    discount = float(model.discount)
+    if not (most and 0 < discount < 1):
+        return 0
+    return min(math.ceil(math.log(negligible * (1 - discount) / most, discount)), MAX_STEPS)
+
+
 def default_steps(model: Model, is_clockless: bool = False) -> int:
     """Episodes that may end can pass `MAX_STEPS`, if no value has to be fitted for each step."""
     steps = steps_that_count(model)

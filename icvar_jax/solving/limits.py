@@ -10,22 +10,38 @@ import numpy as np
 from icvar_jax.core.checks import check_choice, check_range
 from icvar_jax.core.frozen import Frozen
 from icvar_jax.models.dynamics import example_events
-from icvar_jax.models.model import Model, discounted_steps
+from icvar_jax.models.model import Model, can_end, discounted_steps
+from icvar_jax.models.ranges import episode_range, step_range
 from icvar_jax.playing.episodes import Episodes
+from icvar_jax.playing.intervals import ROUNDING
+from icvar_jax.solving.length import default_steps, steps_to_fade
 
 AIMS = ("mean", "cvar")
 MOST_EPISODES = 100_000  # in one check, at an effort of 1
 _LEAST_HITS, _LEAST_IN_TAIL = 10, 100
+_NEGLIGIBLE = 0.002  # of a limit: what may be left to come, after the last step of an episode
 
 
 class Budget(Frozen):
-    """As a limit of `solve`: the most that an event's expected discounted total may be."""
+    """As a limit of `solve`: the most that an event's expected discounted total may be.
+
+    Attributes:
+        total: that limit.
+        most: the greatest amount that one step can add. No sample shows that a mean is small
+            unless something limits what it missed. A flag or a tabular model needs none.
+    """
 
     total: float
+    most: float | None = None
 
     def __post_init__(self) -> None:
+        for name, given in ("A Budget", self.total), ("A Budget's most", self.most or 0):
+            if not isinstance(given, numbers.Real) and getattr(given, "shape", None) != ():
+                raise ValueError(
+                    f"{name} must be one number, got {given!r}. Give each event its own."
+                )
+            check_range(name, given, -math.inf, math.inf, "()")
         super().__post_init__()
-        check_range("A Budget", self.total, -math.inf, math.inf, "()")
 
 
 class Limit(NamedTuple):
@@ -35,21 +51,49 @@ class Limit(NamedTuple):
     kind: str  # "share" of episodes with an event, its discounted "total", or the "return"
     level: float
     alpha: float = 1.0
-    most: float = math.inf  # that the number can be, if that is known from the event's type
+    most: float = math.inf  # that the number can be
+    least: float = 0.0  # the same, or a guess if nothing limits it
+    rest: float = 0.0  # that an episode which was cut short could still add
+    step: tuple[float, float] = (-math.inf, math.inf)  # the range of what one step adds
 
     def samples(self, episodes: Episodes) -> np.ndarray:
         """`[E]`"""
-        if self.kind == "return":
-            return np.asarray(episodes.returns, float)
-        found = episodes.events if self.kind == "share" else episodes.totals or {}
-        return np.asarray(found[self.name], float)
+        is_cut = True if episodes.out_of_steps is None else episodes.out_of_steps
+        if self.kind == "share":
+            return np.maximum(episodes.events[self.name], self.rest * is_cut).astype(float)
+        found = episodes.returns if self.kind == "return" else (episodes.totals or {})[self.name]
+        return np.asarray(found, float) + self.rest * is_cut
 
     @property
-    def least_episodes(self) -> int:
+    def least_episodes(self) -> float:
         """That could show it to hold, for a policy that does not avoid the event altogether."""
-        if math.isinf(self.most):
-            return math.ceil(_LEAST_IN_TAIL / self.alpha)
-        return math.ceil(_LEAST_HITS * self.most / self.level)
+        in_tail = _LEAST_IN_TAIL / self.alpha if self.kind == "return" else 0
+        if self.level >= self.most:
+            return max(in_tail, _LEAST_HITS)
+        if self.level <= self.least:
+            return math.inf
+        width = (self.most - self.least) / (self.level - self.least)
+        return max(in_tail, _LEAST_HITS * width / self.alpha)
+
+    def check_range(self, episodes: Episodes) -> None:
+        """Refuse to go on if a step has passed the range that its bound rests on."""
+        if self.kind == "share":
+            return
+        met = episodes._met
+        low, high = met.cost if self.kind == "return" else dict(met.amounts).get(self.name, (0, 0))
+        least, most = (
+            x + sign * ROUNDING * abs(x) for x, sign in zip(self.step, (-1, 1), strict=True)
+        )
+        if least <= low and high <= most:
+            return
+        found = high if high > most else low
+        if self.kind == "return":
+            declared = "cost_range of ({:g}, {:g})".format(*self.step)
+            fault = f"A step cost {found:g}, outside the model's {declared}. Widen cost_range"
+        else:
+            stated = f"its Budget's most of {self.step[1]:g}"
+            fault = f"A step added {found:g} to {self.name!r}, over {stated}. Raise that"
+        raise ValueError(f"{fault}: a certificate holds only within it.")
 
 
 def aim_of(name: str, report_alpha: float) -> Limit:
@@ -61,34 +105,85 @@ def aim_of(name: str, report_alpha: float) -> Limit:
 def limits_for(
     model: Model,
     given: Mapping[str, float | Budget] | None,
-    num_steps: int,
+    num_steps: int | None,
     report_alpha: float,
-    effort: float,
-) -> list[Limit]:
+) -> tuple[list[Limit], int]:
+    """The limits, and the length of their episodes.
+
+    Without `num_steps`, a limit is on all that could happen. So what an episode could still add at
+    its last step counts against it, and episodes are long enough to make that little.
+    """
     if not isinstance(given, Mapping | None):
         raise TypeError(f'limits must be a dict, such as {{"failure": 0.01}}, got {given!r}.')
-    events = example_events(model) if given else {}
-    reach = discounted_steps(model, num_steps)
-    limits = []
-    for name, level in (given or {}).items():
-        if name not in AIMS and not events:
-            raise ValueError(
-                f"{type(model).__name__} has no events, so {name!r} cannot be limited. "
-                'Define events(state, action, next_state), or limit "mean" or "cvar".'
-            )
-        check_choice("limit", name, [*events, *AIMS])
-        if name in AIMS:
-            limit = aim_of(name, report_alpha)._replace(level=_number(name, level))
-        elif not isinstance(level, Budget):
-            fix = f" It is a share of episodes. To limit a total, give icvar.Budget({level})."
-            check_range(f"The limit on {name!r}", _number(name, level), 0, 1, "[)", fix)
-            limit = Limit(name, "share", float(level), most=1.0)
-        else:
-            most = reach * events[name].size if events[name].dtype == bool else math.inf
-            limit = Limit(name, "total", level.total, most=most)
-        _check_provable(limit, MOST_EPISODES * max(effort, 1))
-        limits.append(limit)
-    return limits
+    limits = [_limit(model, *pair, report_alpha) for pair in (given or {}).items()]
+    sums = (x for x in limits if x.kind != "share")
+    fading = (
+        steps_to_fade(model, x.step[1], _NEGLIGIBLE * (abs(x.level) or x.step[1])) for x in sums
+    )
+    steps = num_steps or max(default_steps(model), *fading, 0)
+    return [with_length(model, x, steps, is_open=num_steps is None) for x in limits], steps
+
+
+def check_provable(limit: Limit, effort: float) -> None:
+    most_episodes = MOST_EPISODES * max(effort, 1)
+    if limit.kind == "return" and _LEAST_IN_TAIL / limit.alpha > most_episodes:
+        least = _LEAST_IN_TAIL / most_episodes
+        raise ValueError(
+            f"To limit or minimize the CVaR, report_alpha must be at least {least:.2g}."
+        )
+    if limit.least_episodes > most_episodes:
+        share = _LEAST_HITS / most_episodes / limit.alpha
+        reach = f", since one episode can come to {limit.most:.4g}" * (limit.kind != "share")
+        raise ValueError(
+            f"A limit of {limit.level:g} on {limit.name!r} is too small to certify in "
+            f"{most_episodes:,.0f} episodes{reach}. Ask for at least "
+            f"{limit.least + share * (limit.most - limit.least):.4g}, or raise effort to play more."
+        )
+
+
+def _limit(model: Model, name: str, level: float | Budget, report_alpha: float) -> Limit:
+    events = example_events(model)
+    if name not in AIMS and not events:
+        raise ValueError(
+            f"{type(model).__name__} has no events, so {name!r} cannot be limited. "
+            'Define events(state, action, next_state), or limit "mean" or "cvar".'
+        )
+    check_choice("limit", name, [*events, *AIMS])
+    if name in AIMS:
+        limit = aim_of(name, report_alpha)._replace(level=_number(name, level))
+        step, fix = step_range(model, None), "Give the model a finite cost_range."
+    elif isinstance(level, Budget):
+        limit, step = Limit(name, "total", level.total), step_range(model, name, level.most)
+        fix = f"Say the most that one step can add, as in icvar.Budget({level.total:g}, most=10)."
+    else:
+        fix = f" It is a share of episodes. To limit a total, give icvar.Budget({level})."
+        check_range(f"The limit on {name!r}", _number(name, level), 0, 1, "[)", fix)
+        return Limit(name, "share", float(level), most=1.0)
+    if math.isinf(step[1]):
+        raise ValueError(
+            f"Nothing limits what one step can add to {name!r}, so no number of episodes could "
+            f"rule out a rare and huge one. {fix}"
+        )
+    return limit._replace(step=step)
+
+
+def with_length(model: Model, limit: Limit, num_steps: int, is_open: bool = True) -> Limit:
+    """With its range in episodes of that length. If it `is_open`, the user has named none."""
+    if limit.kind == "share":
+        # If no episode can end, a share is of those steps, and an agent takes no more.
+        return limit._replace(rest=float(is_open and can_end(model)))
+    event = None if limit.kind == "return" else limit.name
+    found = episode_range(model, event, limit.step, num_steps)
+    rest = found.rest if is_open else 0.0
+    if math.isinf(rest):
+        raise ValueError(
+            f"With no discount, nothing limits what an episode can add to {limit.name!r}. "
+            "Give num_steps, such as num_steps=100."
+        )
+    least = limit.step[0] * discounted_steps(model, num_steps)
+    if math.isinf(least):  # Most amounts are never negative, unless their limit is.
+        least = 2 * min(limit.level, 0)
+    return limit._replace(most=found.total + rest, least=least, rest=rest)
 
 
 def _number(name: str, level: object) -> float:
@@ -96,16 +191,3 @@ def _number(name: str, level: object) -> float:
     if isinstance(level, bool) or not is_number or not math.isfinite(level):  # type: ignore[arg-type]
         raise ValueError(f"The limit on {name!r} must be a finite number, got {level!r}.")
     return float(level)  # type: ignore[arg-type]
-
-
-def _check_provable(limit: Limit, most_episodes: float) -> None:
-    if math.isinf(limit.most):
-        if limit.least_episodes > most_episodes:
-            least = _LEAST_IN_TAIL / most_episodes
-            raise ValueError(f"To limit the CVaR, report_alpha must be at least {least:.2g}.")
-    elif limit.level <= 0 or limit.least_episodes > most_episodes:
-        raise ValueError(
-            f"A limit of {limit.level:g} on {limit.name!r} is too small to certify in "
-            f"{most_episodes:,.0f} episodes. Ask for at least "
-            f"{_LEAST_HITS * limit.most / most_episodes:.2g}, or raise effort to play more."
-        )

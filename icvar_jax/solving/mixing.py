@@ -11,6 +11,7 @@ import numpy as np
 from scipy.optimize import linprog
 from scipy.special import ndtri
 
+from icvar_jax.playing.betting import likely_slack
 from icvar_jax.playing.episodes import Episodes
 from icvar_jax.solving.contest import size_of
 from icvar_jax.solving.limits import Limit
@@ -42,6 +43,14 @@ class Mix(NamedTuple):
         return bool((self.excess < 1e-6).all())
 
 
+class _Shape(NamedTuple):
+    """Of the numbers whose mean is a mixture's figure."""
+
+    spread: float
+    room: float  # from that mean to the greatest that they can be
+    jump: float  # and to the greatest that they were
+
+
 def greatest_size(runs: Sequence[Episodes]) -> float:
     return max(size_of(run.returns) for run in runs)
 
@@ -55,16 +64,16 @@ def best_mix(runs: Sequence[Episodes], aim: Limit, check: Check, caution: float)
     samples = [[figure.samples(run) for run in runs] for figure in figures]
     scales = np.array([_scale(x, size) for x in check.limits])
     levels = np.array([limit.level for limit in check.limits])
-    spare = check.caution - ndtri(check.doubt / max(len(levels), 1))
+    chance = check.doubt / max(len(levels), 1)
 
     def rows(shares: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Costs `[J]`, excesses and errors `[K, J]`, by that mixture's quantiles and spreads."""
         found = [_linear(x, shares, y) for x, y in zip(samples, figures, strict=True)]
-        means, errors, spreads, jumps = map(np.array, zip(*found, strict=True))
-        # The second term is for a check that meets few bad episodes, or none.
-        margins = spare * spreads / np.sqrt(check.num_episodes) + 3 * jumps / check.num_episodes
+        means, errors = (np.array([x[k] for x in found]) for k in (0, 1))
+        pairs = zip(found[1:], check.limits, strict=True)
+        margins = np.array([_margin(x[2], limit, check, chance) for x, limit in pairs])
         values = means + caution * errors
-        excesses = values[1:] + (margins[1:] - levels)[:, None]
+        excesses = values[1:] + (margins - levels)[:, None]
         return values[0], excesses / scales[:, None], errors[1:] / scales[:, None]
 
     def mixed(shares: np.ndarray, costs: np.ndarray, *by_limit: np.ndarray) -> Mix:
@@ -89,14 +98,23 @@ def best_mix(runs: Sequence[Episodes], aim: Limit, check: Check, caution: float)
     return min(mixes, key=penalised)
 
 
+def _margin(shape: _Shape, limit: Limit, check: Check, chance: float) -> float:
+    """From a figure to where its bound will likely lie, with the check's caution to spare."""
+    count = check.num_episodes
+    if limit.kind == "share":  # The last term is for a check that meets few bad episodes, or none.
+        return (check.caution - ndtri(chance)) * shape.spread / count**0.5 + 3 * shape.jump / count
+    return check.caution * shape.spread / count**0.5 + likely_slack(*shape, count, chance)
+
+
 def _scale(limit: Limit, size: float) -> float:
     return max(abs(limit.level), size * (limit.kind == "return")) or 1.0
 
 
 def _linear(
     samples: list[np.ndarray], shares: np.ndarray, figure: Limit
-) -> tuple[np.ndarray, np.ndarray, float, float]:
-    """Each policy's figure and standard error `[J]`, the mixture's spread, and a bad sample's."""
+) -> tuple[np.ndarray, np.ndarray, _Shape]:
+    """Each policy's figure and standard error `[J]`, and the mixture's shape."""
+    most = figure.most
     if (alpha := figure.alpha) < 1:
         weights = [
             np.full(len(x), share / len(x)) for x, share in zip(samples, shares, strict=True)
@@ -104,12 +122,14 @@ def _linear(
         flat, flat_weights = np.concatenate(samples), np.concatenate(weights)
         t = np.quantile(flat, 1 - alpha, weights=flat_weights, method="inverted_cdf")
         samples = [t + np.maximum(x - t, 0) / alpha for x in samples]
+        most = t + (most - t) / alpha
     means, variances, counts = np.array([(x.mean(), x.var(), len(x)) for x in samples]).T
     spread = np.sqrt(shares @ (variances + (means - shares @ means) ** 2))
     # A policy that has not yet met a bad episode is not known to be safe.
-    worst = max(*(x.max() for x in samples), 1 if np.isfinite(figure.most) else -np.inf)
+    worst = max(*(x.max() for x in samples), 1 if figure.kind == "share" else -np.inf)
     jump = worst - shares @ means
-    return means, np.sqrt(variances / counts + (jump / counts) ** 2), spread, jump
+    errors = np.sqrt(variances / counts + (jump / counts) ** 2)
+    return means, errors, _Shape(spread, max(most - shares @ means, 0), jump)
 
 
 def _solved(costs: np.ndarray, excesses: np.ndarray) -> np.ndarray:

@@ -8,9 +8,11 @@ import numpy as np
 
 from icvar_jax.backend.progress import note
 from icvar_jax.core.types import PRNGKey
+from icvar_jax.io.display import printable
 from icvar_jax.playing.episodes import Episodes, pooled, some_of
 from icvar_jax.solving.certificate import DOUBTS, LAST_DOUBT, Bound, bounds_of, certified
 from icvar_jax.solving.mixing import CAUTIONS, Check, Mix, best_mix, greatest_size
+from icvar_jax.solving.report import CUT_COUNT, has_counted_cut, unended
 from icvar_jax.solving.solution import Requirement, Solution, Trial
 from icvar_jax.solving.tuning import Tuning
 
@@ -144,7 +146,8 @@ class Selection:
         places = sorted(np.flatnonzero(mix.shares).tolist(), key=danger)
         first, *others = (searches[j].value for j in places)
         shares = tuple(mix.shares[places].tolist())
-        stated = Requirement(self._aim.name, shares, tuple(bounds.items()))
+        counts_cut = any(limit.rest for limit in self._limits)
+        stated = Requirement(self._aim.name, shares, tuple(bounds.items()), counts_cut)
         trials = tuple(Trial.of(x.value, y.returns) for x, y in zip(searches, runs, strict=True))
         found = first, None, first.risk, *self._tuning.setting, None, episodes, trials
         return Solution(*found, False, report_alpha, stated, tuple(others))
@@ -157,12 +160,14 @@ def refuse_if_unmet(solution: Solution) -> None:
 
 def why_unmet(solution: Solution, where_kept: str) -> str:
     missed = [
-        f"{name} at {x.estimate:.3g} (at most {x.bound:.3g}) against a limit of {x.limit:g}"
+        f"{printable(name)} at {x.estimate:.3g} (at most {x.bound:.3g}) "
+        f"against a limit of {x.limit:g}"
         for name, x in solution.certificate.items()
         if not x.holds
     ]
+    cut = f" {CUT_COUNT} If that is no failure, give num_steps." * has_counted_cut(solution)
     return (
-        f"No policy that was found is shown to meet the limits. The nearest has "
-        f"{', and '.join(missed)}, in {len(solution.episodes.returns):,} episodes.{where_kept} "
-        "Loosen the limits, or raise effort."
-    )
+        f"{unended(solution)} No policy that was found is shown to meet the limits. The nearest "
+        f"has {', and '.join(missed)}, in {len(solution.episodes.returns):,} episodes.{where_kept} "
+        f"Loosen the limits, or raise effort.{cut}"
+    ).strip()

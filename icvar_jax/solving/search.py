@@ -116,7 +116,8 @@ class Search:
         like = None if self._guide is None else self._guide.start
         updates = math.ceil(_UPDATES * self._effort * (WARM if like else 1))
         sizes = self._horizon, updates, _STATE_WIDTH
-        self.start = fitted(self._key, self._model, self._aim.risk, *sizes, self._progress, like)
+        work = self._progress, like, self._guide is not None
+        self.start = fitted(self._key, self._model, self._aim.risk, *sizes, *work)
         self._enter(self.start)
         self._check_length()
 
@@ -244,7 +245,7 @@ class Search:
             if not self.candidates:
                 return
             policy = self.candidates[0].value.policy
-            lengths = self._setting.play(self._key, self._model, policy, 20, False).lengths
+            lengths = self._setting.play(self._key, self._model, policy, 20, False, False).lengths
             if np.mean(lengths == MAX_STEPS) <= 0.1:
                 return
         raise ValueError(

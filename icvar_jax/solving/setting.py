@@ -8,13 +8,14 @@ import numpy as np
 
 from icvar_jax.backend.arrays import length, num_bytes, take
 from icvar_jax.backend.xla import tuned_jit
-from icvar_jax.core.types import Action, PRNGKey, Settings, State
+from icvar_jax.core.types import Action, PRNGKey, State
 from icvar_jax.models.dynamics import apply_step, initial_states, particle_noise
 from icvar_jax.models.model import Model
 from icvar_jax.models.noise import Seed
 from icvar_jax.models.tabular.tables import has_exact_belief
+from icvar_jax.planners.closed_loop import Game, Protocol
 from icvar_jax.planners.policy import Policy
-from icvar_jax.playing.episodes import Episodes, run_episodes
+from icvar_jax.playing.episodes import Episodes, played
 from icvar_jax.solving.length import default_steps
 from icvar_jax.values.state.task import candidate_actions, columns, whole_columns
 
@@ -28,10 +29,16 @@ class Setting(NamedTuple):
     num_filter_particles: int | None
 
     def play(
-        self, key: PRNGKey, model: Model, policy: Policy, count: int, progress: bool
+        self,
+        key: PRNGKey,
+        model: Model,
+        policy: Policy,
+        count: int,
+        progress: bool,
+        probes: bool = True,
     ) -> Episodes:
-        sizes: Settings = self._asdict() | {"num_episodes": count}
-        return run_episodes(key, model, policy, **sizes, progress=progress)
+        game = Game(Protocol(*self, return_trajectories=False), model, None, policy, None)
+        return played(key, game, count, probes=probes, progress=progress)
 
 
 def setting_for(

@@ -1,43 +1,35 @@
 """What `solve` returns."""
 
 import dataclasses
-import warnings
+from functools import partial
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from icvar_jax.beliefs.base import Belief
+from icvar_jax.core.checks import is_traced
 from icvar_jax.core.frozen import STATIC, Frozen
 from icvar_jax.core.types import Action, Array, FilePath, Numeric, PRNGKey, Settings
-from icvar_jax.io.display import Table
 from icvar_jax.models.model import Model, finite_actions
-from icvar_jax.models.prices import priced, prices_of
+from icvar_jax.models.prices import priced
 from icvar_jax.planners.advice import Advice
 from icvar_jax.planners.base import check_policy
 from icvar_jax.planners.leaf import LeafValue, as_leaf_value, traits
 from icvar_jax.planners.mixture import Mixture
-from icvar_jax.planners.policy import Policy, as_policy, own_particles
-from icvar_jax.playing.episodes import Episodes, episodes_table, run_episodes
+from icvar_jax.planners.policy import Policy, as_policy, own_model, own_particles, own_steps
+from icvar_jax.playing.episodes import Episodes, run_episodes
 from icvar_jax.playing.estimate import Estimate
 from icvar_jax.risk.measures import Risk
-from icvar_jax.risk.objectives import paper_objective, risk_objective
-from icvar_jax.solving.agent import Agent
+from icvar_jax.solving.agent import Agent, Certified
 from icvar_jax.solving.certificate import Bound
-from icvar_jax.solving.contest import size_of, standard_error
 from icvar_jax.solving.files import read_solution, write_solution
+from icvar_jax.solving.report import METHODS, name_of, solution_table
+from icvar_jax.values.base import origin_of
 from icvar_jax.values.belief.value import FittedValue, frame_of
 from icvar_jax.values.point_based.value import PointBasedValue
 from icvar_jax.values.state.value import StateValue
 
 Value: TypeAlias = PointBasedValue | StateValue | FittedValue
-_METHODS = {PointBasedValue: "point-based value", StateValue: "state value"}
-_METHODS |= {FittedValue: "value of beliefs"}
-_FAR = 0.15  # of the size of a return, beyond 3 standard errors
-
-
-def _name_of(value: Value) -> str:
-    prices = ", ".join(f"{x:.3g} on {name}" for name, x in prices_of(value.model).items())
-    return _METHODS[type(value)] + f" at a price of {prices}" * bool(prices)
 
 
 class Trial(NamedTuple):
@@ -49,7 +41,7 @@ class Trial(NamedTuple):
 
     @classmethod
     def of(cls, value: Value, returns: np.ndarray) -> "Trial":
-        return cls(_name_of(value), float(returns.mean()), len(returns))
+        return cls(name_of(value), float(returns.mean()), len(returns))
 
     def line(self) -> str:
         return f"{self.method}: a mean of {self.mean:.4g} in {self.num_episodes:,} episodes"
@@ -59,10 +51,13 @@ class Requirement(NamedTuple):
     minimize: str
     shares: tuple[float, ...]  # of the episodes that each of a solution's values plays
     bounds: tuple[tuple[str, Bound], ...]
+    counts_cut: bool = False  # whether episodes that were cut short count against those
 
 
 class Solution(Frozen):
     """A policy, `solution(key, belief, step)`, and a leaf value, `solution(belief, steps_left)`.
+
+    A mixture of policies cannot be called as one, since it draws a member for each episode.
 
     Attributes:
         value: the point-based value, state value or value of beliefs that it acts on. Of a
@@ -92,7 +87,7 @@ class Solution(Frozen):
     _others: tuple[Value, ...] = ()  # that it is mixed with
 
     def __call__(self, *arguments: PRNGKey | Belief | Numeric) -> Action | Array:
-        role = self.value if isinstance(arguments[0], Belief) else self.value.policy
+        role = self.value if isinstance(arguments[0], Belief) else as_policy(self)
         return role(*arguments)  # type: ignore[operator,arg-type]
 
     @property
@@ -102,7 +97,7 @@ class Solution(Frozen):
     @property
     def method(self) -> str:
         """One of "point-based value", "state value" and "value of beliefs"."""
-        return _METHODS[type(self.value)]
+        return METHODS[type(self.value)]
 
     @property
     def summary(self) -> dict[str, Estimate]:
@@ -126,13 +121,18 @@ class Solution(Frozen):
         progress: bool = True,
     ) -> Episodes:
         """More episodes, with its own filter and length."""
-        sizes: Settings = {"num_episodes": num_episodes, "num_steps": self.num_steps}
+        sizes: Settings = {"num_episodes": num_episodes}
         sizes |= {"return_trajectories": return_trajectories, "progress": progress}
         return run_episodes(key, self.model, self, **sizes)
 
     def agent(self, key: PRNGKey) -> Agent:
         """For one episode on a real system, with the filter inside."""
-        return Agent(key, self.model, as_policy(self), *own_particles(self))
+        _check_unchanged(self, ignoring=None if self.certificate else "events")
+        certified = Certified(self.num_steps, partial(_check_unchanged, self, None))
+        sizes = own_particles(self)
+        return Agent(
+            key, self.model, as_policy(self), *sizes, certified if self.certificate else None
+        )
 
     def save(self, path: FilePath) -> None:
         """Write an `.npz` file of plain arrays."""
@@ -154,67 +154,6 @@ class Solution(Frozen):
         return solution_table(self).html()
 
 
-def solution_table(solution: Solution) -> Table:
-    objective = "the mean" if _is_mean(solution) else solution.risk or f"alpha={solution.alpha:g}"
-    table = episodes_table(solution.episodes, solution.report_alpha)
-    tried = [x.line() for x in solution._trials]
-    lines = [f"Chose the {solution.method} for {type(solution.model).__name__} and {objective}."]
-    if solution._requirement is None:
-        lines += [f"Tried the {'; the '.join(tried)}."] * (len(tried) > 1)
-    else:
-        lines = _requirement_lines(solution, solution._requirement)
-    if solution.predicted is not None:
-        lines += [f"It predicts a cost of {solution.predicted:.4g}. {_why_far(solution)}".strip()]
-    lines += ["The search was interrupted."] * solution.interrupted
-    lines += [f"Above is what it achieved in fresh episodes of up to {solution.num_steps} steps."]
-    table.note = "\n".join([*lines, table.note])
-    return table
-
-
-def _requirement_lines(solution: Solution, stated: Requirement) -> list[str]:
-    def member(value: Value, share: float) -> str:
-        name = _name_of(value) + f" for {value.risk}" * bool(value.risk)
-        return f"the {name}" + f", in {share:.1%} of episodes" * (share < 1)
-
-    def line(name: str, x: Bound) -> str:
-        form = "{:.3%}" if x.kind == "share" else "{:.4g}"
-        limit, estimate, bound = map(form.format, x[:3])
-        what = {"share": " in episodes", "total": ", discounted"}.get(x.kind, "")
-        verdict = "Certified" if x.holds else "NOT CERTIFIED"
-        found = f"estimate {estimate}, at most {bound}, from {x.num_episodes:,} episodes"
-        return f"{verdict}: {name}{what} <= {limit} ({found})."
-
-    members = "; and ".join(map(member, (solution.value, *solution._others), stated.shares))
-    aim = f"the least {'mean' if stated.minimize == 'mean' else 'CVaR'}"
-    lines = [line(name, bound) for name, bound in stated.bounds]
-    lines += ["That is at 95% confidence, and about the model, not the world."] * bool(lines)
-    return [*lines, f"Of {len(solution._trials)} policies, for {aim}, it chose {members}."]
-
-
-def warn_if_far(solution: Solution) -> None:
-    if why := _why_far(solution):
-        warnings.warn(f"The solution predicts {solution.predicted:.4g}. {why}", stacklevel=3)
-
-
-def _is_mean(solution: Solution) -> bool:
-    risk = solution.risk
-    return (paper_objective(solution.alpha) if risk is None else risk_objective(risk)).is_mean
-
-
-def _why_far(solution: Solution) -> str:
-    """A risk is never below the mean, but may lie far above it."""
-    returns, predicted = np.asarray(solution.episodes.returns, float), solution.predicted
-    if predicted is None:
-        return ""
-    gap = abs(returns.mean() - predicted) if _is_mean(solution) else returns.mean() - predicted
-    if gap <= _FAR * size_of(returns, predicted) + 3 * standard_error(returns):
-        return ""
-    return (
-        f"That is far from its episodes' mean of {returns.mean():.4g}, so trust the episodes and "
-        "not its values. A higher effort may help."
-    )
-
-
 @as_leaf_value.register
 def _as_advice(solution: Solution, horizon: int) -> LeafValue | None:
     value = solution.value
@@ -234,6 +173,33 @@ def _as_policy(solution: Solution) -> Policy:
     return Mixture(members, np.array(solution._requirement.shares))
 
 
+@own_model.register
+def _own_model(solution: Solution, world: Model) -> Model | None:
+    _check_unchanged(solution, ignoring="events")
+    return solution.model if _other_model(solution, world) else None
+
+
+@check_policy.register
+def _check_model(solution: Solution, model: Model) -> None:
+    if change := _other_model(solution, model):
+        raise ValueError(
+            f"The solution was made for another problem: {change}. A tree would give it the other "
+            "model's filter. Use run_episodes, where it keeps its own."
+        )
+
+
+def _other_model(solution: Solution, model: Model) -> str | None:
+    if is_traced(solution, model):
+        return None
+    return origin_of(solution.value).change(model, ignoring="events")
+
+
+def _check_unchanged(solution: Solution, ignoring: str | None) -> None:
+    """Its filter runs the model's code, and the code that it was made with is gone."""
+    if change := origin_of(solution.value).change(solution.value.model, ignoring):
+        raise ValueError(f"Since the model was solved, {change}. Solve it again, or undo that.")
+
+
 own_particles.register(Solution, lambda x: (x.num_particles, x.num_filter_particles))
+own_steps.register(Solution, lambda solution: solution.num_steps)
 traits.register(Solution, lambda solution: traits(solution.value))
-check_policy.register(Solution, lambda x, model: check_policy(x.value.policy, model))

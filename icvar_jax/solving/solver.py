@@ -10,14 +10,16 @@ from icvar_jax.core.checks import check_alpha, check_optional_sizes
 from icvar_jax.core.types import PRNGKey
 from icvar_jax.models.model import Model
 from icvar_jax.planners.base import check_key_and_model
+from icvar_jax.playing.names import check_event_names
 from icvar_jax.risk.measures import Risk
 from icvar_jax.risk.objectives import check_objective, objective_of
 from icvar_jax.solving.length import default_steps
-from icvar_jax.solving.limits import Budget, aim_of, limits_for
+from icvar_jax.solving.limits import Budget, aim_of, check_provable, limits_for
+from icvar_jax.solving.report import warn_if_far
 from icvar_jax.solving.requirement import Selection, refuse_if_unmet
 from icvar_jax.solving.search import Aim, Search, check_effort, suits_point_based
 from icvar_jax.solving.setting import setting_for
-from icvar_jax.solving.solution import Solution, warn_if_far
+from icvar_jax.solving.solution import Solution
 from icvar_jax.solving.tuning import Tuning
 
 _INTERRUPTED = "Interrupted. Measuring the best so far; Ctrl-C again gives that up."
@@ -50,7 +52,8 @@ def solve(
         minimize: the "mean" of the returns, or their "cvar".
         report_alpha: the share of worst episodes that "cvar" averages.
         num_steps: the length of an episode, which the policy then knows, if it is at most 1,000.
-            By default an episode runs until it ends or the discount leaves 1%.
+            By default an episode runs until it ends or the discount leaves 1%, and what it could
+            still add counts against any limit.
         effort: a factor on the most training and episodes that it will spend.
     """
     check_key_and_model(key, model)
@@ -58,10 +61,16 @@ def solve(
     check_optional_sizes(num_steps=num_steps)
     check_effort(effort)
     check_alpha(report_alpha, "report_alpha")
-    is_mean = not limits and minimize == "mean" and objective_of(Aim(alpha, risk)).is_mean
-    steps = num_steps or default_steps(model, is_clockless=is_mean and suits_point_based(model))
-    aim, setting = aim_of(minimize, report_alpha), setting_for(key, model, steps)
-    stated = limits_for(model, limits, setting.num_steps, report_alpha, effort)
+    check_event_names(model)
+    aim, (stated, steps) = (
+        aim_of(minimize, report_alpha),
+        limits_for(model, limits, num_steps, report_alpha),
+    )
+    for figure in aim, *stated:
+        check_provable(figure, effort)
+    if not (stated or num_steps) and minimize == "mean" and objective_of(Aim(alpha, risk)).is_mean:
+        steps = default_steps(model, is_clockless=suits_point_based(model))
+    setting = setting_for(key, model, steps)
     if not stated and minimize == "mean":
         search = Search(key, model, Aim(alpha, risk), num_steps, effort, progress, setting=setting)
         warn_if_far(solution := _searched(key, search, progress))

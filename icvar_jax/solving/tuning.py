@@ -1,7 +1,7 @@
 """Policies for a requirement: one search for each set of prices and aversion that is tried."""
 
 import functools
-import warnings
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -9,14 +9,15 @@ import numpy as np
 
 from icvar_jax.backend.progress import note
 from icvar_jax.core.types import PRNGKey
-from icvar_jax.models.model import Model, can_end, declared_costs
+from icvar_jax.models.model import Model, declared_costs
 from icvar_jax.models.prices import priced
 from icvar_jax.playing.episodes import Episodes
 from icvar_jax.risk.measures import Entropic
 from icvar_jax.solving.certificate import DOUBTS
 from icvar_jax.solving.contest import charged, spread_of
 from icvar_jax.solving.knob import Knob
-from icvar_jax.solving.limits import MOST_EPISODES, Limit
+from icvar_jax.solving.length import MAX_STEPS
+from icvar_jax.solving.limits import MOST_EPISODES, Limit, with_length
 from icvar_jax.solving.mixing import Check, Mix, best_mix, greatest_size
 from icvar_jax.solving.search import WARM, Aim, Search
 from icvar_jax.solving.setting import Setting
@@ -64,7 +65,7 @@ class Tuning:
         self._key, self.model, self.aim, self.limits = key, model, aim, limits
         self._given_steps, self._effort, self.progress = num_steps, effort, progress
         self.setting = setting
-        self.least_episodes = max(x.least_episodes for x in (aim, *limits))
+        self.least_episodes = math.ceil(max(x.least_episodes for x in (aim, *limits)))
         self.searches: list[Search] = []
         self._knobs = {x.name: Knob(*_PRICE) for x in limits if x.kind != "return"}
         if aim.alpha == 1 and any(limit.alpha < 1 for limit in limits):
@@ -172,9 +173,7 @@ class Tuning:
 
     def _finish(self, search: Search) -> None:
         try:
-            with warnings.catch_warnings():  # Episodes judge these levels, which no user chose.
-                warnings.filterwarnings("ignore", "Under Entropic")
-                search.run()
+            search.run()
         except KeyboardInterrupt:
             search.wind_up()
             raise
@@ -182,21 +181,26 @@ class Tuning:
             self.searches += [search] * bool(search.candidates)
 
     def _lengthen(self, pilot: Search) -> None:
-        """A share is not discounted. If episodes do end, the late ones must have time to."""
-        has_share = any(limit.kind == "share" for limit in self.limits)
-        if self._given_steps or not (has_share and can_end(self.model)):
+        """An episode that is cut short counts against a share, so late ones get time to end."""
+        if not any(limit.kind == "share" and limit.rest for limit in self.limits):
             return
-        if self.setting.num_steps < _LONG_EPISODE:
-            pilot.replay(longer := self.setting._replace(num_steps=_LONG_EPISODE))
-            if np.any(pilot.record.episodes.out_of_steps):
-                pilot.replay(self.setting)
-            else:
+        for steps in _LONG_EPISODE, MAX_STEPS:
+            pilot.replay(
+                longer := self.setting._replace(num_steps=max(steps, self.setting.num_steps))
+            )
+            if not np.any(pilot.record.episodes.out_of_steps):
                 self.setting = longer
+                break
+        else:
+            pilot.replay(self.setting)
+        self.limits = [with_length(self.model, x, self.setting.num_steps) for x in self.limits]
 
     def _excess(self, search: Search) -> dict[str, _Excess]:
         """By limit, once episodes tell on which side it lies, or after a sixth of a check."""
         check, record = self.usual_check(), search.record
         most = check.num_episodes / 6
+        for limit in self.limits:
+            limit.check_range(record.episodes)
         while True:
             low, high = (best_mix([record.episodes], self.aim, check, x) for x in (-_CLEAR, _CLEAR))
             played = len(record.played)

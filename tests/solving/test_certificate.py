@@ -5,6 +5,7 @@ import pytest
 from scipy import stats
 
 import icvar_jax as icvar
+from icvar_jax.playing.betting import likely_slack, upper_bound
 from icvar_jax.solving.certificate import DOUBTS, LAST_DOUBT, bounds_of, certified
 from icvar_jax.solving.limits import Limit
 
@@ -44,7 +45,7 @@ SHARE = Limit("a", "share", 0.01, most=1)
 CASES = {
     "share": (rare, [SHARE], 1000),
     "budget": (bursts, [Limit("a", "total", 0.1, most=REACH)], 500),
-    "cvar": (skewed, [Limit("cvar", "return", 5.0, 1 / 8)], 200),
+    "cvar": (skewed, [Limit("cvar", "return", 5.0, 1 / 8, most=40)], 200),
     "two": (pair, [SHARE, Limit("b", "share", 0.05, most=1)], 500),
 }
 
@@ -77,6 +78,17 @@ def test_a_share_has_the_exact_binomial_bound_and_limits_divide_the_doubt():
 
 
 def test_an_amount_that_no_episode_met_is_not_known_to_be_nothing():
+    """No valid bound can be lower: a chance of 0.3% of the most is missed one time in 20."""
     run = episodes(np.zeros(1000), a=np.zeros(1000))
-    assert 0 < bounds_of(run, [Limit("a", "total", 2.0)], 0.05)["a"].bound < 2
-    assert not bounds_of(run, [Limit("a", "total", 0.01, most=REACH)], 0.05)["a"].holds
+    bound = bounds_of(run, [Limit("a", "total", 0.01, most=REACH)], 0.05)["a"].bound
+    least = REACH * (1 - 0.05 ** (1 / 1000))
+    assert least < bound < 2 * least
+
+
+@pytest.mark.parametrize(("chance", "spread"), [(0, 0.3), (0, 30), (0.01, 0), (0.2, 1)])
+def test_the_likely_slack_is_about_what_the_bound_adds(chance, spread):
+    rng = np.random.default_rng(0)
+    samples = spread * rng.uniform(-1, 1, 5000) + 50 * (rng.random(5000) < chance)
+    shape = samples.std(), 100 - samples.mean(), samples.max() - samples.mean()
+    slack = upper_bound(samples, 1, 100, 0.03) - samples.mean()
+    assert likely_slack(*shape, 5000, 0.03) == pytest.approx(slack, rel=0.15)

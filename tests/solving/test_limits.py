@@ -86,6 +86,15 @@ class Crossing(icvar.Model):
         return {"soaking": next_state == 2}
 
 
+class Fuelled(Crossing):
+    def events(self, state, action, next_state):
+        return {"fuel": 2.0 * next_state}
+
+
+class Unranged(Crossing):
+    cost_range = None
+
+
 def crossed(model=None, **requirement):
     return icvar.solve(KEY, model or Crossing(), num_steps=2, effort=0.05, **requirement)
 
@@ -105,7 +114,11 @@ def test_a_limit_between_two_policies_gets_a_mixture_that_is_drawn_for_each_epis
     assert abs(0.2 * fords.mean() - bound.estimate) < 4 * standard_error(run.events["soaking"])
     agents = np.array([mixed.agent(jax.random.key(i)).act() for i in range(100)])
     assert abs(agents.mean() - fords.mean()) < 4 * standard_error(agents)
-    assert mixed(KEY, mixed.agent(KEY).belief, 0) == 0  # Outside an episode, the safest member.
+    start = mixed.agent(KEY).belief
+    with pytest.raises(ValueError, match=r"solution\.agent"):
+        mixed(KEY, start, 0)
+    cost = icvar.evaluate_policy(KEY, Crossing(), start, mixed, horizon=1)
+    assert abs(cost - run.returns.mean()) < 5 * standard_error(run.returns)
     assert mixed.summary["out_of_steps"].value == 0
 
 
@@ -171,6 +184,10 @@ def test_ctrl_c_keeps_a_policy_and_says_that_it_is_not_certified(monkeypatch):
         ({"limits": {"cvar": 5}, "report_alpha": 1e-6}, "report_alpha must be at least"),
         ({"limits": ["soaking"]}, "must be a dict"),
         ({"limits": {"soaking": 0.1}, "alpha": 0.5}, "Drop alpha and risk"),
+        ({"minimize": "cvar", "report_alpha": 1e-4}, "report_alpha must be at least"),
+        ({"limits": {"fuel": icvar.Budget(3)}, "model": Fuelled()}, r"Budget\(3, most=10\)"),
+        ({"limits": {"fuel": icvar.Budget(3, 1e6)}, "model": Fuelled()}, "too small to certify"),
+        ({"limits": {"mean": 3}, "model": Unranged()}, "finite cost_range"),
         ({"minimize": "median"}, "Choose from: mean, cvar"),
         ({"limits": {"eaten": 0.1}, "model": Simulated.of(Tiger())}, "has no events"),
     ],
@@ -191,3 +208,18 @@ def test_the_command_line(tmp_path):
     done = run_command(f"{line}b.npz --limit soaking=0.02 --set bridge_soaks=0.1")
     assert done.exit_code == 2 and "b.nearest.npz" in done.stderr
     assert [x.name for x in tmp_path.glob("b.*")] == ["b.nearest.npz"]
+
+
+@pytest.mark.parametrize("totals", [[1.0, 2.0], np.array([1.0, 2.0])])
+def test_a_budget_of_several_numbers_is_refused_by_name(totals):
+    with pytest.raises(ValueError, match="Budget must be one number"):
+        icvar.Budget(totals)
+
+
+@pytest.mark.slow
+def test_an_outcome_outside_its_range_is_an_error():
+    assert crossed(Fuelled(), limits={"fuel": icvar.Budget(3, most=4)}).certificate["fuel"].holds
+    with pytest.raises(ValueError, match="added 4 to 'fuel', over its Budget's most of 3"):
+        crossed(Fuelled(), limits={"fuel": icvar.Budget(3, most=3)})
+    with pytest.raises(ValueError, match=r"cost 10, outside the model's cost_range of \(0, 9\)"):
+        crossed(type("Narrow", (Crossing,), {"cost_range": (0, 9)})(), limits={"mean": 3})

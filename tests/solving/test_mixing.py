@@ -21,7 +21,10 @@ def test_no_mixture_on_a_grid_is_cheaper(seed):
         episodes(rng.normal(mean, std, 60), a=1.0 * (np.arange(60) < hits))
         for mean, std, hits in ((0, 8, 30), (3, 3, rng.integers(5, 25)), (7, 0.5, 0))
     ]
-    limits = [Limit("a", "share", 0.2, most=1), Limit("cvar", "return", rng.uniform(8.5, 11), 0.1)]
+    limits = [
+        Limit("a", "share", 0.2, most=1),
+        Limit("cvar", "return", rng.uniform(8.5, 11), 0.1, 50),
+    ]
 
     def figures(shares):
         returns, weights = np.ravel([x.returns for x in runs]), np.repeat(shares, 60) / 60

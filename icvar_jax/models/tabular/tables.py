@@ -8,7 +8,7 @@ import numpy as np
 from icvar_jax.core.checks import is_traced
 from icvar_jax.core.frozen import overrides
 from icvar_jax.core.identity import jit
-from icvar_jax.core.types import HostOrDevice
+from icvar_jax.core.types import Array, HostOrDevice
 from icvar_jax.models.dynamics import which_ended
 from icvar_jax.models.model import Model, can_end
 from icvar_jax.models.tabular.model import DYNAMICS, TabularPOMDP, outcomes_of
@@ -27,7 +27,7 @@ def tables_of(model: Model) -> Tables:
     outcomes, seen = outcomes_of(model), model.observations
     if not can_end(model):
         return Tables(outcomes, seen)
-    ended = _ended(model, np.arange(len(model.initial)))
+    ended = ended_states(model)
     xp: Any = jnp if is_traced(ended) else np  # NumPy keeps float64 for `Exact`.
     ended = xp.asarray(ended)
     stays, column = ended[outcomes.sources], xp.broadcast_to(ended[:, None], seen[..., :1].shape)
@@ -41,6 +41,11 @@ def tables_of(model: Model) -> Tables:
     if outcomes.seen is not None:  # The end of the episode hides the observation.
         outcomes = outcomes._replace(seen=xp.where(ended[outcomes.targets], -1, outcomes.seen))
     return Tables(outcomes, xp.concatenate([xp.where(column, 0, seen), column.astype(float)], -1))
+
+
+def ended_states(model: Model) -> Array:
+    """`[S]`"""
+    return _ended(model, np.arange(len(model.initial)))
 
 
 def has_exact_belief(model: Model) -> bool:
