@@ -160,6 +160,24 @@ def test_a_version_1_solution_keeps_its_certificate_and_its_mixture():
     assert 0.2 < np.mean([solution.agent(jax.random.key(i)).act() == 0 for i in range(60)]) < 0.7
 
 
+def test_a_version_2_solution_keeps_the_range_of_its_steps():
+    solution = icvar.Solution.load(FIXTURES / "certified_v2.npz", IntegerLightDark(start_limit=0))
+    bound, totals = solution.certificate["success"], solution.episodes.totals["success"]
+    assert bound.estimate == pytest.approx(totals.mean()) and bound.kind == "total"
+    assert bound.estimate < bound.bound <= bound.limit == 0.5
+    assert solution.episodes._met.cost == (-100, 1)
+    assert repr(solution).startswith("53% of its episodes did not end within 3 steps.")
+
+
+def test_a_commands_sweep_from_when_alpha_was_a_tenth_resumes_by_its_upgrade_step(tmp_path):
+    lines = (FIXTURES / "command_sweep_v1.jsonl").read_text().splitlines(keepends=True)
+    (path := tmp_path / "rows.jsonl").write_text("".join(lines[:-1]))
+    line = f"sweep tiger --horizon 2 --branches 16 --seeds 3 --output {path}"
+    assert "alpha was 0.1" in CliRunner().invoke(main, line.split()).output
+    assert CliRunner().invoke(main, f"{line} --option alpha=0.1".split()).exit_code == 0
+    assert [row["value"] for row in icvar.read_results(path)] == pytest.approx([1.95] * 3)
+
+
 def test_values_still_know_their_pomdpx_model(monkeypatch):
     path = ROOT / "docs/examples/reserve.pomdpx"
     # With the threat in view, it pays to work while the flock is low and to wait while it is high.

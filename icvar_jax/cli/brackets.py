@@ -13,7 +13,7 @@ from icvar_jax.cli.workers import executor_for
 
 @click.command()
 @click.argument("model")
-@click.option("--alpha", type=float, help="Risk level in (0, 1].  [default: 0.1]")
+@click.option("--alpha", type=float, help="Risk level in (0, 1].  [default: 1, the mean]")
 @click.option("--horizon", type=int, help="Costs summed.  [default: 3]")
 @click.option("--cost-alpha", type=float, help="Risk level in a step, if tabular.  [default: 1]")
 @click.option("--policy", help="Bracket this one, named as for `evaluate`.  [default: the best]")

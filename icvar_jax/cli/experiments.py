@@ -4,7 +4,6 @@ from functools import partial
 from typing import Any
 
 import click
-from click.core import ParameterSource
 
 import icvar_jax as icvar
 from icvar_jax.cli import options
@@ -75,6 +74,7 @@ def sweep(model: str, as_json: bool, **flags: Any) -> None:
 @options.planner_options()
 @click.option("--policy", metavar="FILE", help="Play a saved solution or value, with no tree.")
 @click.option("--episodes", type=int, default=200, show_default=True)
+@click.option("--steps", type=int, help="In an episode.  [default: 25, or a saved solution's]")
 @options.episodes
 @click.option("--trajectories", type=click.Path(dir_okay=False), help="Save them to this .npz.")
 @options.seed
@@ -101,17 +101,19 @@ def episodes(model: str, as_json: bool, **flags: Any) -> None:
     from icvar_jax.io.npz import write_npz
     from icvar_jax.playing.episodes import episodes_table
     from icvar_jax.playing.intervals import num_needed
+    from icvar_jax.playing.names import check_event_names
 
     check_alpha(flags["report_alpha"], "--report-alpha")
     check_new_file(path := flags["trajectories"])
     world = loading.model_factory(model)(**flags["parameters"])
+    check_event_names(world, ("returns", "episodes_needed") * as_json)
     flags["leaf_value"] = _one_value(flags)
     planner = loading.make_planner(flags["planner"], world, loading.given_settings(flags), flags)
-    particles, greedy, steps = flags["particles"], greedy_policy(planner, flags), flags["steps"]
-    if (solution := flags.get("solution")) is not None:
-        if click.get_current_context().get_parameter_source("steps") is ParameterSource.DEFAULT:
-            steps = solution.num_steps
-    elif greedy is not None:
+    particles, greedy = flags["particles"], greedy_policy(planner, flags)
+    solution, steps = flags.get("solution"), flags["steps"]
+    if solution is not None and steps is None:  # also for a tree in front of it
+        steps = solution.num_steps
+    if solution is None and greedy is not None:
         particles = greedy_particles(world, particles, flags["filter_particles"])
     outcome = icvar.run_episodes(
         jax.random.key(flags["seed"]),

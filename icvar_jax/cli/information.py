@@ -14,7 +14,7 @@ from icvar_jax.io.display import Table
 
 @click.command()
 @click.argument("model", required=False)
-@click.option("--alpha", type=float, default=0.1, show_default=True)
+@click.option("--alpha", type=float, default=1.0, show_default=True)
 @click.option("--horizon", type=int, default=3, show_default=True)
 @click.option("--branches", type=int, default=16, show_default=True, help="N_b.")
 @click.option("--delta", type=float, default=0.05, show_default=True, help="Chance of failure.")

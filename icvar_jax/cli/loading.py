@@ -27,8 +27,6 @@ from icvar_jax.models.noise import Seed
 from icvar_jax.models.tabular.tables import has_exact_belief
 from icvar_jax.planners.policy import Policy, usual_particles
 
-DEFAULT_ALPHA = 0.1
-
 
 def installed_models() -> dict[str, EntryPoint]:
     return {entry.name: entry for entry in entry_points(group="icvar_jax.models")}
@@ -91,11 +89,7 @@ def make_planner(
         check_choice(f"{name} setting", setting, known)
     if flags is not None:
         settings = with_leaf_value(settings, model, flags, has_depth="depth" in known)
-    return kind(**with_objective(settings) if "alpha" in known else settings)
-
-
-def with_objective(settings: Settings) -> Settings:
-    return settings if "risk" in settings else {"alpha": DEFAULT_ALPHA} | settings
+    return kind(**settings)
 
 
 def make_policy(name: str, model: icvar.Model, settings: Settings) -> Policy:

@@ -103,7 +103,9 @@ def planner_options(
     return group(
         click.argument("model"),
         *([choice] if choose else []),
-        click.option("--alpha", type=kind(float), help="Risk level in (0, 1].  [default: 0.1]"),
+        click.option(
+            "--alpha", type=kind(float), help="Risk level in (0, 1].  [default: 1, the mean]"
+        ),
         risks(risk, multiple=kind is Values),
         click.option("--horizon", type=kind(int), help="Costs summed.  [default: 3; search 10]"),
         click.option("--branches", type=kind(int), help="Successors, N_b.  [default: 16]"),
@@ -135,7 +137,6 @@ beliefs = group(
 )
 report_alpha = click.option("--report-alpha", default=0.1, show_default=True, help="Of returns.")
 episodes = group(
-    click.option("--steps", type=int, default=25, show_default=True, help="In an episode."),
     click.option("--filter-particles", type=int, help="That track the state.  [default: 5000]"),
     report_alpha,
 )

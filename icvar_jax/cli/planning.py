@@ -125,7 +125,6 @@ def evaluate(model: str, as_json: bool, **flags: Any) -> None:
 
     world, name = loading.model_factory(model)(**flags["parameters"]), flags["policy"]
     settings = with_leaf_value(loading.given_settings(flags), world, flags, has_depth=True)
-    settings = loading.with_objective(settings)
     own = {name: settings.pop(name) for name in ["num_simulations"] if name in settings}
     if name in options.PLANNERS and not name.startswith("baseline"):
         shared = ["alpha"] if name == "pomcpow" else ["alpha", "cost_alpha"]

@@ -3,6 +3,7 @@ import json
 import numpy as np
 import pytest
 
+import icvar_jax as icvar
 from icvar_envs import Tiger
 from icvar_jax import Entropic, baselines, fit_state_value
 from icvar_jax.cli import main
@@ -150,3 +151,9 @@ def test_continuous_actions_get_a_search():
 def test_mistakes(line, message):
     done = run_command(line + " --json")
     assert done.exit_code == 2 and message in done.stderr and not done.stdout
+
+
+def test_the_command_and_python_have_the_same_default_objective():
+    found = json.loads(run_command("plan tiger --planner exact --horizon 3 --json").stdout)
+    belief = icvar.CategoricalBelief.initial(Tiger())
+    assert found["value"] == pytest.approx(icvar.Exact(horizon=3).plan(KEY, Tiger(), belief).value)
