@@ -1,28 +1,63 @@
 """How often the intervals of an episode summary hold the true value."""
 
+import warnings
+
 import click
+import jax
+import jax.numpy as jnp
 import numpy as np
 
+import icvar_jax as icvar
 from benchmarks.common.tables import header, row
 from icvar_jax.playing.intervals import Limits, rate_of, tail_of
 from icvar_jax.risk.cvar import host_tail_mean
 
 RUNS, COUNTS, rng = 400, (20, 200, 2000), np.random.default_rng(2026)
-KNOWN = Limits((-100, 1500), (-7, 107))  # as for 25 steps that cost from -7 to 107
 
 
-def loss(chance, noise):
-    return lambda n: 100 * (rng.random(n) < chance) + noise * rng.normal(size=n)
+class Gamble(icvar.Model):
+    """One step, which costs normal noise, and 100 more with some chance."""
+
+    chance: float = 0.0
+    noise: float = 1.0
+    discount: float = 1.0
+    actions = (0,)
+
+    def initial_state(self, key):
+        return False
+
+    def step(self, key, state, action):
+        luck, noise = jax.random.split(key)
+        lost = jax.random.bernoulli(luck, self.chance)
+        return True, 100 * lost + self.noise * jax.random.normal(noise)
+
+    def observe(self, key, state, action):
+        return 0
+
+    def observation_log_prob(self, observation, state, action):
+        return 0.0
+
+    def is_terminal(self, state):
+        return state
 
 
-RETURNS = {
-    "normal": (loss(0, 1), Limits()),
-    "lognormal": (lambda n: rng.lognormal(size=n), Limits()),
-    "a 1% loss": (loss(0.01, 0), Limits()),
-    "a 1% loss in noise": (loss(0.01, 1), Limits()),
-    "the same, with a `cost_range`": (loss(0.01, 1), KNOWN),
-    "a 0.1% loss in noise": (loss(0.001, 1), Limits()),
-    "that too with a `cost_range`": (loss(0.001, 1), KNOWN),
+class Declared(Gamble):
+    cost_range = (-7.0, 107.0)
+
+
+class Lognormal(Gamble):
+    def step(self, key, state, action):
+        return True, jnp.exp(jax.random.normal(key))
+
+
+MODELS = {
+    "normal": Gamble(),
+    "lognormal": Lognormal(),
+    "a 1% loss": Gamble(0.01, 0.0),
+    "a 1% loss in noise": Gamble(0.01),
+    "the same, with a `cost_range`": Declared(0.01),
+    "a 0.1% loss in noise": Gamble(0.001),
+    "that too with a `cost_range`": Declared(0.001),
 }
 COUNTED = {
     "steps, which end with a chance of 0.2": lambda n: np.minimum(rng.geometric(0.2, n), 25),
@@ -30,24 +65,42 @@ COUNTED = {
 }
 
 
-def report(name, statistic, draw, interval, truth):
-    def cell(count):
-        ends = np.array([interval(draw(count))[1:3] for _ in range(RUNS)])
-        covered = np.mean((ends[:, 0] <= truth) & (truth <= ends[:, 1]))
-        return f"{covered:.1%} ({np.median(np.diff(ends)):.2g})"
+def only_action(key, belief, step):
+    return 0
 
-    row(name, statistic, *map(cell, COUNTS))
+
+def summaries(model, count):
+    sizes = {"num_particles": 1, "num_filter_particles": 1, "chunk_size": count}
+    keys = jax.random.split(jax.random.key(count), RUNS)
+    runs = (
+        icvar.run_episodes(x, model, only_action, num_episodes=count, progress=False, **sizes)
+        for x in keys
+    )
+    return [episodes.summary() for episodes in runs]
+
+
+def cell(estimates, truth):
+    ends = np.array([x[1:3] for x in estimates])
+    covered = np.mean((ends[:, 0] <= truth) & (truth <= ends[:, 1]))
+    return f"{covered:.1%} ({np.median(np.diff(ends)):.2g})"
+
+
+def report(name, statistic, draw, interval, truth):
+    row(name, statistic, *(cell([interval(draw(n)) for _ in range(RUNS)], truth) for n in COUNTS))
 
 
 @click.command()
 def coverage():
-    """The intervals on samples of known distributions. It takes about 6 minutes."""
-    header("samples", "statistic", *(f"{count:,} episodes" for count in COUNTS))
-    for name, (draw, limits) in RETURNS.items():
-        many = draw(10**7)
-        for statistic, alpha in ("mean", 1), ("CVaR 0.1", 0.1):
+    """The intervals of episodes whose returns have a known distribution."""
+    warnings.simplefilter("ignore")  # An open end shows in the table.
+    header("returns", "figure", *(f"{count:,} episodes" for count in COUNTS))
+    keys = jax.random.split(jax.random.key(0), 10**7)
+    for name, model in MODELS.items():
+        many = np.asarray(jax.vmap(model.step, (0, None, None))(keys, False, 0)[1], float)
+        found = [summaries(model, count) for count in COUNTS]
+        for label, figure, alpha in ("mean", "mean", 1), ("CVaR 0.1", "cvar", 0.1):
             truth = host_tail_mean(many, alpha, np.full(len(many), 1 / len(many)))
-            report(name, statistic, draw, lambda x, a=alpha, k=limits: tail_of(x, a, k), truth)
+            row(name, label, *(cell([x[figure] for x in runs], truth) for runs in found))
     for name, draw in COUNTED.items():
         report(name, "mean", draw, lambda x: tail_of(x, 1, Limits((0, 25))), draw(10**7).mean())
     for chance in 0.001, 0.01, 0.3:

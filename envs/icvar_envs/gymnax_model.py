@@ -124,6 +124,10 @@ class GymnaxModel(icvar.Model):
     def cost_range(self) -> tuple[Numeric, Numeric] | None:
         return self._cost_range
 
+    @property
+    def is_cost_range_guessed(self) -> bool:
+        return self.reward_range is None
+
     def action_noise(self, noise: icvar.Noise) -> Array:
         return noise.uniform(self._box.shape[1:])
 

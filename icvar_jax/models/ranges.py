@@ -37,6 +37,7 @@ def step_range(model: Model, event: str | None, most: float | None = None) -> tu
         low, high = float(ends.min()), float(ends.max())
     elif example is None:
         is_declared = getattr(model, "cost_range", None) is not None
+        is_declared &= not getattr(model, "is_cost_range_guessed", False)
         low, high = declared_costs(model) if is_declared else (-math.inf, math.inf)
     else:
         low, high = (0, example.size) if example.dtype == bool else (-math.inf, math.inf)

@@ -12,6 +12,7 @@ import scipy.stats
 import icvar_jax as icvar
 from icvar_envs import from_gymnax
 from icvar_jax.io.sameness import change_between
+from icvar_jax.models.ranges import step_range
 from tests.support import KEY, keys, run_python, standard_error
 
 gymnax = pytest.importorskip("gymnax")
@@ -158,3 +159,9 @@ def test_what_reset_shows_is_used():
     sizes = {"num_episodes": 1000, "num_filter_particles": 50}
     returns = icvar.run_episodes(KEY, model, follow, **sizes).returns
     assert abs(returns.mean() + 1) < 4 * standard_error(returns) < 0.5
+
+
+def test_no_certificate_rests_on_a_guessed_range():
+    with pytest.raises(ValueError, match="for gymnax reward_range"):
+        icvar.solve(KEY, MODEL, limits={"mean": -50})
+    assert step_range(MODEL.replace(reward_range=(-2, 1)), None) == (-1, 2)

@@ -92,9 +92,9 @@ def test_ctrl_c_keeps_what_has_been_learned(monkeypatch):
 def test_the_reported_episodes_had_no_part_in_choosing(monkeypatch):
     keys, play = [], search.Setting.play
 
-    def noted(setting, key, *rest):
+    def noted(setting, key, *rest, **named):
         keys.append(tuple(jax.random.key_data(key).tolist()))
-        return play(setting, key, *rest)
+        return play(setting, key, *rest, **named)
 
     monkeypatch.setattr(search.Setting, "play", noted)
     icvar.solve(KEY, Simulated.of(Tiger()), num_steps=5, effort=0.1)

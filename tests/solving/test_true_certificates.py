@@ -12,7 +12,7 @@ from icvar_jax.models.ranges import episode_range, step_range
 from icvar_jax.solving.certificate import certified
 from icvar_jax.solving.limits import limits_for, with_length
 from icvar_jax.solving.setting import Setting
-from tests.support import KEY, slow_cvar
+from tests.support import KEY
 
 pytestmark = pytest.mark.optimised
 START, ROAD, STUCK, HOME, WRECKED, CRASHED = range(6)
@@ -73,7 +73,9 @@ def true_figures(model, shares):
     chances, returns, spills, crashes = np.array(rows).T
     assert chances.sum() == pytest.approx(1)
     found = {"crash": chances @ crashes, "spill": chances @ spills, "mean": chances @ returns}
-    return found | {"cvar": slow_cvar(returns, ALPHA, chances)}
+    worst = np.argsort(-returns)
+    in_tail = np.diff(np.minimum(chances[worst].cumsum(), ALPHA), prepend=0)
+    return found | {"cvar": in_tail @ returns[worst] / ALPHA}
 
 
 def as_limit(name, level):
@@ -178,7 +180,7 @@ def test_episodes_that_were_cut_short_count_against_a_share_and_are_named_first(
     moves[0, 0, [1, 50]], moves[0, 50], moves[0, 52, 52] = (0.3, 0.7), np.eye(53)[50], 1
     moves[0, 49] = np.eye(53)[51]
     with pytest.raises(
-        icvar.Infeasible, match=r"^\d\d% of its .* not end .* give num_steps"
+        icvar.Infeasible, match=r"^100% of its .* not end .* give num_steps"
     ) as caught:
         icvar.solve(KEY, short(moves), limits={"hit": 0.01}, effort=0.05)
     assert caught.value.best.certificate["hit"].estimate == 1

@@ -134,9 +134,10 @@ def flattened(network: Network, discount: float, endings: Endings = ()) -> FlatP
     states, shown = decode(network.after, np.arange(num_states)), network.shown(network.after)
     kind: Callable[..., FlatPOMDP] = FlatPOMDP
     more = {}
-    if endings := endings or dead_ends(network):
-        ends = is_ending(endings, network.renamed(states, forward=False))
-        kind, more, entries = EndingFlatPOMDP, {"ends": ends}, _absorbing(entries, ends)
+    if all_endings := endings or dead_ends(network):
+        ends = is_ending(all_endings, network.renamed(states, forward=False))
+        kind, more = EndingFlatPOMDP, {"ends": ends}
+        entries = _absorbing(entries, ends) if endings else entries
     return kind(
         entries,
         table.reshape(-1, num_states, len(codes)),
@@ -166,7 +167,7 @@ def _entries(network: Network, seen: Variables, codes: np.ndarray) -> Entries:
 
 
 def _absorbing(entries: Entries, ends: np.ndarray) -> Entries:
-    """The states that `ends` `[S]` marks stay as they are, at no cost. A dead end does already."""
+    """The states that `ends` `[S]` marks stay as they are, at no cost. A dead end needs no such help."""
     sources = entries.rows % len(ends)
     leaves = ends[sources] & ((entries.targets != sources) | (entries.costs != 0))
     is_changed = np.isin(entries.rows, entries.rows[leaves])
