@@ -5,7 +5,8 @@ import dataclasses
 import functools
 import inspect
 import math
-from collections.abc import Callable, Iterable
+import operator
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, ClassVar, Self, TypeAlias, dataclass_transform
 
 import jax
@@ -16,7 +17,8 @@ from icvar_jax.core.modules import in_library
 from icvar_jax.core.types import PyTree, Settings
 
 Field: TypeAlias = dataclasses.Field[object]
-_Flat: TypeAlias = tuple[list[Any], tuple[object, ...]]  # leaves, and static values
+_Flat: TypeAlias = tuple[Sequence[Any], tuple[object, ...]]  # leaves, and static values
+_Reader: TypeAlias = Callable[[object], tuple[object, ...]]
 STATIC = {"static": True}  # As a field's metadata.
 
 
@@ -33,6 +35,8 @@ class Frozen:
     _init_fields: ClassVar[tuple[Field, ...]] = ()
     __static_names__: ClassVar[tuple[str, ...]] = ()
     __leaf_names__: ClassVar[tuple[str, ...]] = ()
+    __read_static__: ClassVar[_Reader]
+    __read_leaves__: ClassVar[_Reader]
     _own_init: ClassVar[bool] = False  # Whether subclasses inherit a hand-written constructor.
 
     def __init_subclass__(cls) -> None:
@@ -51,10 +55,12 @@ class Frozen:
         # Read at each use, since a class that is unpickled gets its fields only after this call.
         cls.__static_names__ = tuple(f.name for f in fields if _is_static(f))
         cls.__leaf_names__ = (*(f.name for f in fields if not _is_static(f)), *cls._unlisted)
+        cls.__read_static__, cls.__read_leaves__ = map(
+            _reader, (cls.__static_names__, cls.__leaf_names__)
+        )
 
         def flatten(self: Frozen) -> _Flat:
-            fixed = tuple([getattr(self, name) for name in cls.__static_names__])
-            return [getattr(self, name) for name in cls.__leaf_names__], fixed
+            return cls.__read_leaves__(self), cls.__read_static__(self)
 
         def flatten_with_keys(self: Frozen) -> _Flat:
             children, fixed = flatten(self)
@@ -62,8 +68,9 @@ class Frozen:
             return list(zip(keys, children, strict=True)), fixed
 
         def unflatten(fixed: Iterable[object], children: Iterable[object]) -> Frozen:
-            named = zip(cls.__static_names__ + cls.__leaf_names__, (*fixed, *children), strict=True)
-            return unchecked(cls, **dict(named))
+            names, instance = cls.__static_names__ + cls.__leaf_names__, object.__new__(cls)
+            instance.__dict__.update(zip(names, (*fixed, *children), strict=True))
+            return instance
 
         jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
 
@@ -144,6 +151,15 @@ def adds_fields(instance: Frozen) -> bool:
     """Whether it has fields that the library's class which it derives from lacks."""
     ours = next(filter(_is_ours, type(instance).__mro__))
     return len(fields_of(instance)) > len(fields_of(ours))
+
+
+def _reader(names: tuple[str, ...]) -> _Reader:
+    """Every call of a program flattens its arguments twice, so that is done in C if it can be."""
+    return operator.attrgetter(*names) if len(names) > 1 else functools.partial(_read_few, names)
+
+
+def _read_few(names: tuple[str, ...], instance: object) -> tuple[object, ...]:
+    return (getattr(instance, names[0]),) if names else ()
 
 
 def _is_hidden(instance: object, name: str) -> bool:

@@ -17,6 +17,7 @@ import numpy as np
 from icvar_jax.core.types import Settings
 
 ABSENT = object()
+_ABSENTS, _CHECK = itertools.repeat(ABSENT), operator.itemgetter(1)
 _WHOLE = object()  # in place of the name of a part
 _Items: TypeAlias = dict[Any, object]  # A user's dict may have keys of any type.
 # By the id of a thing: the thing, so that the id stays its own, and its parts' earlier values.
@@ -60,7 +61,9 @@ class Watch:
         """A copy of `live`, which is `owner` itself or its namespace."""
         found = _without_scratch(owner, live)
         if _earlier(owner):
-            self._others.append((owner, lambda: _without_scratch(owner, live) == found, found))
+            seen = dict(live)  # Most scratch changes only once.
+            is_same = lambda: live == seen or _without_scratch(owner, live) == found  # noqa: E731
+            self._others.append((owner, is_same, found))
             return found
         _noted(self._containers, owner, live, found)
         return found
@@ -82,7 +85,13 @@ class Watch:
         copy, shape = _copies.get(id(live)), live.shape
         if copy is None or copy != _memory(live):
             copy = _copies[id(live)] = _Bytes(_memory(live))
-        self._others.append((live, lambda: copy == _memory(live) and live.shape == shape, found))
+        # Memory that is in one piece is a view, and need not be taken again.
+        kept = _memory(live) if live.flags.forc else None
+
+        def is_same() -> bool:
+            return copy == (_memory(live) if kept is None else kept) and live.shape == shape
+
+        self._others.append((live, is_same, found))
 
     def anything(self, thing: object, read: Callable[[], object]) -> object:
         """`read()`, which each check repeats, since there is no quicker way to see into `thing`."""
@@ -94,14 +103,15 @@ class Watch:
         """Whether all is as it was found."""
         spaces, keys, values = self._entries
         owners, names, attributes = self._attributes
-        absent = itertools.repeat(ABSENT)
         try:
-            return (
-                all(map(operator.is_, map(dict.get, spaces, keys, absent), values))
-                and all(map(operator.is_, map(getattr, owners, names, absent), attributes))
-                and self._containers[1] == self._containers[2]
-                and all(is_same() for _, is_same, _ in self._others)
-            )
+            if self._containers[1] != self._containers[2]:
+                return False
+            if keys and not all(map(operator.is_, map(dict.get, spaces, keys, _ABSENTS), values)):
+                return False
+            found = names and map(getattr, owners, names, _ABSENTS)
+            if found and not all(map(operator.is_, found, attributes)):
+                return False
+            return not self._others or all(map(operator.call, map(_CHECK, self._others)))
         except Exception:  # Two arrays were compared, or a closure's variable was deleted.
             return False
 

@@ -26,6 +26,7 @@ NOT_FINITE = (
     "Run icvar_jax.check_model(model) to find where. A state value also gives NaN for a state "
     "that its table lacks; call it on the belief to see which."
 )
+_KEY_TYPES = jax.Array, np.ndarray
 
 
 class Planner(Frozen):
@@ -99,7 +100,7 @@ def check_arguments(key: object, model: object, belief: object) -> None:
 
 
 def check_key_and_model(key: object, model: object) -> None:
-    if not isinstance(key, jax.Array | np.ndarray):
+    if not isinstance(key, _KEY_TYPES):
         raise TypeError(f"key must be a JAX key such as jax.random.key(0), got {key!r}.")
     check_model_type(model)
 

@@ -151,7 +151,10 @@ def _limit(model: Model, name: str, level: float | Budget, report_alpha: float) 
     check_choice("limit", name, [*events, *AIMS])
     if name in AIMS:
         limit = aim_of(name, report_alpha)._replace(level=_number(name, level))
-        step, fix = step_range(model, None), "Declare a finite cost_range, or for gymnax reward_range."
+        step, fix = (
+            step_range(model, None),
+            "Declare a finite cost_range, or for gymnax reward_range.",
+        )
     elif isinstance(level, Budget):
         limit, step = Limit(name, "total", level.total), step_range(model, name, level.most)
         fix = f"Say the most that one step can add, as in icvar.Budget({level.total:g}, most=10)."

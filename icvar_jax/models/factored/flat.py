@@ -167,7 +167,7 @@ def _entries(network: Network, seen: Variables, codes: np.ndarray) -> Entries:
 
 
 def _absorbing(entries: Entries, ends: np.ndarray) -> Entries:
-    """The states that `ends` `[S]` marks stay as they are, at no cost. A dead end needs no such help."""
+    """The states that `ends` `[S]` marks stay as they are, at no cost."""
     sources = entries.rows % len(ends)
     leaves = ends[sources] & ((entries.targets != sources) | (entries.costs != 0))
     is_changed = np.isin(entries.rows, entries.rows[leaves])
