@@ -6,11 +6,12 @@ from functools import singledispatch
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import all_leaves
 
 from icvar_jax.backend.arrays import take
 from icvar_jax.core.checks import check_choice, is_traced
 from icvar_jax.core.frozen import overrides
-from icvar_jax.core.types import Action, Observation, PyTree
+from icvar_jax.core.types import Action, Array, Observation, PyTree
 from icvar_jax.models.model import Model, action_names, finite_actions
 
 
@@ -70,11 +71,20 @@ def fitted_to(example: PyTree, given: object, what: str) -> PyTree:
     except (TypeError, ValueError):
         arrays = []
     if [_long_axes(x) for x in arrays] != [_long_axes(x) for x in shapes]:
-        wanted, found = (jax.tree.map(lambda x: list(np.shape(x)), x) for x in (example, given))
+        wanted = jax.tree.map(_shape, example)
+        found = jax.tree.map(_shape, given, is_leaf=_is_list_of_numbers)
         raise ValueError(f"An {what} of this model has the shape {wanted}, but got {found}.")
     return jax.tree.unflatten(
         structure, [x.reshape(y.shape) for x, y in zip(arrays, shapes, strict=True)]
     )
+
+
+def _shape(x: Array) -> list[int]:
+    return [len(x)] if _is_list_of_numbers(x) else list(np.shape(x))
+
+
+def _is_list_of_numbers(x: object) -> bool:
+    return isinstance(x, list | tuple) and all_leaves(x) and not any(map(np.ndim, x))
 
 
 def _long_axes(x: jax.Array | jax.ShapeDtypeStruct) -> list[int]:

@@ -1,5 +1,7 @@
 """Readings in the wrong form, and wild ones."""
 
+import re
+
 import jax
 import numpy as np
 import pytest
@@ -48,9 +50,18 @@ def test_a_column_or_a_list_is_read_as_the_vector(after, reading):
     np.testing.assert_allclose(belief.weights @ belief.states, [1.8, -1.8], atol=0.2)
 
 
-@pytest.mark.parametrize("reading", [2.0, np.ones(3), np.ones((2, 2)), {"x": np.ones(2)}])
-def test_another_shape_is_refused(after, reading):
-    with pytest.raises(ValueError, match=r"observation of this model has the shape \[2\]"):
+@pytest.mark.parametrize(
+    ("reading", "shape"),
+    [
+        (2.0, "[]"),
+        (np.ones(3), "[3]"),
+        ([1.0, 2.0, 3.0], "[3]"),
+        (np.ones((2, 2)), "[2, 2]"),
+        ({"x": np.ones(2)}, "{'x': [2]}"),
+    ],
+)
+def test_another_shape_is_refused(after, reading, shape):
+    with pytest.raises(ValueError, match=re.escape(f"has the shape [2], but got {shape}.")):
         after(reading)
 
 
