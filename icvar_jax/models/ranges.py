@@ -25,8 +25,8 @@ class Range(NamedTuple):
     rest: float  # the greatest that could follow its last step, if it went on
 
 
-def step_range(model: Model, event: str | None, most: float | None = None) -> tuple[float, float]:
-    """Of an event's amount or else of the cost, given any `most` that the user has stated.
+def step_range(model: Model, event: str | None) -> tuple[float, float]:
+    """Of an event's amount or else of the cost.
 
     It holds the 0 that follows an episode's end. An end that nothing limits is infinite.
     """
@@ -41,7 +41,7 @@ def step_range(model: Model, event: str | None, most: float | None = None) -> tu
         low, high = declared_costs(model) if is_declared else (-math.inf, math.inf)
     else:
         low, high = (0, example.size) if example.dtype == bool else (-math.inf, math.inf)
-    return min(low, 0.0), max(high if most is None else min(high, most), 0.0)
+    return min(low, 0.0), max(high, 0.0)
 
 
 def episode_range(

@@ -12,6 +12,7 @@ from icvar_jax.core.frozen import Frozen
 from icvar_jax.models.dynamics import example_events
 from icvar_jax.models.model import Model, can_end, discounted_steps
 from icvar_jax.models.ranges import episode_range, step_range
+from icvar_jax.models.tabular.tables import has_exact_belief
 from icvar_jax.playing.episodes import Episodes
 from icvar_jax.playing.intervals import ROUNDING
 from icvar_jax.solving.length import default_steps, steps_to_fade
@@ -156,7 +157,7 @@ def _limit(model: Model, name: str, level: float | Budget, report_alpha: float) 
             "Declare a finite cost_range, or for gymnax reward_range.",
         )
     elif isinstance(level, Budget):
-        limit, step = Limit(name, "total", level.total), step_range(model, name, level.most)
+        limit, step = Limit(name, "total", level.total), _budget_range(model, name, level.most)
         fix = f"Say the most that one step can add, as in icvar.Budget({level.total:g}, most=10)."
     else:
         fix = f" It is a share of episodes. To limit a total, give icvar.Budget({level})."
@@ -168,6 +169,21 @@ def _limit(model: Model, name: str, level: float | Budget, report_alpha: float) 
             f"rule out a rare and huge one. {fix}"
         )
     return limit._replace(step=step)
+
+
+def _budget_range(model: Model, name: str, most: float | None) -> tuple[float, float]:
+    """Of one step. A `most` that the model belies is refused, since no episode need show it."""
+    low, high = step_range(model, name)
+    if most is None:
+        return low, high
+    # Of several flags, it may be that only one is ever true.
+    certain = high if has_exact_belief(model) else min(high, 1)
+    if math.isfinite(high) and certain > most + ROUNDING * abs(most):
+        raise ValueError(
+            f"A step can add {certain:g} to {name!r}, over its Budget's most of {most:g}. "
+            "Leave out most, since the model shows it."
+        )
+    return low, max(min(high, most), 0.0)
 
 
 def with_length(model: Model, limit: Limit, num_steps: int, is_open: bool = True) -> Limit:

@@ -34,6 +34,13 @@ class Voyage(icvar.TabularPOMDP):
         return {"crash": next_state >= WRECKED, "spill": spill}
 
 
+class OwnStart(Voyage):
+    """The library cannot rely on its tables."""
+
+    def initial_state(self, key):
+        return START
+
+
 def voyage(rng):
     moves, costs = np.zeros((2, 6, 6)), np.zeros((2, 6, 6))
     moves[:, range(2, 6), range(2, 6)] = 1
@@ -131,12 +138,30 @@ def test_the_bounds_of_solve_are_true_of_its_agent():
 
 def test_a_tabular_range_is_that_of_the_worst_path():
     model = voyage(np.random.default_rng(0))
-    assert step_range(model, "spill") == (0, 30) and step_range(model, "spill", 7) == (0, 7)
+    assert step_range(model, "spill") == (0, 30)
     found, costs = episode_range(model, None, step_range(model, None), 3), model.costs
     stuck = costs[:, START, STUCK].max() + (DISCOUNT + DISCOUNT**2) * costs[0, STUCK, STUCK]
     crashed = costs[:, START, ROAD].max() + DISCOUNT * costs[0, ROAD, CRASHED]
     assert found.total == pytest.approx(max(stuck, crashed, costs[0, START, WRECKED]))
     assert found.rest >= DISCOUNT**3 * costs[0, STUCK, STUCK] / (1 - DISCOUNT)
+
+
+@pytest.mark.parametrize(("name", "most", "truth"), [("spill", 7, 30), ("crash", 0.5, 1)])
+@pytest.mark.parametrize("is_tabular", [True, False])
+def test_a_most_that_the_model_belies_is_refused(name, most, truth, is_tabular):
+    model = voyage(np.random.default_rng(0))
+    if not is_tabular:
+        model = OwnStart(model.transitions, model.observations, model.costs, DISCOUNT)
+
+    def step_most(given):
+        return limits_for(model, {name: icvar.Budget(1, given)}, 5, ALPHA)[0][0].step[1]
+
+    assert step_most(truth) == truth
+    if is_tabular or name == "crash":
+        with pytest.raises(ValueError, match=f"can add {truth} to '{name}', over .* of {most}"):
+            step_most(most)
+    else:  # Only the episodes can show it.
+        assert step_most(most) == most
 
 
 class Short(icvar.TabularPOMDP):
