@@ -26,7 +26,6 @@ from icvar_jax.core.types import FilePath, Json, Row, Settings
 from icvar_jax.io.describe import describe
 from icvar_jax.io.display import Table
 from icvar_jax.io.sameness import change_since, data_change, description_change, is_fingerprint
-from icvar_jax.io.text import encoding_of
 
 _FORMAT, _VERSION = "icvar-results", 1
 _ENCODER = json.JSONEncoder(allow_nan=False, separators=(",", ":"))
@@ -220,7 +219,7 @@ def _is_index(index: Json, count: int) -> bool:
 
 def _open(path: Path) -> TextIO:
     with path.open("rb") as file:
-        return path.open(encoding=encoding_of(file.read(4)), errors="replace")
+        return path.open(encoding=json.detect_encoding(file.read(4)), errors="replace")
 
 
 def _restore_encoding(path: Path) -> None:

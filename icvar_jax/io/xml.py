@@ -2,13 +2,13 @@
 
 import codecs
 import contextlib
+import json
 import re
 from collections.abc import Iterator
 from pathlib import Path
 from xml.parsers import expat
 
 from icvar_jax.backend.memory import check_memory
-from icvar_jax.io.text import encoding_of
 
 MAX_DEPTH, MAX_ELEMENTS = 100, 5_000_000
 _ELEMENT_BYTES = 400
@@ -63,7 +63,7 @@ class Element:
 
 
 def is_xml(data: bytes) -> bool:
-    start = data[:4096].decode(encoding_of(data[:4]), errors="replace")
+    start = data[:4096].decode(json.detect_encoding(data), errors="replace")
     return start.lstrip().lstrip("\ufeff").lstrip().startswith("<")
 
 
@@ -124,7 +124,7 @@ def _opening(text: str) -> int:
 
 def _decoded(path: Path, data: bytes) -> str:
     """By the declared encoding, unless the first bytes show that an editor has changed it."""
-    encoding = encoding_of(data[:4])
+    encoding: str = json.detect_encoding(data)
     if declared := _DECLARED.match(data, _opening(data[: 2**16].decode("latin-1"))):
         encoding = declared[1].decode("latin-1")
     try:

@@ -1,6 +1,7 @@
 """The text of a `.pomdp` file, as words with line numbers."""
 
 import contextlib
+import json
 import re
 import sys
 from collections.abc import Iterator, Sequence
@@ -9,7 +10,6 @@ from pathlib import Path
 import numpy as np
 
 from icvar_jax.core.checks import check_range
-from icvar_jax.io.text import encoding_of
 
 _NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
 _KEYWORDS = {"discount", "values", "states", "actions", "observations", "start", "t", "o", "r"}
@@ -24,7 +24,7 @@ class Tokens:
         self.lines: list[int] = []
         self.position = 0
         # Bytes that are not text become U+FFFD, which is harmless in a comment.
-        text = data.decode(encoding_of(data[:4]), errors="replace")
+        text = data.decode(json.detect_encoding(data), errors="replace")
         # Not splitlines(), which also breaks at characters that a comment may hold.
         for number, line in enumerate(re.split(r"\r\n|\r|\n", text), 1):
             content = line.partition("#")[0].replace("\ufeff", "").replace("\x1a", "")
