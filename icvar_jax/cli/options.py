@@ -144,7 +144,6 @@ cluster = group(
     click.option("--distributed", is_flag=True, help="Share the rows among a cluster job's tasks."),
     click.option("--num-processes", type=click.IntRange(1), help="Or share them among this many."),
     click.option("--process-id", type=click.IntRange(0), help="Which of those this is, from 0."),
-    click.option("--coordinator", metavar="HOST:PORT", help="Accepted, but not needed."),
 )
 workers = group(
     click.option("--workers", type=click.IntRange(1), help="Start this many local Dask workers."),

@@ -58,7 +58,7 @@ def join_job(flags: Flags) -> "Process":
     from icvar_jax.backend import cluster
 
     rank, count = flags["process_id"], flags["num_processes"]
-    if (rank is None) != (count is None) or (flags["coordinator"] and rank is None):
+    if (rank is None) != (count is None):
         raise Mistake("Give --num-processes and --process-id together.")
     if rank is None and not flags["distributed"]:
         return cluster.Process(0, 1)

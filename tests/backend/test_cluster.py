@@ -52,15 +52,7 @@ def job(command):
 
 
 def flags(path, rank):
-    return [
-        "--output",
-        path,
-        "--coordinator",
-        loopback(),
-        "--num-processes=2",
-        "--process-id",
-        rank,
-    ]
+    return ["--output", path, "--num-processes=2", "--process-id", rank]
 
 
 @pytest.mark.slow
@@ -157,7 +149,7 @@ def test_a_kubernetes_job_takes_its_place_from_jax(monkeypatch):
         monkeypatch.setattr(jax.distributed, name, lambda name=name: calls.append(name))
     monkeypatch.setattr(jax, "process_index", lambda: len(calls))  # Known only while it is joined.
     monkeypatch.setattr(jax, "process_count", lambda: 3)
-    flags = dict.fromkeys(["process_id", "num_processes", "coordinator"]) | {"distributed": True}
+    flags = dict.fromkeys(["process_id", "num_processes"]) | {"distributed": True}
     assert join_job(flags) == (1, 3) and calls == ["initialize", "shutdown"]
 
 

@@ -144,7 +144,7 @@ def test_continuous_actions_get_a_search():
         ("plan nowhere:Model", "Cannot load"),
         ("plan tests.support:Walk --horizon 1 --set cost_fault=1e999", "not finite"),
         ("evaluate tiger --policy run", "Unknown policy"),
-        ("sweep tiger --coordinator 127.0.0.1:1", "together"),
+        ("sweep tiger --process-id 1", "together"),
         ("bounds --delta 1", "delta must be"),
     ],
 )

@@ -143,7 +143,7 @@ def test_sampled_actions_are_represented_by_real_ones_that_spread():
 
 def test_a_values_own_risk_suits_a_planner_also_if_it_is_the_mean():
     even = CategoricalBelief([0.5, 0.5])
-    for value in icvar.fit_state_value(KEY, Tiger(), alpha=1), icvar.FullyObservedValue(Tiger(), 3):
+    for value in icvar.fit_state_value(KEY, Tiger()), icvar.FullyObservedValue(Tiger(), 3):
         planner = icvar.SparseSampling(risk=value.risk, horizon=2, depth=1, leaf_value=value)
         assert planner.plan(KEY, Tiger(), even).index == 0
 
@@ -170,7 +170,6 @@ def test_a_planner_warns_of_a_milder_value():
     [
         (Tiger(discount=1), {}, ValueError, "Give a horizon"),
         (Tiger(), {"risk": 0.1}, TypeError, "risk must be"),
-        (Tiger(), {"alpha": 0.5}, ValueError, "Use fit_value"),
         (Tiger(), {"horizon": 0}, ValueError, "at least 1"),
         (Walk(state_fault=np.inf), {}, FloatingPointError, "check_model"),
     ],

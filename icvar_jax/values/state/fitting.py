@@ -41,7 +41,6 @@ def fit_state_value(
     key: PRNGKey,
     model: Model,
     *,
-    alpha: float | None = None,
     risk: Risk | None = None,
     horizon: int | None = None,
     num_updates: int = 6000,
@@ -54,18 +53,13 @@ def fit_state_value(
     it fills a table. Otherwise it trains a network. Of sampled actions it keeps 16 typical ones.
 
     Args:
-        alpha: only 1, the mean. The paper's other levels are of beliefs, so they need `fit_value`.
-        risk: a `JointCVaR` or an `Entropic`; by default the mean.
+        risk: a `JointCVaR` or an `Entropic`; by default the mean. The paper's `alpha` is a CVaR
+            over beliefs, so it needs `fit_value`.
         horizon: the most steps left. By default the future is endless, and needs a discount.
         num_updates, width: the network's gradient steps, and the size of its two hidden layers.
     """
     check_key_and_model(key, model)
-    check_objective(alpha, risk)
-    if alpha not in (None, 1):
-        raise ValueError(
-            f"alpha={alpha} is a CVaR over beliefs, which a state value has none of. "
-            f"Use fit_value, or give risk=JointCVaR({alpha})."
-        )
+    check_objective(None, risk)
     check_sizes(num_updates=num_updates, width=width)
     check_optional_sizes(horizon=horizon)
     check_range("horizon", horizon or 1, 1, 1000)
