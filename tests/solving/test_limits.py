@@ -105,6 +105,7 @@ def mixed():
 
 
 @pytest.mark.slow
+@pytest.mark.smoke
 def test_a_limit_between_two_policies_gets_a_mixture_that_is_drawn_for_each_episode(mixed):
     bound = mixed.certificate["soaking"]
     assert 0.07 < bound.estimate < bound.bound <= bound.limit == 0.1
@@ -123,6 +124,7 @@ def test_a_limit_between_two_policies_gets_a_mixture_that_is_drawn_for_each_epis
 
 
 @pytest.mark.slow
+@pytest.mark.smoke
 def test_it_loads_with_its_members_prices_and_certificate(mixed, tmp_path):
     mixed.save(path := tmp_path / "policy.npz")
     loaded = icvar.Solution.load(path, Crossing())
