@@ -130,6 +130,42 @@ def test_results_with_a_fingerprint_resume(tmp_path):
     assert len(icvar.sweep(Tiger(), planner, {"seed": [0, 1]}, policy=value.policy, path=path)) == 2
 
 
+def of_every_kind(path):
+    """A frontier of each kind of policy that release 0.2 could name in a file."""
+
+    def loaded(kind, name):
+        return kind.load(FIXTURES / f"{name}.npz", Tiger())
+
+    solution = loaded(icvar.Solution, "solution_v1")
+    table = loaded(icvar.StateValue, "state_table_v1").policy
+    policies = {
+        "solution": solution,
+        "vectors": loaded(icvar.PointBasedValue, "point_based_v1").policy,
+        "table": table,
+        "network": loaded(icvar.FittedValue, "belief_value_v4").policy,
+        "search": icvar.baselines.POMCPOW(num_simulations=4, horizon=1),
+        "tree": icvar.SparseSampling(horizon=1, leaf_value=solution),
+        "closure": lambda *given: min(solution(*given), table(*given), key=lambda _: 0),
+    }
+    return icvar.frontier(KEY, Tiger(), planners=policies, num_episodes=4, num_steps=2, path=path)
+
+
+def of_a_mixture(path):
+    model = IntegerLightDark(start_limit=0)
+    mixture = icvar.Solution.load(FIXTURES / "certified_v1.npz", model)
+    planner = icvar.SparseSampling(horizon=1, num_branches=2)
+    grid = {"seed": [0, 1], "num_particles": [4]}
+    return icvar.sweep(model, planner, grid, policy=mixture, path=path)
+
+
+@pytest.mark.filterwarnings("ignore:.* episodes cannot tell", "ignore:The file is from Python")
+@pytest.mark.parametrize(("run", "name"), [(of_every_kind, "policies"), (of_a_mixture, "mixture")])
+def test_results_of_solutions_and_their_values_resume(run, name, tmp_path):
+    lines = (FIXTURES / f"{name}_v1.jsonl").read_text().splitlines(keepends=True)
+    (path := tmp_path / "rows.jsonl").write_text("".join(lines[:-1]))
+    assert len(run(path)) == len(lines) - 1
+
+
 @pytest.mark.slow
 def test_version_2_tables_and_vectors(monkeypatch):
     monkeypatch.setenv("ICVAR_TRUST_CODE", "1")  # So that these two models' code may be tidied.

@@ -39,8 +39,17 @@ _MAX_REVISITS = 20_000  # In a web of objects, the ways to reach each one are pa
 
 @functools.singledispatch
 def essence(value: Frozen) -> Settings:
-    """What determines `value`: its constructor's arguments, unless its class registers others."""
+    """What determines `value`: its constructor's arguments, unless its class registers others.
+
+    These names are stored in files, some inside hashes that no migration could rewrite. So a class
+    that renames or gains a field registers the names that it had, and under `TYPE` any old name.
+    """
     return arguments(value)
+
+
+def stored_name(kind: type) -> str:
+    """A class's name in files, where two of the library's would otherwise be alike."""
+    return vars(kind).get("_stored_name", kind.__name__)
 
 
 def fingerprint(settings: Mapping[str, object]) -> Json:
@@ -263,8 +272,7 @@ class _Walk:
         if path is None:
             return self._once(kind, lambda: [kind.__name__, self.of(members, None)])
         self.classes |= {f"{path}.{name}": _hash(self.of(x, None)) for name, x in members.items()}
-        baseline = kind.__module__ == "icvar_jax.planners.search.baselines"
-        return "baselines." * baseline + kind.__name__
+        return stored_name(kind)
 
     def _function(self, fn: FunctionType) -> Json:
         watch, space = self.watch, fn.__globals__

@@ -11,6 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from icvar_jax.core.fingerprint import stored_name
 from icvar_jax.core.frozen import Frozen, arguments
 from icvar_jax.core.types import Json, Settings
 
@@ -46,9 +47,7 @@ def describe(value: object) -> Json:
     if type(value) is float and math.isfinite(value):  # An axis of a sweep may hold thousands.
         return value
     if isinstance(value, Frozen):
-        kind = type(value)
-        prefix = "baselines." if kind.__module__ == "icvar_jax.planners.search.baselines" else ""
-        return {"type": prefix + kind.__name__, **describe(parameters(value))}
+        return {"type": stored_name(type(value)), **describe(parameters(value))}
     if isinstance(value, jax.tree_util.Partial):
         return describe([value.func, value.args, value.keywords])
     if callable(value):

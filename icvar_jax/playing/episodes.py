@@ -16,7 +16,8 @@ from icvar_jax.beliefs.base import Belief
 from icvar_jax.beliefs.particle import ParticleBelief
 from icvar_jax.beliefs.stacks import initial_belief
 from icvar_jax.core.checks import check_alpha, check_optional_sizes, check_sizes
-from icvar_jax.core.frozen import STATIC, Frozen
+from icvar_jax.core.fingerprint import essence
+from icvar_jax.core.frozen import STATIC, Frozen, arguments
 from icvar_jax.core.types import PRNGKey, Settings
 from icvar_jax.io.display import Table
 from icvar_jax.models.first import shows_start
@@ -109,6 +110,11 @@ class Episodes(Frozen):
 
     def _repr_html_(self) -> str:
         return episodes_table(self).html()
+
+
+@essence.register
+def _essence(episodes: Episodes) -> Settings:
+    return {name: x for name, x in arguments(episodes).items() if name != "_met"}
 
 
 def arrays_of(episodes: Episodes) -> Settings:

@@ -37,7 +37,7 @@ def write_solution(path: FilePath, fields: Settings) -> None:
         "trials": fields["_trials"],
         "events": [*fields["episodes"].events],
     }
-    header["requirement"] = fields["_requirement"]
+    header["requirement"] = fields["_requirement"] and [*fields["_requirement"], fields["_is_open"]]
     header["met"] = fields["episodes"]._met
     files.write_value(path, "Solution", header, arrays)
 
@@ -75,7 +75,8 @@ def read_solution(path: FilePath, model: Model) -> Settings:
         "value": value,
         "_others": (*others,),
         "_trials": trials,
-        "_requirement": stated,
+        "_requirement": stated and stated[:3],
+        "_is_open": bool(stated and stated[3]),
     }
 
 

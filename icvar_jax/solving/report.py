@@ -43,8 +43,9 @@ def unended(solution: "Solution") -> str:
 
 
 def has_counted_cut(solution: "Solution") -> bool:
-    stated = solution._requirement
-    return bool(stated and stated.counts_cut and np.any(solution.episodes.out_of_steps))
+    return bool(
+        solution.certificate and solution._is_open and np.any(solution.episodes.out_of_steps)
+    )
 
 
 def solution_table(solution: "Solution") -> Table:

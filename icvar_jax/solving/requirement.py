@@ -147,10 +147,10 @@ class Selection:
         first, *others = (searches[j].value for j in places)
         shares = tuple(mix.shares[places].tolist())
         counts_cut = any(limit.rest for limit in self._limits)
-        stated = Requirement(self._aim.name, shares, tuple(bounds.items()), counts_cut)
+        stated = Requirement(self._aim.name, shares, tuple(bounds.items()))
         trials = tuple(Trial.of(x.value, y.returns) for x, y in zip(searches, runs, strict=True))
         found = first, None, first.risk, *self._tuning.setting, None, episodes, trials
-        return Solution(*found, False, report_alpha, stated, tuple(others))
+        return Solution(*found, False, report_alpha, stated, tuple(others), counts_cut)
 
 
 def refuse_if_unmet(solution: Solution) -> None:

@@ -8,7 +8,8 @@ import numpy as np
 
 from icvar_jax.beliefs.base import Belief
 from icvar_jax.core.checks import is_traced
-from icvar_jax.core.frozen import STATIC, Frozen
+from icvar_jax.core.fingerprint import essence
+from icvar_jax.core.frozen import STATIC, Frozen, arguments
 from icvar_jax.core.types import Action, Array, FilePath, Numeric, PRNGKey, Settings
 from icvar_jax.models.model import Model, finite_actions
 from icvar_jax.models.prices import priced
@@ -51,7 +52,6 @@ class Requirement(NamedTuple):
     minimize: str
     shares: tuple[float, ...]  # of the episodes that each of a solution's values plays
     bounds: tuple[tuple[str, Bound], ...]
-    counts_cut: bool = False  # whether episodes that were cut short count against those
 
 
 class Solution(Frozen):
@@ -85,6 +85,7 @@ class Solution(Frozen):
     report_alpha: float = 0.1
     _requirement: Requirement | None = dataclasses.field(default=None, metadata=STATIC)
     _others: tuple[Value, ...] = ()  # that it is mixed with
+    _is_open: bool = False  # whether the user left the length of an episode to the library
 
     def __call__(self, *arguments: PRNGKey | Belief | Numeric) -> Action | Array:
         role = self.value if isinstance(arguments[0], Belief) else as_policy(self)
@@ -152,6 +153,11 @@ class Solution(Frozen):
 
     def _repr_html_(self) -> str:
         return solution_table(self).html()
+
+
+@essence.register
+def _essence(solution: Solution) -> Settings:
+    return {name: x for name, x in arguments(solution).items() if name != "_is_open"}
 
 
 @as_leaf_value.register

@@ -39,6 +39,8 @@ class PFTDPW(_RiskNeutralSearch):
     The other settings are those of every search: see docs/planners.md.
     """
 
+    _stored_name = "baselines.PFTDPW"
+
 
 class POMCPOW(StateSearch, _RiskNeutralSearch):
     """POMCPOW, which minimises the expected cost.
@@ -50,6 +52,8 @@ class POMCPOW(StateSearch, _RiskNeutralSearch):
 
     The other settings are those of every search: see docs/planners.md.
     """
+
+    _stored_name = "baselines.POMCPOW"
 
 
 @check_policy.register
