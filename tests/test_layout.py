@@ -26,3 +26,12 @@ def test_the_papers_algorithms_are_where_the_page_says():
         assert all(
             f"def {name}(" in (SOURCE / path).read_text() for name in re.findall(r"(\w+)`", names)
         )
+
+
+def test_one_file_imports_what_jax_may_change():
+    found = [
+        x
+        for x in SOURCE.rglob("*.py")
+        if re.search(r"jax\.(extend|experimental|_src)", x.read_text())
+    ]
+    assert found == [SOURCE / "backend/unstable.py"]

@@ -13,10 +13,10 @@ from pathlib import Path
 
 import jax
 from jax import export
-from jax.experimental.compilation_cache import compilation_cache
 
 from icvar_jax.backend.devices import cpu_layout, platform
 from icvar_jax.backend.memory import chunk_bytes, memory_limit
+from icvar_jax.backend.unstable import reset_cache, set_cache_dir
 from icvar_jax.backend.xla import is_tuned
 from icvar_jax.core.modules import version
 from icvar_jax.core.types import Array, FilePath, PyTree, Result
@@ -46,8 +46,8 @@ def enable_compilation_cache(path: FilePath | None = None) -> None:
             raise ValueError(f"The cache cannot be in {where}: {error}. Choose another.") from None
         folder = traces
     if where != jax.config.values["jax_compilation_cache_dir"]:
-        compilation_cache.set_cache_dir(where)
-        compilation_cache.reset_cache()
+        set_cache_dir(where)
+        reset_cache()
     least = "jax_persistent_cache_min_compile_time_secs"
     jax.config.update(least, min(jax.config.values[least], _LEAST_SECONDS))
 

@@ -11,9 +11,8 @@ import jax
 import jax.numpy as jnp
 import jaxlib
 from jax.dtypes import extended
-from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend import core
 
+from icvar_jax.backend.unstable import ClosedJaxpr, jaxpr_as_fun, set_xla_metadata
 from icvar_jax.backend.xla import is_tuned, primitives_of, staged
 from icvar_jax.core.types import Array, PyTree
 
@@ -70,7 +69,7 @@ def single_kernel(
 
     def run(inputs: list[Array]) -> PyTree:
         consts, leaves = inputs[: len(closed.consts)], inputs[len(closed.consts) :]
-        outputs = core.jaxpr_as_fun(core.ClosedJaxpr(closed.jaxpr, consts))(*leaves)
+        outputs = jaxpr_as_fun(ClosedJaxpr(closed.jaxpr, consts))(*leaves)
         return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
     odd = (not jnp.size(x) or jnp.issubdtype(jnp.result_type(x), extended) for x in inputs)

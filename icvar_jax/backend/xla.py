@@ -9,12 +9,11 @@ from typing import Any, Generic, ParamSpec
 from weakref import WeakKeyDictionary
 
 import jax
-import jax.extend.core
-from jax.experimental.xla_metadata import set_xla_metadata
 from jax.stages import Compiled, Wrapped
 
 from icvar_jax.backend.devices import cpu_layout, platform
 from icvar_jax.backend.timing import dispatching, note_tracing
+from icvar_jax.backend.unstable import Jaxpr, set_xla_metadata, trace_state
 from icvar_jax.core.identity import following, note_running
 from icvar_jax.core.promotion import standard_promotion
 from icvar_jax.core.types import Result, Settings
@@ -35,10 +34,6 @@ _OPTIONS: Settings = {
 }
 Options = tuple[tuple[str, object], ...]
 Arguments = ParamSpec("Arguments")
-# JAX 0.8 has it in the older place.
-_trace_state = getattr(jax.extend.core, "get_opaque_trace_state", None) or (
-    jax.core.get_opaque_trace_state
-)
 is_tuned = contextvars.ContextVar("tuned", default=False)  # whether this trace gets the options
 
 
@@ -112,10 +107,10 @@ def as_program(fn: Callable[..., Result], outermost: bool = True) -> Callable[..
 
 def is_nested() -> bool:
     """Whether a caller's `jit`, `vmap` or `grad` is at work."""
-    return _trace_state() != _untraced()
+    return trace_state() != _untraced()
 
 
-def primitives_of(jaxpr: jax.extend.core.Jaxpr) -> set[str]:
+def primitives_of(jaxpr: Jaxpr) -> set[str]:
     """The names of all its operations, at any depth."""
     values = (value for eqn in jaxpr.eqns for value in eqn.params.values())
     parts = (part for value in values for part in (value if type(value) is tuple else [value]))
@@ -140,7 +135,7 @@ def _cpu_options(rough: bool) -> Options:
 @functools.cache
 def _untraced() -> object:
     with ThreadPoolExecutor(1) as pool:  # This thread may be tracing already.
-        return pool.submit(_trace_state).result()
+        return pool.submit(trace_state).result()
 
 
 @functools.cache

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend import core, random
 
+from icvar_jax.backend.unstable import ClosedJaxpr, JaxprEqn, define_prng_impl, jaxpr_as_fun
 from icvar_jax.backend.xla import primitives_of
 from icvar_jax.core.guard import TracingFault
 from icvar_jax.core.promotion import standard_promotion
@@ -39,11 +39,11 @@ def with_key(fn: Callable[[PRNGKey], Result], source: KeySource) -> Result:
         closed = None
     if closed is None or _lets_out(closed, key):
         return fn(Seed(source.word, jnp.asarray(_HIGH)).key())
-    outputs = core.jaxpr_as_fun(_with_quick_normals(closed, key))(key)
+    outputs = jaxpr_as_fun(_with_quick_normals(closed, key))(key)
     return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
 
-def _lets_out(closed: core.ClosedJaxpr, key: PRNGKey) -> bool:
+def _lets_out(closed: ClosedJaxpr, key: PRNGKey) -> bool:
     """Whether a key's data may reach code that expects Threefry's."""
     reads = any("unwrap" in name or "callback" in name for name in primitives_of(closed.jaxpr))
     return reads or any(x.dtype == key.dtype for x in closed.out_avals)
@@ -65,7 +65,7 @@ def _bits(key: Array, width: int, shape: tuple[int, ...]) -> Array:
     return low if width < 64 else low | _numbered(key, shape, _HIGH).astype(low.dtype) << 32
 
 
-_QUICK = random.define_prng_impl(
+_QUICK = define_prng_impl(
     key_shape=(1,),
     seed=lambda number: mix(number.astype(jnp.uint32), _FOLD)[None],
     split=lambda key, shape: _numbered(key, shape, _SPLIT)[..., None],
@@ -76,10 +76,10 @@ _QUICK = random.define_prng_impl(
 )
 
 
-def _with_quick_normals(closed: core.ClosedJaxpr, key: PRNGKey) -> core.ClosedJaxpr:
+def _with_quick_normals(closed: ClosedJaxpr, key: PRNGKey) -> ClosedJaxpr:
     """With a new body for each `jax.random.normal` in float32 from one key like `key`."""
 
-    def swapped(eqn: core.JaxprEqn) -> core.JaxprEqn:
+    def swapped(eqn: JaxprEqn) -> JaxprEqn:
         if eqn.primitive.name != "jit":
             return eqn
         inner = eqn.params["jaxpr"]
@@ -92,7 +92,7 @@ def _with_quick_normals(closed: core.ClosedJaxpr, key: PRNGKey) -> core.ClosedJa
         return eqn.replace(params=eqn.params | {"jaxpr": _with_quick_normals(inner, key)})
 
     jaxpr = closed.jaxpr.replace(eqns=list(map(swapped, closed.jaxpr.eqns)))
-    return core.ClosedJaxpr(jaxpr, closed.consts)
+    return ClosedJaxpr(jaxpr, closed.consts)
 
 
 @standard_promotion()
