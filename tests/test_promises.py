@@ -15,9 +15,9 @@ import icvar_jax as icvar
 from icvar_envs import IntegerLightDark, LaserTag, Tiger
 from icvar_jax.cli import main
 from icvar_jax.models.factored import flat
+from tests.methods.test_tables import Debt
 from tests.planners.test_allowed import VAULT
 from tests.support import KEY, ROOT, Walk, certain
-from tests.values.test_tables import Debt
 
 pytestmark = pytest.mark.smoke
 FIXTURES = ROOT / "tests/fixtures"

@@ -9,7 +9,7 @@ import numpy as np
 
 import icvar_jax as icvar
 from benchmarks.common.tables import header, row
-from icvar_jax.playing.intervals import Limits, rate_of, tail_of
+from icvar_jax.episodes.intervals import Limits, rate_of, tail_of
 from icvar_jax.risk.cvar import host_tail_mean
 
 RUNS, COUNTS, rng = 400, (20, 200, 2000), np.random.default_rng(2026)

@@ -6,7 +6,7 @@ import icvar_jax as icvar
 from benchmarks.common.playing import FIT_KEY, play
 from benchmarks.common.tables import header, row
 from icvar_envs import from_gymnax
-from icvar_jax.playing.estimate import flat, shown
+from icvar_jax.episodes.estimate import flat, shown
 
 # The sensor's noise, the most steps, and the search's horizon.
 PROBLEMS = {"CartPole-v1": (0.05, 500, 30), "Pendulum-v1": (0.1, 200, 20)}

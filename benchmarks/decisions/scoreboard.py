@@ -14,9 +14,9 @@ from benchmarks.common.problems import PROBLEMS, REQUIREMENTS, Problem
 from benchmarks.common.tables import header, row
 from benchmarks.common.timing import in_new_process, peak_megabytes
 from icvar_jax.core.checks import check_choice
+from icvar_jax.episodes.estimate import flat, mean_of, shown
 from icvar_jax.io.describe import plain
 from icvar_jax.io.runs import run_rows
-from icvar_jax.playing.estimate import flat, mean_of, shown
 
 
 class Board(NamedTuple):

@@ -8,8 +8,8 @@ import icvar_jax as icvar
 from benchmarks.common.playing import EPISODE_KEY
 from benchmarks.common.problems import PROBLEMS
 from benchmarks.common.tables import header, row
+from icvar_jax.episodes.estimate import flat, mean_of, shown
 from icvar_jax.models.model import finite_actions
-from icvar_jax.playing.estimate import flat, mean_of, shown
 
 EPISODES = 200
 

@@ -97,11 +97,11 @@ def episodes(model: str, as_json: bool, **flags: Any) -> None:
     from icvar_jax.cli import loading
     from icvar_jax.cli.values import greedy_policy
     from icvar_jax.core.checks import check_alpha
+    from icvar_jax.episodes.intervals import num_needed
+    from icvar_jax.episodes.names import check_event_names
+    from icvar_jax.episodes.run import episodes_table
     from icvar_jax.experiments.frontier import greedy_particles
     from icvar_jax.io.npz import write_npz
-    from icvar_jax.playing.episodes import episodes_table
-    from icvar_jax.playing.intervals import num_needed
-    from icvar_jax.playing.names import check_event_names
 
     check_alpha(flags["report_alpha"], "--report-alpha")
     check_new_file(path := flags["trajectories"])
@@ -165,8 +165,8 @@ def reproduce(quick: bool, as_json: bool, **flags: Any) -> None:
     start_jax()
     process = join_job(flags)
     from icvar_jax.cli.loading import model_factory
+    from icvar_jax.episodes.estimate import shown
     from icvar_jax.experiments import table1
-    from icvar_jax.playing.estimate import shown
 
     domains = [flags["domain"]] if flags["domain"] else ["lasertag", "lightdark"]
     results = table1.reproduce(

@@ -41,9 +41,9 @@ def plan(model: str, as_json: bool, **flags: Any) -> None:
     import numpy as np
 
     from icvar_jax.cli import loading
+    from icvar_jax.episodes.estimate import mean_of
     from icvar_jax.models.collapse import collapse_advice
     from icvar_jax.planners.decision import action_label, decision_table
-    from icvar_jax.playing.estimate import mean_of
 
     world = loading.model_factory(model)(**flags["parameters"])
     budget = {} if flags["seconds"] is None else {"seconds": flags["seconds"]}
@@ -121,7 +121,7 @@ def evaluate(model: str, as_json: bool, **flags: Any) -> None:
     executor = _batch_executor(flags)
     from icvar_jax.cli import loading
     from icvar_jax.cli.values import with_leaf_value
-    from icvar_jax.playing.estimate import mean_of
+    from icvar_jax.episodes.estimate import mean_of
 
     world, name = loading.model_factory(model)(**flags["parameters"]), flags["policy"]
     settings = with_leaf_value(loading.given_settings(flags), world, flags, has_depth=True)

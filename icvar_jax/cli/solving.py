@@ -53,7 +53,7 @@ def solve(model: str, as_json: bool, **flags: Any) -> None:
     import jax
 
     from icvar_jax.cli import loading
-    from icvar_jax.playing.names import check_event_names
+    from icvar_jax.episodes.names import check_event_names
     from icvar_jax.solving.report import solution_table
     from icvar_jax.solving.requirement import why_unmet
 

@@ -10,6 +10,9 @@ import jax.numpy as jnp
 from icvar_jax.backend.remote.pool import Executor
 from icvar_jax.core.checks import check_alpha, check_optional_sizes, check_range, check_sizes
 from icvar_jax.core.types import FilePath, PRNGKey, Row, Settings
+from icvar_jax.episodes.estimate import shown
+from icvar_jax.episodes.intervals import too_few
+from icvar_jax.episodes.names import FIGURES, SUMS, check_event_names
 from icvar_jax.experiments.risk_levels import Levels
 from icvar_jax.io.display import Table
 from icvar_jax.io.journal import Results
@@ -19,9 +22,6 @@ from icvar_jax.models.model import Model, finite_actions
 from icvar_jax.models.tabular.tables import has_exact_belief
 from icvar_jax.planners.base import check_key_and_model, check_policy
 from icvar_jax.planners.policy import Policy, as_policy, own_model
-from icvar_jax.playing.estimate import shown
-from icvar_jax.playing.intervals import too_few
-from icvar_jax.playing.names import FIGURES, SUMS, check_event_names
 from icvar_jax.risk.measures import Entropic, Risk
 from icvar_jax.solving.search import check_effort
 from icvar_jax.solving.solution import Solution

@@ -5,14 +5,14 @@ import dataclasses
 import jax
 
 from icvar_jax.core.types import PRNGKey, Row, Settings
+from icvar_jax.episodes.estimate import flat
+from icvar_jax.episodes.intervals import num_needed
+from icvar_jax.episodes.run import run_episodes
 from icvar_jax.io.describe import plain
 from icvar_jax.io.sameness import Origin
 from icvar_jax.models.model import Model
 from icvar_jax.planners.policy import Policy
 from icvar_jax.planners.sparse import SparseSampling
-from icvar_jax.playing.episodes import run_episodes
-from icvar_jax.playing.estimate import flat
-from icvar_jax.playing.intervals import num_needed
 from icvar_jax.risk.measures import Entropic, Risk
 from icvar_jax.solving.contest import spread_of
 from icvar_jax.solving.search import Aim, Search, suits_point_based

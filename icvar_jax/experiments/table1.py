@@ -13,6 +13,8 @@ from icvar_jax.backend.timing import timed
 from icvar_jax.beliefs.particle import ParticleBelief
 from icvar_jax.beliefs.stacks import initial_beliefs
 from icvar_jax.core.types import FilePath, PRNGKey, Row, Settings
+from icvar_jax.episodes.estimate import flat, mean_of
+from icvar_jax.episodes.run import Episodes, run_episodes
 from icvar_jax.experiments.batch import evaluate_batch
 from icvar_jax.io.describe import plain
 from icvar_jax.io.journal import Results
@@ -20,8 +22,6 @@ from icvar_jax.io.runs import run_rows
 from icvar_jax.models.model import Model
 from icvar_jax.planners.search.icvar import PFTDPW, POMCPOW
 from icvar_jax.planners.search.settings import Search
-from icvar_jax.playing.episodes import Episodes, run_episodes
-from icvar_jax.playing.estimate import flat, mean_of
 
 _PLANNERS: dict[str, type[Search]] = {
     "POMCPOW": baselines.POMCPOW,

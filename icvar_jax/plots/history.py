@@ -14,9 +14,9 @@ from icvar_jax.beliefs.particle import ParticleBelief
 from icvar_jax.beliefs.support import support
 from icvar_jax.core.checks import check_choice
 from icvar_jax.core.types import Action
+from icvar_jax.episodes.run import Episodes
 from icvar_jax.models.model import Model, action_names, finite_actions
 from icvar_jax.models.tabular.model import TabularPOMDP
-from icvar_jax.playing.episodes import Episodes
 from icvar_jax.plots.maps import length_of
 from icvar_jax.plots.style import COLORS, LINES, as_text, axes_for, style, with_legend
 

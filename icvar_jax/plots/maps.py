@@ -12,8 +12,8 @@ from icvar_jax.beliefs.particle import ParticleBelief
 from icvar_jax.core.checks import check_range
 from icvar_jax.core.frozen import method
 from icvar_jax.core.types import Settings, State
+from icvar_jax.episodes.run import Episodes
 from icvar_jax.models.model import Model
-from icvar_jax.playing.episodes import Episodes
 from icvar_jax.plots.style import LINES, as_text, axes_for, style, with_legend
 
 if TYPE_CHECKING:

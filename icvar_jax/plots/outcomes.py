@@ -9,9 +9,9 @@ import numpy as np
 
 from icvar_jax.core.checks import check_alpha, check_choice, check_range
 from icvar_jax.core.types import Row
+from icvar_jax.episodes.estimate import ends_of
+from icvar_jax.episodes.run import Episodes
 from icvar_jax.experiments.frontier import event_names, marked
-from icvar_jax.playing.episodes import Episodes
-from icvar_jax.playing.estimate import ends_of
 from icvar_jax.plots.style import LINES, as_text, axes_for, style, with_legend
 from icvar_jax.risk.cvar import host_tail_mean
 

@@ -3,9 +3,9 @@
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from icvar_jax.playing.betting import upper_bound
-from icvar_jax.playing.episodes import Episodes
-from icvar_jax.playing.intervals import rate_of, sample_tail
+from icvar_jax.episodes.betting import upper_bound
+from icvar_jax.episodes.intervals import rate_of, sample_tail
+from icvar_jax.episodes.run import Episodes
 from icvar_jax.solving.limits import Limit
 
 # The chance that a bound is wrong: in each check, and in the report on a search that gave up or was

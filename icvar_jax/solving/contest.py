@@ -8,10 +8,10 @@ import numpy as np
 from scipy.special import softmax
 
 from icvar_jax.core.types import PRNGKey
+from icvar_jax.episodes.run import Episodes, pooled
 from icvar_jax.models.model import Model
 from icvar_jax.models.prices import priced, prices_of
 from icvar_jax.planners.policy import Policy
-from icvar_jax.playing.episodes import Episodes, pooled
 from icvar_jax.risk.entropic import entropic
 from icvar_jax.solving.setting import Setting
 

@@ -7,17 +7,17 @@ import numpy as np
 
 from icvar_jax.core.checks import check_alpha, check_optional_sizes, check_sizes
 from icvar_jax.core.types import Array, FilePath, Json, Settings
+from icvar_jax.episodes.intervals import Met, return_limits
+from icvar_jax.episodes.run import Episodes, arrays_of
 from icvar_jax.io.describe import describe
+from icvar_jax.methods.belief import value as belief
+from icvar_jax.methods.point_based import value as point_based
+from icvar_jax.methods.state import value as state
 from icvar_jax.models.model import Model
-from icvar_jax.playing.episodes import Episodes, arrays_of
-from icvar_jax.playing.intervals import Met, return_limits
 from icvar_jax.risk.objectives import check_objective
 from icvar_jax.solving.certificate import Bound
 from icvar_jax.solving.limits import AIMS
 from icvar_jax.values import files
-from icvar_jax.values.belief import value as belief
-from icvar_jax.values.point_based import value as point_based
-from icvar_jax.values.state import value as state
 
 _KINDS = {"FittedValue": belief, "PointBasedValue": point_based, "StateValue": state}
 _PARTICLES = ("num_particles", "num_filter_particles")

@@ -9,12 +9,12 @@ import numpy as np
 
 from icvar_jax.core.checks import check_choice, check_range
 from icvar_jax.core.frozen import Frozen
+from icvar_jax.episodes.intervals import ROUNDING
+from icvar_jax.episodes.run import Episodes
 from icvar_jax.models.dynamics import example_events
 from icvar_jax.models.model import Model, can_end, discounted_steps
 from icvar_jax.models.ranges import episode_range, step_range
 from icvar_jax.models.tabular.tables import has_exact_belief
-from icvar_jax.playing.episodes import Episodes
-from icvar_jax.playing.intervals import ROUNDING
 from icvar_jax.solving.length import default_steps, steps_to_fade
 
 AIMS = ("mean", "cvar")

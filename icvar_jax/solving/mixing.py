@@ -11,8 +11,8 @@ import numpy as np
 from scipy.optimize import linprog
 from scipy.special import ndtri
 
-from icvar_jax.playing.betting import likely_slack
-from icvar_jax.playing.episodes import Episodes
+from icvar_jax.episodes.betting import likely_slack
+from icvar_jax.episodes.run import Episodes
 from icvar_jax.solving.contest import size_of
 from icvar_jax.solving.limits import Limit
 

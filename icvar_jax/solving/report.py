@@ -5,16 +5,16 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from icvar_jax.episodes.run import episodes_table
 from icvar_jax.io.display import Table, printable
+from icvar_jax.methods.belief.value import FittedValue
+from icvar_jax.methods.point_based.value import PointBasedValue
+from icvar_jax.methods.state.value import StateValue
 from icvar_jax.models.prices import prices_of
-from icvar_jax.playing.episodes import episodes_table
 from icvar_jax.risk.objectives import paper_objective, risk_objective
 from icvar_jax.solving.certificate import Bound
 from icvar_jax.solving.contest import size_of, standard_error
 from icvar_jax.values.base import origin_of
-from icvar_jax.values.belief.value import FittedValue
-from icvar_jax.values.point_based.value import PointBasedValue
-from icvar_jax.values.state.value import StateValue
 
 if TYPE_CHECKING:
     from icvar_jax.solving.solution import Requirement, Solution, Value

@@ -8,8 +8,8 @@ import numpy as np
 
 from icvar_jax.backend.progress import note
 from icvar_jax.core.types import PRNGKey
+from icvar_jax.episodes.run import Episodes, pooled, some_of
 from icvar_jax.io.display import printable
-from icvar_jax.playing.episodes import Episodes, pooled, some_of
 from icvar_jax.solving.certificate import DOUBTS, LAST_DOUBT, Bound, bounds_of, certified
 from icvar_jax.solving.mixing import CAUTIONS, Check, Mix, best_mix, greatest_size
 from icvar_jax.solving.report import CUT_COUNT, has_counted_cut, unended

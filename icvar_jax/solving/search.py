@@ -13,6 +13,12 @@ from icvar_jax.backend.progress import note, progress_bar
 from icvar_jax.core.checks import check_range
 from icvar_jax.core.frozen import overrides
 from icvar_jax.core.types import PRNGKey
+from icvar_jax.methods.belief.fitting import fault_of
+from icvar_jax.methods.belief.learner import Learner
+from icvar_jax.methods.belief.value import FittedValue
+from icvar_jax.methods.point_based.solver import solve_point_based
+from icvar_jax.methods.state.fitting import fitted
+from icvar_jax.methods.state.value import StateValue
 from icvar_jax.models.model import Model, can_end
 from icvar_jax.models.tabular.tables import has_exact_belief
 from icvar_jax.risk.measures import Entropic, Risk
@@ -22,12 +28,6 @@ from icvar_jax.solving.length import MAX_STEPS, horizon_of, steps_that_count
 from icvar_jax.solving.setting import Setting, setting_for
 from icvar_jax.solving.solution import Solution, Trial, Value
 from icvar_jax.values.base import value_at_start
-from icvar_jax.values.belief.fitting import fault_of
-from icvar_jax.values.belief.learner import Learner
-from icvar_jax.values.belief.value import FittedValue
-from icvar_jax.values.point_based.solver import solve_point_based
-from icvar_jax.values.state.fitting import fitted
-from icvar_jax.values.state.value import StateValue
 
 _UPDATES, _STATE_WIDTH, _WIDTH, _PARTICLES = 6000, 96, 128, 128
 _BRANCHES, _AVERSE_BRANCHES, _RATE, _REUSE = 6, 32, 2e-3, 4

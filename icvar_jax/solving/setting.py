@@ -9,15 +9,15 @@ import numpy as np
 from icvar_jax.backend.arrays import length, num_bytes, take
 from icvar_jax.backend.xla import tuned_jit
 from icvar_jax.core.types import Action, PRNGKey, State
+from icvar_jax.episodes.run import Episodes, played
+from icvar_jax.methods.state.task import candidate_actions, columns, whole_columns
 from icvar_jax.models.dynamics import apply_step, initial_states, particle_noise
 from icvar_jax.models.model import Model
 from icvar_jax.models.noise import Seed
 from icvar_jax.models.tabular.tables import has_exact_belief
 from icvar_jax.planners.closed_loop import Game, Protocol
 from icvar_jax.planners.policy import Policy
-from icvar_jax.playing.episodes import Episodes, played
 from icvar_jax.solving.length import default_steps
-from icvar_jax.values.state.task import candidate_actions, columns, whole_columns
 
 _VIEW, _LEAST_FILTER, _NOISELESS_FILTER, _MOST_FILTER = 256, 2048, 8192, 16384
 _FILTER_BYTES = 2**21

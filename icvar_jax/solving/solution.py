@@ -11,6 +11,11 @@ from icvar_jax.core.checks import is_traced
 from icvar_jax.core.fingerprint import essence
 from icvar_jax.core.frozen import STATIC, Frozen, arguments
 from icvar_jax.core.types import Action, Array, FilePath, Numeric, PRNGKey, Settings
+from icvar_jax.episodes.estimate import Estimate
+from icvar_jax.episodes.run import Episodes, run_episodes
+from icvar_jax.methods.belief.value import FittedValue, frame_of
+from icvar_jax.methods.point_based.value import PointBasedValue
+from icvar_jax.methods.state.value import StateValue
 from icvar_jax.models.model import Model, finite_actions
 from icvar_jax.models.prices import priced
 from icvar_jax.planners.advice import Advice
@@ -18,17 +23,12 @@ from icvar_jax.planners.base import check_policy
 from icvar_jax.planners.leaf import LeafValue, as_leaf_value, traits
 from icvar_jax.planners.mixture import Mixture
 from icvar_jax.planners.policy import Policy, as_policy, own_model, own_particles, own_steps
-from icvar_jax.playing.episodes import Episodes, run_episodes
-from icvar_jax.playing.estimate import Estimate
 from icvar_jax.risk.measures import Risk
 from icvar_jax.solving.agent import Agent, Certified
 from icvar_jax.solving.certificate import Bound
 from icvar_jax.solving.files import read_solution, write_solution
 from icvar_jax.solving.report import METHODS, name_of, solution_table
 from icvar_jax.values.base import origin_of
-from icvar_jax.values.belief.value import FittedValue, frame_of
-from icvar_jax.values.point_based.value import PointBasedValue
-from icvar_jax.values.state.value import StateValue
 
 Value: TypeAlias = PointBasedValue | StateValue | FittedValue
 

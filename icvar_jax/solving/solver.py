@@ -8,9 +8,9 @@ import jax
 from icvar_jax.backend.progress import note
 from icvar_jax.core.checks import check_alpha, check_optional_sizes
 from icvar_jax.core.types import PRNGKey
+from icvar_jax.episodes.names import check_event_names
 from icvar_jax.models.model import Model
 from icvar_jax.planners.base import check_key_and_model
-from icvar_jax.playing.names import check_event_names
 from icvar_jax.risk.measures import Risk
 from icvar_jax.risk.objectives import check_objective, objective_of
 from icvar_jax.solving.length import default_steps

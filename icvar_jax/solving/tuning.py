@@ -9,9 +9,12 @@ import numpy as np
 
 from icvar_jax.backend.progress import note
 from icvar_jax.core.types import PRNGKey
+from icvar_jax.episodes.run import Episodes
+from icvar_jax.methods.belief.value import FittedValue
+from icvar_jax.methods.state.overrun import Teacher, can_teach
+from icvar_jax.methods.state.value import StateValue
 from icvar_jax.models.model import Model, declared_costs
 from icvar_jax.models.prices import priced
-from icvar_jax.playing.episodes import Episodes
 from icvar_jax.risk.measures import Entropic
 from icvar_jax.solving.certificate import DOUBTS
 from icvar_jax.solving.contest import charged, spread_of
@@ -21,9 +24,6 @@ from icvar_jax.solving.limits import MOST_EPISODES, Limit, with_length
 from icvar_jax.solving.mixing import Check, Mix, best_mix, greatest_size
 from icvar_jax.solving.search import WARM, Aim, Search
 from icvar_jax.solving.setting import Setting
-from icvar_jax.values.belief.value import FittedValue
-from icvar_jax.values.state.overrun import Teacher, can_teach
-from icvar_jax.values.state.value import StateValue
 
 # What a likely price charges at the limit, in sizes of a return; and a likely aversion.
 _LIKELY_CHARGE, _LIKELY_AVERSION = 0.07, 0.7

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import icvar_jax as icvar
-from icvar_jax.playing.betting import likely_slack, upper_bound
+from icvar_jax.episodes.betting import likely_slack, upper_bound
 from icvar_jax.solving.certificate import DOUBTS, LAST_DOUBT, bounds_of, certified
 from icvar_jax.solving.limits import Limit
 

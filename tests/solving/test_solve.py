@@ -5,9 +5,9 @@ import pytest
 
 import icvar_jax as icvar
 from icvar_envs import IntegerLightDark, LightDark, LightDark1D, Tiger
+from icvar_jax.methods.belief.learner import Learner
 from icvar_jax.solving import search
 from icvar_jax.solving.setting import setting_for
-from icvar_jax.values.belief.learner import Learner
 from tests.support import (
     KEY,
     Simulated,
