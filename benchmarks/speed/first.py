@@ -27,7 +27,7 @@ def inputs():
 def cold():
     start, given = time.perf_counter(), inputs()
     times = [start, time.perf_counter()]
-    traced = compiled_plan.jit(xla._options()).trace(PLANNER, *given)
+    traced = compiled_plan.jit(xla.compiler_options()).trace(PLANNER, *given)
     times.append(time.perf_counter())
     lowered = traced.lower()
     times.append(time.perf_counter())

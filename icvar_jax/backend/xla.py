@@ -49,7 +49,7 @@ class Program(Generic[Result]):
 
     def __call__(self, *args: object) -> Result:
         with dispatching(), following(args):
-            return self.jit(None if is_nested() else _options())(*args)
+            return self.jit(None if is_nested() else compiler_options())(*args)
 
     def compile(self, *args: object) -> Compiled:
         """The program for arguments like these, less the static ones. Any thread may run it."""
@@ -58,7 +58,7 @@ class Program(Generic[Result]):
     def start_compiling(self, *args: object) -> Future[Compiled]:
         """Trace here, under the caller's settings, and leave XLA's part to another thread."""
         with dispatching(), following(args):
-            traced = self.jit(options := _options()).trace(*args)
+            traced = self.jit(options := compiler_options()).trace(*args)
             known = self._compiled.setdefault(traced.jaxpr, {})
             places = tuple(getattr(x, "sharding", None) for x in jax.tree.leaves(args))
             if (options, places) not in known:
@@ -90,7 +90,7 @@ def as_program(fn: Callable[..., Result], outermost: bool = True) -> Callable[..
     @functools.wraps(fn)
     @standard_promotion()
     def marked(*args: object) -> Result:
-        token = is_tuned.set(outermost and _SERIAL.keys() <= dict(_options()).keys())
+        token = is_tuned.set(outermost and _SERIAL.keys() <= dict(compiler_options()).keys())
         note_running()
         collects = gc.isenabled()
         gc.disable()  # A trace makes many objects and frees few, so collections only take time.
@@ -118,7 +118,8 @@ def primitives_of(jaxpr: Jaxpr) -> set[str]:
     return {eqn.primitive.name for eqn in jaxpr.eqns}.union(*map(primitives_of, inner))
 
 
-def _options() -> Options:
+def compiler_options() -> Options:
+    """Ours, for the default device."""
     if cpu_layout():
         return _cpu_options(jax.config.read("jax_disable_most_optimizations"))
     if platform() == "gpu" and jax.process_count() > 1:

@@ -41,7 +41,13 @@ class Belief(Frozen):
         observation: Observation,
         terminal: Numeric = False,
     ) -> BeliefUpdate:
-        """Condition on a real step. `terminal` says whether it ended the episode."""
+        """Condition on a real step.
+
+        Args:
+            action: the one that was executed.
+            observation: what followed it. The library's beliefs take None for a missed reading.
+            terminal: whether the step ended the episode.
+        """
         raise self._missing("update(...) for this")
 
     def first_update(self, key: PRNGKey, model: Model, observation: Observation) -> BeliefUpdate:

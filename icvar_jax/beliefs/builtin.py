@@ -51,8 +51,11 @@ class BuiltinBelief(Belief):
         terminal: Numeric = False,
     ) -> BeliefUpdate:
         action = _checked("action", action_of(model, action))
+        ended = jnp.asarray(terminal, bool)
+        if observation is None:
+            return _sound(*_predict(self, key, model, action, ended))
         seen = _checked("observation", observation_of(model, observation, first=False))
-        return _sound(*_update(self, key, model, action, seen, jnp.asarray(terminal, bool)))
+        return _sound(*_update(self, key, model, action, seen, ended))
 
     def first_update(self, key: PRNGKey, model: Model, observation: Observation) -> BeliefUpdate:
         seen = _checked("observation", observation_of(model, observation, first=True))
@@ -80,6 +83,12 @@ class BuiltinBatch(Batch):
         self, key: PRNGKey, model: Model, action: Action, percept: Percept
     ) -> BeliefUpdate:
         """Update one belief on a real step. A NaN from the model ends up in its weights."""
+        raise NotImplementedError
+
+    def condition_on_ending(
+        self, key: PRNGKey, model: Model, action: Action, ended: Array
+    ) -> BeliefUpdate:
+        """The same for a step whose reading was missed. Whether it `ended` is still known."""
         raise NotImplementedError
 
     def condition_at_start(self, key: PRNGKey, model: Model, seen: Observation) -> BeliefUpdate:
@@ -112,18 +121,32 @@ def refuse_own_successors(belief: Belief, planner: str) -> None:
         )
 
 
-def _checked(name: str, given: PyTree) -> PyTree:
+def check_numbers(name: str, given: object) -> None:
     if not is_traced(given) and any(np.isnan(x).any() for x in jax.tree.leaves(given)):
-        raise ValueError(f"The {name} holds NaN. Skip or repair it before the update.")
-    return jax.tree.map(jnp.asarray, given)
+        fix = (
+            "Repair it, or give None for a missed reading."
+            if name == "observation"
+            else "Repair it."
+        )
+        raise ValueError(f"The {name} holds NaN. {fix}")
 
 
-def _sound(result: BeliefUpdate, flaw: Array) -> BeliefUpdate:
+def check_flaw(flaw: Array) -> None:
+    """That of a filter after an update."""
     if not is_traced(flaw) and np.isnan(flaw):
         raise FloatingPointError(
             "The model gave a particle a next state that is NaN, or a log density that is NaN "
             "or +inf. Run icvar_jax.check_model(model) to find where."
         )
+
+
+def _checked(name: str, given: PyTree) -> PyTree:
+    check_numbers(name, given)
+    return jax.tree.map(jnp.asarray, given)
+
+
+def _sound(result: BeliefUpdate, flaw: Array) -> BeliefUpdate:
+    check_flaw(flaw)
     return result
 
 
@@ -151,6 +174,17 @@ def _update(
     action = _fitted(example_action, model, action, "action")
     percept = Percept(_fitted(example_observation, model, seen, "observation"), ended.reshape(()))
     result = native(belief).condition(key, model, action, percept)  # type: ignore[attr-defined]
+    return result, native(result.belief).flaw()
+
+
+@jit
+@standard_promotion()
+def _predict(
+    belief: BuiltinBelief, key: PRNGKey, model: Model, action: Action, ended: Array
+) -> tuple[BeliefUpdate, Array]:
+    native(belief).check(model)
+    action = _fitted(example_action, model, action, "action")
+    result = native(belief).condition_on_ending(key, model, action, ended.reshape(()))  # type: ignore[attr-defined]
     return result, native(result.belief).flaw()
 
 

@@ -19,7 +19,7 @@ from icvar_jax.core.checks import check_weights, is_traced
 from icvar_jax.core.frozen import with_fields
 from icvar_jax.core.types import Action, Array, HostOrDevice, Observation, PRNGKey
 from icvar_jax.io.display import Table
-from icvar_jax.models.dynamics import Percept, perceive
+from icvar_jax.models.dynamics import Percept, perceive, which_ended
 from icvar_jax.models.first import first_log_likelihood
 from icvar_jax.models.model import Model
 from icvar_jax.models.noise import Seed, Sharing
@@ -83,7 +83,7 @@ class CategoricalBatch(BuiltinBatch):
     def observed_successors(
         self, seed: Seed, model: Model, action: Action, objective: Objective, siblings: Sharing
     ) -> tuple[CategoricalBelief, Array, Percept]:
-        predicted = self._predict(tables_of(model).outcomes, action)
+        predicted = self.predicted(model, action)
         if objective.tilts:
             percept = self._tilted_percept(seed, model, action, objective, siblings)
         else:
@@ -126,11 +126,24 @@ class CategoricalBatch(BuiltinBatch):
             found = jnp.zeros_like(predicted).at[states].add(jnp.exp(scores))
             return jnp.where(found.sum() == 0, predicted, found)
 
-        predicted = self._predict(tables_of(model).outcomes, action)
+        predicted = self.predicted(model, action)
         joint = predicted * _likelihoods(model, action, percept)
         depleted = ~(joint.sum() > 0)
         joint = only_if(joint.sum() == 0, recover, joint)
         return BeliefUpdate(with_fields(self.beliefs, probs=joint / joint.sum()), depleted)
+
+    def condition_on_ending(
+        self, key: PRNGKey, model: Model, action: Action, ended: Array
+    ) -> BeliefUpdate:
+        predicted = self.predicted(model, action)
+        joint = predicted * (which_ended(model, jnp.arange(len(predicted))) == ended)
+        depleted = ~(joint.sum() > 0)
+        joint = jnp.where(depleted, predicted, joint)
+        return BeliefUpdate(with_fields(self.beliefs, probs=joint / joint.sum()), depleted)
+
+    def predicted(self, model: Model, action: Action) -> Array:
+        """The distribution `[S, *batch]` of the next state."""
+        return self._predict(tables_of(model).outcomes, action)
 
     def condition_at_start(self, key: PRNGKey, model: Model, seen: Observation) -> BeliefUpdate:
         prior = floats(self.beliefs.probs)

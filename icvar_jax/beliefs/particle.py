@@ -220,6 +220,18 @@ class ParticleBatch(BuiltinBatch):
         reading = Reading(percept.observation, scores, candidates, crossed)
         return weighed(key, model, with_fields(prior, states=states), reading, self._min_candidates)
 
+    def condition_on_ending(
+        self, key: PRNGKey, model: Model, action: Action, ended: Array
+    ) -> BeliefUpdate:
+        states, costs = self.move(Seed.from_key(key), model, action)
+        prior = self.beliefs.log_weights
+        log_weights = jnp.where(dynamics.which_ended(model, states) == ended, prior, -jnp.inf)
+        depleted = (log_weights == -jnp.inf).all()
+        log_weights = jnp.where(depleted, prior, log_weights - log_weights.max())
+        log_weights = jnp.where(jnp.isnan(costs) & (prior > -jnp.inf), jnp.nan, log_weights)
+        after = with_fields(self.beliefs, states=states, log_weights=log_weights)
+        return BeliefUpdate(after, depleted)
+
     def condition_at_start(self, key: PRNGKey, model: Model, seen: Observation) -> BeliefUpdate:
         def candidates(seeds: Seed) -> tuple[State, Array]:
             pool = dynamics.initial_states(take(seeds, 0).key(), model, len(seeds.a))

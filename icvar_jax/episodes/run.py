@@ -9,17 +9,17 @@ from typing import Any
 import jax
 import numpy as np
 
+from icvar_jax.agents.agent import Agent
 from icvar_jax.backend.arrays import num_bytes
 from icvar_jax.backend.mapping import map_parallel
 from icvar_jax.backend.remote.pool import Executor
 from icvar_jax.beliefs.base import Belief
-from icvar_jax.beliefs.particle import ParticleBelief
-from icvar_jax.beliefs.stacks import initial_belief
-from icvar_jax.core.checks import check_alpha, check_optional_sizes, check_sizes
+from icvar_jax.core.checks import check_alpha, check_sizes
 from icvar_jax.core.fingerprint import essence
-from icvar_jax.core.frozen import STATIC, Frozen, arguments
+from icvar_jax.core.frozen import STATIC, Frozen, arguments, with_fields
 from icvar_jax.core.types import PRNGKey, Settings
 from icvar_jax.episodes.estimate import Estimate
+from icvar_jax.episodes.games import game_for
 from icvar_jax.episodes.intervals import (
     Limits,
     Met,
@@ -31,23 +31,12 @@ from icvar_jax.episodes.intervals import (
     too_few,
     with_met,
 )
-from icvar_jax.episodes.names import check_event_names
+from icvar_jax.episodes.loop import Game, play
 from icvar_jax.io.display import Table
-from icvar_jax.models.first import shows_start
 from icvar_jax.models.model import Model
-from icvar_jax.models.tabular.tables import has_exact_belief
-from icvar_jax.planners.base import check_finite, check_key_and_model, check_policy, working_bytes
-from icvar_jax.planners.closed_loop import Game, Protocol, play, view
-from icvar_jax.planners.policy import (
-    Policy,
-    as_policy,
-    own_model,
-    own_particles,
-    own_steps,
-    usual_particles,
-)
+from icvar_jax.planners.base import check_finite, check_key_and_model, working_bytes
+from icvar_jax.planners.policy import Policy
 
-_FILTER_PARTICLES, _STEPS = 5000, 25
 _PROBES, _PROBED_EPISODES = 2**14, 256  # Up to 4 million steps, which take a tenth of a second.
 
 
@@ -155,6 +144,7 @@ def run_episodes(
     model: Model,
     policy: Policy,
     *,
+    world: Model | None = None,
     num_episodes: int = 200,
     num_steps: int | None = None,
     num_particles: int | None = None,
@@ -171,6 +161,11 @@ def run_episodes(
     A `Solution` keeps its own filter: on another model, that one only moves and senses.
 
     Args:
+        policy: `policy(key, belief, step)`, a planner or a `Solution`.
+        world: a model that moves and senses in place of `model`, which the agent goes on
+            believing. Its costs and events are the ones reported.
+        num_episodes: how many to play. A tail needs thousands.
+        return_trajectories: whether to keep every state, belief, action and observation.
         num_steps: the most in an episode. By default 25, or a `Solution`'s own number.
         num_particles: particles given to the policy, resampled from the filter. By default 128,
             or for sparse sampling a number that grows with N_b.
@@ -181,32 +176,17 @@ def run_episodes(
         chunk_size, progress, executor: as for `plan_batch`.
     """
     check_key_and_model(key, model)
-    world, believed = model, own_model(policy, model)
-    model = world if believed is None else believed
-    check_policy(policy, model)
     check_sizes(num_episodes=num_episodes)
-    check_optional_sizes(
-        num_steps=num_steps, num_particles=num_particles, num_filter_particles=num_filter_particles
+    game = game_for(
+        model,
+        policy,
+        world=world,
+        num_steps=num_steps,
+        num_particles=num_particles,
+        num_filter_particles=num_filter_particles,
+        belief=belief,
     )
-    check_event_names(world)
-    num_steps = num_steps or own_steps(policy) or _STEPS
-    sized = num_particles or num_filter_particles
-    if belief is None and (sized or not has_exact_belief(model)):
-        own, own_filter = own_particles(policy)
-        usual = min(usual_particles(policy), num_filter_particles or _FILTER_PARTICLES)
-        num_particles = num_particles or own or usual
-        own_filter = max(own_filter or _FILTER_PARTICLES, num_particles)
-        num_filter_particles = num_filter_particles or own_filter
-    elif num_filter_particles or (sized and not isinstance(belief, ParticleBelief)):
-        raise ValueError("A given belief is the filter. Leave out the numbers of particles.")
-    if belief and shows_start(model) and type(belief).first_update is Belief.first_update:
-        warnings.warn(
-            f"{type(belief).__name__} has no first_update, so it misses the model's first "
-            "observation. Define first_update(key, model, observation).",
-            stacklevel=2,
-        )
-    protocol = Protocol(num_steps, num_particles, num_filter_particles, return_trajectories)
-    game = Game(protocol, world, believed, as_policy(policy), belief)
+    game = with_fields(game, return_trajectories=bool(return_trajectories))
     return played(
         key, game, num_episodes, chunk_size=chunk_size, progress=progress, executor=executor
     )
@@ -223,12 +203,7 @@ def played(
     executor: Executor | None = None,
 ) -> Episodes:
     """Without `probes` it draws only the steps that are taken, which will do for a contest."""
-    protocol, world, believed, policy, belief = game
-    model = world if believed is None else believed
-    start = partial(initial_belief, key, model, protocol.num_filter_particles)
-    tracked = belief or jax.eval_shape(start)
-    given = jax.eval_shape(lambda b: view(key, b, protocol.num_particles), tracked)
-    size = partial(_episode_bytes, policy, model, tracked, given)
+    size = partial(_episode_bytes, key, game.agent)
     run = partial(map_parallel, chunk_size=chunk_size, unit="episode", progress=progress)
     num_probes = np.zeros(num_episodes, np.float32)
     num_probes[: _PROBED_EPISODES * probes] = _PROBES
@@ -239,8 +214,8 @@ def played(
     for name, totals in (episodes.totals or {}).items():
         if not np.isfinite(totals).all():
             raise FloatingPointError(f"The event {name!r} was NaN or infinite. Give it a number.")
-    steps = protocol.num_steps
-    return episodes.replace(_limits=return_limits(world, steps), _num_steps=steps, _met=met)
+    limits = return_limits(game.world, game.num_steps)
+    return episodes.replace(_limits=limits, _num_steps=game.num_steps, _met=met)
 
 
 def _met_in(
@@ -257,6 +232,8 @@ def _met_in(
     return Met(widest(costs), tuple((x, widest(y)) for x, y in amounts.items()), float(trapped))
 
 
-def _episode_bytes(policy: Policy, model: Model, tracked: Belief, given: Belief) -> int:
-    """Of a filter like `tracked`, and of a decision from a belief like `given`."""
-    return 8 * num_bytes(tracked) + working_bytes(policy, model, given)
+def _episode_bytes(key: PRNGKey, agent: Agent) -> int:
+    """Of the filter, with its copies in an update, and of one decision."""
+    memory = jax.eval_shape(lambda: agent.init(key))
+    given = jax.eval_shape(lambda x: agent.view(x), memory)
+    return 8 * num_bytes(memory.belief) + working_bytes(agent.policy, agent.model, given)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from icvar_jax.agents.agent import view
 from icvar_jax.backend.arrays import joined, named_leaves, num_bytes, take
 from icvar_jax.backend.devices import chosen_devices, num_cores, put
 from icvar_jax.backend.mapping import map_parallel
@@ -23,7 +24,6 @@ from icvar_jax.core.types import Array, Json, Numeric, PRNGKey, Result, Row
 from icvar_jax.experiments.branches import BranchAxis, in_blocks
 from icvar_jax.models.model import Model
 from icvar_jax.planners.base import NOT_FINITE, Planner, needs_host, plan_once, working_bytes
-from icvar_jax.planners.closed_loop import view
 from icvar_jax.planners.decision import Decision, action_labels
 from icvar_jax.planners.evaluation import evaluate_policy, evaluation_bytes, policy_value
 from icvar_jax.planners.policy import Policy

@@ -11,7 +11,7 @@ from jax.tree_util import all_leaves
 from icvar_jax.backend.arrays import take
 from icvar_jax.core.checks import check_choice, is_traced
 from icvar_jax.core.frozen import overrides
-from icvar_jax.core.types import Action, Array, Observation, PyTree
+from icvar_jax.core.types import Action, Array, HostOrDevice, Observation, PyTree
 from icvar_jax.models.model import Model, action_names, finite_actions
 
 
@@ -67,7 +67,7 @@ def fitted_to(example: PyTree, given: object, what: str) -> PyTree:
             else []
         )
     try:
-        arrays = [jnp.asarray(part) for part in parts]
+        arrays = [_as_numbers(part) for part in parts]
     except (TypeError, ValueError):
         arrays = []
     if [_long_axes(x) for x in arrays] != [_long_axes(x) for x in shapes]:
@@ -77,6 +77,14 @@ def fitted_to(example: PyTree, given: object, what: str) -> PyTree:
     return jax.tree.unflatten(
         structure, [x.reshape(y.shape) for x, y in zip(arrays, shapes, strict=True)]
     )
+
+
+def _as_numbers(part: object) -> HostOrDevice:
+    """On the host if it can be, where a new type compiles nothing."""
+    array = jnp.asarray(part) if is_traced(part) else np.asarray(part)
+    if array.dtype.kind in "OSU":
+        raise TypeError
+    return array
 
 
 def _shape(x: Array) -> list[int]:

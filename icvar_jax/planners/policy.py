@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import singledispatch
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import chex
 import jax
@@ -20,6 +20,12 @@ from icvar_jax.planners.base import Planner, solve
 from icvar_jax.planners.decision import is_void
 
 Policy: TypeAlias = Planner | Callable[[PRNGKey, Any, Any], Action]
+
+
+class Chosen(NamedTuple):
+    action: Action
+    flaw: Array  # 0, or NaN to add to the step's cost, so that a failure stays visible
+    q_values: Array  # [A], or [0] if the policy has none; NaN is padding
 
 
 def as_pytree(fn: Any, signature: str) -> Any:
@@ -70,18 +76,27 @@ def at_step(planner: Planner, step: Numeric, seed: Seed) -> Planner:
     return planner
 
 
+@singledispatch
+def choose(policy: Policy, seed: Seed, model: Model, belief: Belief, step: Numeric) -> Chosen:
+    action = call(policy, "policy", policy, seed.key(), belief, step)  # type: ignore[arg-type]
+    return Chosen(*as_action(model, action), jnp.zeros(0))
+
+
+@choose.register(Planner)
+def _plan(planner: Planner, seed: Seed, model: Model, belief: Belief, step: Numeric) -> Chosen:
+    planner = at_step(planner, step, seed)
+    if overrides(planner, "plan"):
+        decision = planner.plan(seed.key(), model, belief)
+    else:
+        decision = solve(planner, seed.fork(), model, belief)
+    return Chosen(decision.action, decision.value * 0, decision.q_values)
+
+
 def act(
     policy: Policy, seed: Seed, model: Model, belief: Belief, step: Numeric
 ) -> tuple[Action, Array]:
-    """The policy's action, and 0 or NaN to add to its cost, so that a failure stays visible."""
-    if isinstance(policy, Planner):
-        policy = at_step(policy, step, seed)
-        if overrides(policy, "plan"):
-            decision = policy.plan(seed.key(), model, belief)
-        else:
-            decision = solve(policy, seed.fork(), model, belief)
-        return decision.action, decision.value * 0
-    return as_action(model, call(policy, "policy", policy, seed.key(), belief, step))
+    """The action and the flaw of what the policy chooses."""
+    return choose(policy, seed, model, belief, step)[:2]
 
 
 def as_action(model: Model, action: Action) -> tuple[Action, Array]:

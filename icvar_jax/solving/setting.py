@@ -6,16 +6,17 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from icvar_jax.agents.agent import Agent
 from icvar_jax.backend.arrays import length, num_bytes, take
 from icvar_jax.backend.xla import tuned_jit
 from icvar_jax.core.types import Action, PRNGKey, State
+from icvar_jax.episodes.loop import Game
 from icvar_jax.episodes.run import Episodes, played
 from icvar_jax.methods.state.task import candidate_actions, columns, whole_columns
 from icvar_jax.models.dynamics import apply_step, initial_states, particle_noise
 from icvar_jax.models.model import Model
 from icvar_jax.models.noise import Seed
 from icvar_jax.models.tabular.tables import has_exact_belief
-from icvar_jax.planners.closed_loop import Game, Protocol
 from icvar_jax.planners.policy import Policy
 from icvar_jax.solving.length import default_steps
 
@@ -37,7 +38,9 @@ class Setting(NamedTuple):
         progress: bool,
         probes: bool = True,
     ) -> Episodes:
-        game = Game(Protocol(*self, return_trajectories=False), model, None, policy, None)
+        game = Game(
+            Agent(model, policy, self.num_particles, self.num_filter_particles), self.num_steps
+        )
         return played(key, game, count, probes=probes, progress=progress)
 
 

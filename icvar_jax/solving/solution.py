@@ -6,6 +6,8 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
+from icvar_jax.agents.agent import Agent
+from icvar_jax.agents.live import Coverage, LiveAgent
 from icvar_jax.beliefs.base import Belief
 from icvar_jax.core.checks import is_traced
 from icvar_jax.core.fingerprint import essence
@@ -24,7 +26,6 @@ from icvar_jax.planners.leaf import LeafValue, as_leaf_value, traits
 from icvar_jax.planners.mixture import Mixture
 from icvar_jax.planners.policy import Policy, as_policy, own_model, own_particles, own_steps
 from icvar_jax.risk.measures import Risk
-from icvar_jax.solving.agent import Agent, Certified
 from icvar_jax.solving.certificate import Bound
 from icvar_jax.solving.files import read_solution, write_solution
 from icvar_jax.solving.report import METHODS, name_of, solution_table
@@ -126,14 +127,12 @@ class Solution(Frozen):
         sizes |= {"return_trajectories": return_trajectories, "progress": progress}
         return run_episodes(key, self.model, self, **sizes)
 
-    def agent(self, key: PRNGKey) -> Agent:
+    def agent(self, key: PRNGKey, *, resume: FilePath | None = None) -> LiveAgent:
         """For one episode on a real system, with the filter inside."""
         _check_unchanged(self, ignoring=None if self.certificate else "events")
-        certified = Certified(self.num_steps, partial(_check_unchanged, self, None))
-        sizes = own_particles(self)
-        return Agent(
-            key, self.model, as_policy(self), *sizes, certified if self.certificate else None
-        )
+        coverage = Coverage(self.num_steps, partial(_check_unchanged, self, None))
+        agent = Agent(self.model, as_policy(self), *own_particles(self))
+        return LiveAgent(key, agent, coverage if self.certificate else None, resume)
 
     def save(self, path: FilePath) -> None:
         """Write an `.npz` file of plain arrays."""

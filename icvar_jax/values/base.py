@@ -10,6 +10,7 @@ import numpy as np
 
 from icvar_jax.backend.arrays import take
 from icvar_jax.backend.xla import tuned_jit
+from icvar_jax.beliefs.first_look import first_look
 from icvar_jax.beliefs.stacks import initial_belief
 from icvar_jax.core.checks import is_traced
 from icvar_jax.core.frozen import STATIC, Frozen, with_fields
@@ -20,7 +21,6 @@ from icvar_jax.models.model import Model
 from icvar_jax.models.noise import Seed
 from icvar_jax.models.tabular.tables import has_exact_belief
 from icvar_jax.planners.base import check_policy
-from icvar_jax.planners.closed_loop import first_look
 from icvar_jax.planners.leaf import LeafValue
 
 
@@ -70,7 +70,7 @@ def _check_own_policy(policy: jax.tree_util.Partial, model: Model) -> None:
     """A value's `policy` carries the value. Playing it on a changed model is a fair experiment."""
     for value in (*policy.args, *policy.keywords.values()):
         if isinstance(value, ModelValue) and (change := _other_model(value, model)):
-            warnings.warn(f"The policy was made for another problem: {change}.", stacklevel=4)
+            warnings.warn(f"The policy was made for another problem: {change}.", stacklevel=5)
 
 
 def _other_model(value: ModelValue, model: Model) -> str | None:
@@ -105,7 +105,7 @@ def _at_start(key: PRNGKey, model: Model, value: LeafValue, steps_left: Array) -
         count = None if has_exact_belief(model) else 1024
         belief = initial_belief(seed.named("belief").key(), model, count)
         state = take(initial_states(seed.key(), model, 1), 0)
-        return value(first_look(seed, seed, model, state, belief).belief, steps_left)
+        return value(first_look(seed, seed, model, state, belief), steps_left)
 
     # A table may lack a rare initial state.
     return jnp.nanmean(jax.lax.map(one, Seed.from_key(key).spread(32).fork()))

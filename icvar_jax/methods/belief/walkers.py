@@ -9,6 +9,7 @@ from icvar_jax.backend.arrays import floats, length, pick, select, take
 from icvar_jax.beliefs.base import Belief
 from icvar_jax.beliefs.batch import native
 from icvar_jax.beliefs.categorical import CategoricalBelief
+from icvar_jax.beliefs.first_look import first_look
 from icvar_jax.beliefs.support import support
 from icvar_jax.core.frozen import with_fields
 from icvar_jax.core.types import Array, State
@@ -16,7 +17,6 @@ from icvar_jax.methods.belief.backup import Frame
 from icvar_jax.methods.state.task import columns
 from icvar_jax.models.dynamics import advance, perceive
 from icvar_jax.models.noise import Seed
-from icvar_jax.planners.closed_loop import first_look
 
 _HINTS, _MAX_DETOUR = 0.03, 20
 _LEAST_DETOURS, _MOST_DETOURS = 0.02, 0.3  # the chance that one begins, at each step
@@ -37,7 +37,7 @@ def new_walker(frame: Frame, seed: Seed, origins: Belief, lifetime: Array, looks
     belief = take(origins, (which * length(origins)).astype(int))
     state = native(belief).states(seed.named("state"))
     if looks:
-        belief = first_look(seed.named("world"), seed, frame.model, state, belief).belief
+        belief = first_look(seed.named("world"), seed, frame.model, state, belief)
     if frame.horizon is not None:  # Some begin late, since most episodes may end before then.
         lifetime = jnp.where(late < 0.3, 1 + (time * frame.horizon).astype(int), lifetime)
     restlessness = _LEAST_DETOURS * (_MOST_DETOURS / _LEAST_DETOURS) ** mood

@@ -11,6 +11,7 @@ from icvar_jax.backend.memory import check_memory
 from icvar_jax.backend.progress import progress_bar
 from icvar_jax.backend.xla import tuned_jit
 from icvar_jax.beliefs.categorical import CategoricalBelief
+from icvar_jax.beliefs.first_look import first_look
 from icvar_jax.core.checks import check_optional_sizes, check_range, check_sizes
 from icvar_jax.core.types import Array, PRNGKey
 from icvar_jax.methods.point_based.backups import NUM_WALKS, set_up, sweep, walk
@@ -22,7 +23,6 @@ from icvar_jax.models.model import Model
 from icvar_jax.models.noise import Seed
 from icvar_jax.models.tabular.tables import require_tables, tables_of
 from icvar_jax.planners.base import check_finite, check_key_and_model
-from icvar_jax.planners.closed_loop import first_look
 from icvar_jax.values.base import effective_horizon
 
 _WORK = 3e11  # Multiplications that the default number of sweeps aims for.
@@ -108,7 +108,7 @@ def _starts(key: PRNGKey, model: Model) -> Array:
     """Beliefs `[K, S]`, which differ only if the model has a first observation."""
 
     def one(seed: Seed, state: Array) -> Array:
-        return first_look(seed, seed, model, state, CategoricalBelief(model.initial)).belief.probs
+        return first_look(seed, seed, model, state, CategoricalBelief(model.initial)).probs  # type: ignore[attr-defined]
 
     seeds = Seed.from_key(key).spread(NUM_WALKS).fork()
     return jax.vmap(one)(seeds, initial_states(key, model, NUM_WALKS))

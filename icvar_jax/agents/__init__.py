@@ -1,0 +1,1 @@
+"""A policy with its filter: pure for episodes, live for a real system, and exported."""
