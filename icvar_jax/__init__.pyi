@@ -9,8 +9,11 @@ from .beliefs.particle import ParticleBelief as ParticleBelief
 from .beliefs.stacks import beliefs_from_arrays as beliefs_from_arrays
 from .beliefs.stacks import initial_beliefs as initial_beliefs
 from .beliefs.stacks import stack_beliefs as stack_beliefs
+from .episodes.certify import Verdict as Verdict
+from .episodes.certify import certify as certify
 from .episodes.estimate import Estimate as Estimate
 from .episodes.estimate import estimate as estimate
+from .episodes.limits import Budget as Budget
 from .episodes.run import Episodes as Episodes
 from .episodes.run import run_episodes as run_episodes
 from .experiments.batch import evaluate_batch as evaluate_batch
@@ -21,9 +24,9 @@ from .io.journal import Results as Results
 from .io.journal import read_results as read_results
 from .methods.belief.fitting import fit_value as fit_value
 from .methods.belief.value import FittedValue as FittedValue
-from .methods.point_based.solver import solve_point_based as solve_point_based
+from .methods.point_based.method import solve_point_based as solve_point_based
 from .methods.point_based.value import PointBasedValue as PointBasedValue
-from .methods.state.fitting import fit_state_value as fit_state_value
+from .methods.state.method import fit_state_value as fit_state_value
 from .methods.state.value import StateValue as StateValue
 from .models.check import check_model as check_model
 from .models.model import Model as Model
@@ -45,8 +48,7 @@ from .risk.bounds import error_bound as error_bound
 from .risk.cvar import cvar as cvar
 from .risk.measures import Entropic as Entropic
 from .risk.measures import JointCVaR as JointCVaR
-from .solving.limits import Budget as Budget
-from .solving.requirement import Infeasible as Infeasible
+from .solving.result import Infeasible as Infeasible
 from .solving.solution import Solution as Solution
 from .solving.solver import solve as solve
 from .values.fully_observed import FullyObservedValue as FullyObservedValue

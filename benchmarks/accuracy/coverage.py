@@ -9,7 +9,7 @@ import numpy as np
 
 import icvar_jax as icvar
 from benchmarks.common.tables import header, row
-from icvar_jax.episodes.intervals import Limits, rate_of, tail_of
+from icvar_jax.episodes.intervals import Extent, rate_of, tail_of
 from icvar_jax.risk.cvar import host_tail_mean
 
 RUNS, COUNTS, rng = 400, (20, 200, 2000), np.random.default_rng(2026)
@@ -102,7 +102,7 @@ def coverage():
             truth = host_tail_mean(many, alpha, np.full(len(many), 1 / len(many)))
             row(name, label, *(cell([x[figure] for x in runs], truth) for runs in found))
     for name, draw in COUNTED.items():
-        report(name, "mean", draw, lambda x: tail_of(x, 1, Limits((0, 25))), draw(10**7).mean())
+        report(name, "mean", draw, lambda x: tail_of(x, 1, Extent((0, 25))), draw(10**7).mean())
     for chance in 0.001, 0.01, 0.3:
         name = f"an event of {chance:.1%}"
         report(name, "rate", lambda n, p=chance: rng.random(n) < p, rate_of, chance)

@@ -81,10 +81,14 @@ def programs():
     yield "200 episodes, 40 x 40 grid", *episodes(sparse.replace(horizon=2), wide)
     table = lambda: icvar.fit_state_value(KEY, tag, risk=entropic["risk"])  # noqa: E731
     yield "`fit_state_value`: a table's draws", "_draw", table
-    yield "`fit_state_value`: a network", "_round", lambda: icvar.fit_state_value(KEY, LightDark())
+    yield (
+        "`fit_state_value`: a network",
+        "one_round",
+        lambda: icvar.fit_state_value(KEY, LightDark()),
+    )
     learn = lambda: icvar.solve(KEY, LightDark1D(), effort=0.05)  # noqa: E731
-    yield "`solve`: a value of beliefs, LightDark1D", "_stint", learn
-    yield "`fit_value`", "_stint", lambda: icvar.fit_value(KEY, tag, alpha=0.5, horizon=5)
+    yield "`solve`: a value of beliefs, LightDark1D", "_team_round", learn
+    yield "`fit_value`", "_team_round", lambda: icvar.fit_value(KEY, tag, alpha=0.5, horizon=5)
     yield "`solve_point_based`, Tiger", "sweep", lambda: icvar.solve_point_based(KEY, Tiger())
 
 
@@ -171,7 +175,7 @@ def gpu(words):
         loops = [line for line in text.splitlines() if " while(" in line]
         kernels, branches = (len(re.findall(rf" {op}\(", text)) for op in ("fusion", "conditional"))
         size = plan.temp_size_in_bytes + plan.output_size_in_bytes
-        estimate = None if function == "_round" else max(estimates)
+        estimate = None if function == "one_round" else max(estimates)
         row(
             name,
             f"{seconds:.0f}",

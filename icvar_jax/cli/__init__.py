@@ -2,7 +2,7 @@
 
 import click
 
-from icvar_jax.cli import brackets, experiments, frontier, information, planning, solving
+from icvar_jax.cli import brackets, certify, experiments, frontier, information, planning, solving
 from icvar_jax.cli.runtime import Commands
 from icvar_jax.core.modules import VERSION
 
@@ -20,7 +20,7 @@ def main() -> None:
     """
 
 
-for module in solving, planning, brackets, experiments, frontier, information:
+for module in solving, certify, planning, brackets, experiments, frontier, information:
     for command in vars(module).values():
         if isinstance(command, click.Command):
             main.add_command(command)

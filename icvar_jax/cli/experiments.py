@@ -75,6 +75,7 @@ def sweep(model: str, as_json: bool, **flags: Any) -> None:
 @click.option("--policy", metavar="FILE", help="Play a saved solution or value, with no tree.")
 @click.option("--episodes", type=int, default=200, show_default=True)
 @click.option("--steps", type=int, help="In an episode.  [default: 25, or a saved solution's]")
+@options.world
 @options.episodes
 @click.option("--trajectories", type=click.Path(dir_okay=False), help="Save them to this .npz.")
 @options.seed
@@ -102,23 +103,26 @@ def episodes(model: str, as_json: bool, **flags: Any) -> None:
     from icvar_jax.episodes.run import episodes_table
     from icvar_jax.experiments.frontier import greedy_particles
     from icvar_jax.io.npz import write_npz
+    from icvar_jax.planners.policy import own_steps
 
     check_alpha(flags["report_alpha"], "--report-alpha")
     check_new_file(path := flags["trajectories"])
     world = loading.model_factory(model)(**flags["parameters"])
-    check_event_names(world, ("returns", "episodes_needed") * as_json)
+    other = loading.make_world(model, flags)
+    check_event_names(world if other is None else other, ("returns", "episodes_needed") * as_json)
     flags["leaf_value"] = _one_value(flags)
     planner = loading.make_planner(flags["planner"], world, loading.given_settings(flags), flags)
-    particles, greedy = flags["particles"], greedy_policy(planner, flags)
-    solution, steps = flags.get("solution"), flags["steps"]
-    if solution is not None and steps is None:  # also for a tree in front of it
-        steps = solution.num_steps
-    if solution is None and greedy is not None:
+    particles = flags["particles"]
+    greedy = greedy_policy(flags)
+    solved_steps = own_steps(flags.get("leaf"))  # also for a tree in front of a solution
+    steps = solved_steps if flags["steps"] is None else flags["steps"]
+    if solved_steps is None and greedy is not None:
         particles = greedy_particles(world, particles, flags["filter_particles"])
     outcome = icvar.run_episodes(
         jax.random.key(flags["seed"]),
         world,
         planner if greedy is None else greedy,
+        world=other,
         num_episodes=flags["episodes"],
         num_steps=steps,
         num_particles=particles,

@@ -71,6 +71,25 @@ def import_object(spec: str) -> Any:
         raise ValueError(f"Cannot load {spec}: {error}. {fix}") from None
 
 
+def make_world(model: str, flags: Settings) -> icvar.Model | None:
+    """Without --world, --world-set changes the model as --set left it."""
+    if flags["world"]:
+        return model_factory(flags["world"])(**flags["world_parameters"])
+    if flags["world_parameters"]:
+        return model_factory(model)(**flags["parameters"] | flags["world_parameters"])
+    return None
+
+
+def given_limits(flags: Settings) -> dict[str, float | icvar.Budget]:
+    if both := flags["limits"].keys() & flags["budgets"].keys():
+        raise ValueError(f"{both.pop()} has both a --limit and a --budget. Give one.")
+    budgets = {
+        name: icvar.Budget(*x) if isinstance(x, tuple) and len(x) == 2 else icvar.Budget(x)
+        for name, x in flags["budgets"].items()
+    }
+    return flags["limits"] | budgets
+
+
 def given_settings(flags: Settings) -> Settings:
     """The planner's arguments, from those flags that the user gave."""
     named = {name: flags[flag] for flag, name in SETTINGS.items() if flags.get(flag) is not None}
@@ -100,8 +119,7 @@ def make_policy(name: str, model: icvar.Model, settings: Settings) -> Policy:
     if name == "random":
         return lambda key, belief, step: random_allowed(model, Seed.from_key(key), belief)
     if name.endswith(".npz") or (Path(name).is_file() and name not in action_labels(model)):
-        saved = load_value(name, model)
-        return saved if isinstance(saved, icvar.Solution) else saved.policy
+        return load_value(name, model).policy
     if ":" in name:
         return import_object(name)
     others = "FILE.npz", "module:name"

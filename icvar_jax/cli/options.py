@@ -14,6 +14,7 @@ Command = Callable[..., None]
 Decorator = Callable[[Command], Command]
 
 PLANNERS = ("sparse", "pft-dpw", "pomcpow", "exact", "baseline-pft-dpw", "baseline-pomcpow")
+POLICIES = "random, an action to repeat, a planner, a saved FILE.npz, or your own module:function."
 # Flags, and the planner's arguments that they set.
 SETTINGS = {"alpha": "alpha", "horizon": "horizon", "branches": "num_branches"}
 SETTINGS |= {"simulations": "num_simulations", "cost_alpha": "cost_alpha", "risk": "risk"}
@@ -122,6 +123,20 @@ def planner_options(
 parameters = assignments("--set", "parameters", "Change a parameter of the model.")
 seed = click.option("--seed", type=click.IntRange(0, 2**32 - 1), default=0, show_default=True)
 effort = click.option("--effort", default=1.0, show_default=True, help="A factor on the work.")
+seconds = click.option("--seconds", type=float, help="About the most time that it may take.")
+limits = group(
+    assignments("--limit", "limits", "An event's share of episodes, or mean or cvar."),
+    assignments(
+        "--budget",
+        "budgets",
+        "An event's expected discounted total, and the most of one step.",
+        "NAME=TOTAL[,MOST]",
+    ),
+)
+world = group(
+    click.option("--world", metavar="MODEL", help="It moves and senses; the agent believes MODEL."),
+    assignments("--world-set", "world_parameters", "Change a parameter of the world alone."),
+)
 as_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
 output = click.option(
     "--output", type=click.Path(dir_okay=False), help="Append rows to this file, and resume it."

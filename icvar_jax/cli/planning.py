@@ -100,7 +100,7 @@ def plan(model: str, as_json: bool, **flags: Any) -> None:
     "--policy",
     default="random",
     show_default=True,
-    help="random, an action to repeat, a planner, a saved FILE.npz, or your own module:function.",
+    help=options.POLICIES,
 )
 @options.assignments("--policy-option", "policy_option", "An argument of that planner.")
 @click.option("--first-action", help="Take this action first, which gives Q rather than V.")

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from icvar_jax.backend.cluster import Process
+    from icvar_jax.episodes.certificate import Bound
 
 
 class Mistake(click.ClickException):
@@ -95,6 +96,10 @@ def check_new_file(path: str | None) -> None:
 
 def summary_json(summary: Mapping[str, "icvar.Estimate"]) -> Flags:
     return {name: {"value": x.value, "low": x.low, "high": x.high} for name, x in summary.items()}
+
+
+def certificate_json(bounds: Mapping[str, "Bound"]) -> Flags:
+    return {name: x._asdict() | {"holds": x.holds} for name, x in bounds.items()}
 
 
 def report_rows(as_json: bool, results: "icvar.Results", path: str | None, table: Table) -> None:

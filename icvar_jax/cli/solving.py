@@ -9,6 +9,7 @@ import icvar_jax as icvar
 from icvar_jax.cli import options
 from icvar_jax.cli.runtime import (
     Mistake,
+    certificate_json,
     check_new_file,
     figure_for,
     report,
@@ -16,7 +17,17 @@ from icvar_jax.cli.runtime import (
     summary_json,
 )
 
-_KEYS = ("method", "predicted", "num_steps", "num_episodes", "interrupted", "certificate", "output")
+_KEYS = (
+    "method",
+    "predicted",
+    "num_steps",
+    "num_episodes",
+    "interrupted",
+    "certificate",
+    "baseline",
+    "notes",
+    "output",
+)
 
 
 @click.command()
@@ -24,17 +35,14 @@ _KEYS = ("method", "predicted", "num_steps", "num_episodes", "interrupted", "cer
 @click.option("--alpha", type=float, help="The paper's risk level.  [default: 1, the mean]")
 @options.risks("In place of alpha: entropic:AVERSION or joint-cvar:ALPHA[,WEIGHT].", multiple=False)
 @click.option("--steps", type=int, help="In an episode.  [default: until 1% of the weight is left]")
-@options.assignments("--limit", "limits", "An event's share of episodes, or mean or cvar.")
-@options.assignments(
-    "--budget",
-    "budgets",
-    "An event's expected discounted total, and the most of one step.",
-    "NAME=TOTAL[,MOST]",
-)
+@options.limits
 @click.option("--minimize", type=click.Choice(["mean", "cvar"]), default="mean", show_default=True)
+@click.option("--baseline", metavar="POLICY", help=f"Your own, to beat: {options.POLICIES}")
 @options.report_alpha
 @options.effort
+@options.seconds
 @click.option("--output", type=click.Path(dir_okay=False), help="Save it to this .npz file.")
+@click.option("--export", type=click.Path(file_okay=False), help="Write its agent to this folder.")
 @click.option("--plot", type=click.Path(dir_okay=False), help="Draw an episode in this image file.")
 @options.parameters
 @options.seed
@@ -53,31 +61,37 @@ def solve(model: str, as_json: bool, **flags: Any) -> None:
     import jax
 
     from icvar_jax.cli import loading
+    from icvar_jax.episodes.certificate import all_hold
     from icvar_jax.episodes.names import check_event_names
     from icvar_jax.solving.report import solution_table
-    from icvar_jax.solving.requirement import why_unmet
+    from icvar_jax.solving.result import why_unmet
 
     world = loading.model_factory(model)(**flags["parameters"])
     check_event_names(world, _KEYS * as_json)
     figure = None if flags["plot"] is None else figure_for(Path(flags["plot"]), (9, 7))
-    if both := flags["limits"].keys() & flags["budgets"].keys():
-        raise Mistake(f"{both.pop()} has both a --limit and a --budget. Give one.")
-    limits = flags["limits"] | {name: _budget(x) for name, x in flags["budgets"].items()}
-    settings = {x: flags[x] for x in ("alpha", "risk", "minimize", "report_alpha", "effort")}
+    settings = {
+        x: flags[x] for x in ("alpha", "risk", "minimize", "report_alpha", "effort", "seconds")
+    }
+    settings |= {"limits": loading.given_limits(flags), "num_steps": flags["steps"]}
+    if flags["baseline"]:
+        settings["baseline"] = loading.make_policy(flags["baseline"], world, {})
     key = jax.random.key(flags["seed"])
     try:
-        found = icvar.solve(key, world, limits=limits, num_steps=flags["steps"], **settings)
+        found = icvar.solve(key, world, **settings)
     except icvar.Infeasible as error:
         assert error.best is not None
-        raise Mistake(why_unmet(error.best, _kept(error.best, path))) from None
+        found = error.best
+    if not (found.interrupted or all_hold(found.certificate)):
+        raise Mistake(why_unmet(found, _kept(found, path)))
     if path:
         found.save(path)
     result = {name: getattr(found, name) for name in ("method", "predicted", "num_steps")}
     result |= {"num_episodes": len(found.episodes.returns), "interrupted": found.interrupted}
-    result["certificate"] = {
-        x: y._asdict() | {"holds": y.holds} for x, y in found.certificate.items()
-    }
+    result |= {"certificate": certificate_json(found.certificate), "notes": found.notes}
+    result["baseline"] = found.baseline and summary_json(found.baseline.summary(found.report_alpha))
     report(as_json, summary_json(found.summary) | result | {"output": path}, solution_table(found))
+    if flags["export"]:
+        found.export(flags["export"])
     if figure is not None:
         run = found.evaluate(
             jax.random.fold_in(key, 5), 1, return_trajectories=True, progress=False
@@ -86,14 +100,6 @@ def solve(model: str, as_json: bool, **flags: Any) -> None:
         figure.savefig(flags["plot"], dpi=110)
     if found.interrupted:
         raise click.exceptions.Exit(130)
-
-
-def _budget(given: Any) -> "icvar.Budget":
-    return (
-        icvar.Budget(*given)
-        if isinstance(given, tuple) and len(given) == 2
-        else icvar.Budget(given)
-    )
 
 
 def _kept(nearest: "icvar.Solution", path: str | None) -> str:

@@ -10,8 +10,9 @@ from icvar_jax.core.checks import check_choice
 from icvar_jax.core.types import Settings
 from icvar_jax.planners.leaf import traits
 from icvar_jax.planners.policy import Policy
-from icvar_jax.solving.solution import Value
-from icvar_jax.values.files import stored_kind
+from icvar_jax.solving.solution import Solution
+from icvar_jax.values.base import KINDS, Value
+from icvar_jax.values.files import SOLUTION, stored_format
 
 _KINDS = ("state", "point-based", "fully-observed")
 _BOUND_HORIZON = 25
@@ -22,37 +23,39 @@ def with_leaf_value(
 ) -> Settings:
     """`settings` with the value. By default, its objective and horizon become theirs.
 
-    If it is a solution, it is also left in `flags`.
+    It is also left in `flags`, as "leaf".
     """
     if (name := flags["leaf_value"]) is None:
         if flags["depth"] is not None:
             raise ValueError("--depth is where a --leaf-value takes over. Give one, or --horizon.")
         return settings
-    value = _leaf_value(name, model, jax.random.key(flags["seed"]), settings)
-    flags["solution"] = value if isinstance(value, icvar.Solution) else None
+    value = flags["leaf"] = _leaf_value(name, model, jax.random.key(flags["seed"]), settings)
+    alpha, risk, cost_alpha, horizon = value.target
     defaults: Settings = {}
     if not settings.keys() & {"alpha", "risk"}:
-        own = {name: getattr(value, name, None) for name in ("alpha", "cost_alpha", "risk")}
-        defaults = {"risk": own["risk"]} if own["risk"] else {"alpha": own["alpha"] or 1.0}
-        defaults |= {"cost_alpha": own["cost_alpha"]} if own["cost_alpha"] else {}
+        defaults = {"risk": risk} if risk else {"alpha": alpha or 1.0}
+        defaults |= {"cost_alpha": cost_alpha} if cost_alpha != 1 else {}
     if has_depth:
         defaults |= {"depth": 1, "horizon": settings.get("depth", 1)}
-    if horizon := getattr(value, "horizon", None):
+    if horizon:
         defaults["horizon"] = horizon
     return defaults | settings | {"leaf_value": value}
 
 
-def greedy_policy(planner: icvar.Planner, flags: Settings) -> Policy | None:
-    """The policy of the planner's leaf value, unless a flag calls for a tree."""
-    value = flags.get("solution") or vars(planner).get("leaf_value")
-    other_risk = flags["risk"] and repr(flags["risk"]) != repr(getattr(value, "risk", None))
-    known = traits(value).action_values or traits(value).policy_values
-    if other_risk or calls_for_a_tree(flags) or known is None:
+def greedy_policy(flags: Settings) -> Policy | None:
+    """The policy of the leaf value, unless a flag calls for a tree or it has none to trust."""
+    if (value := flags.get("leaf")) is None or calls_for_a_tree(flags):
         return None
-    return flags.get("solution") or getattr(value, "policy", None)
+    known = traits(value)
+    other_risk = flags["risk"] and repr(flags["risk"]) != repr(value.target.risk)
+    if other_risk or known.is_bound or not (known.action_values or known.policy_values):
+        return None
+    return value.policy
 
 
-def _leaf_value(name: str, model: icvar.Model, key: jax.Array, settings: Settings) -> object:
+def _leaf_value(
+    name: str, model: icvar.Model, key: jax.Array, settings: Settings
+) -> Solution | Value:
     horizon = settings.get("horizon")
     if name == "state":
         return icvar.fit_state_value(key, model, risk=settings.get("risk"), horizon=horizon)
@@ -65,6 +68,7 @@ def _leaf_value(name: str, model: icvar.Model, key: jax.Array, settings: Setting
     return load_value(name, model)
 
 
-def load_value(path: str, model: icvar.Model) -> "icvar.Solution | Value":
+def load_value(path: str, model: icvar.Model) -> Solution | Value:
     """A saved solution, or a value of any kind."""
-    return getattr(icvar, stored_kind(path)).load(path, model)
+    form = stored_format(path)
+    return (Solution if form == SOLUTION else KINDS[form.kind]).load(path, model)

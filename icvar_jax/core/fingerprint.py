@@ -48,7 +48,7 @@ def essence(value: Frozen) -> Settings:
 
 
 def stored_name(kind: type) -> str:
-    """A class's name in files, where two of the library's would otherwise be alike."""
+    """A class's name in files, which outlives a change of its name in the code."""
     return vars(kind).get("_stored_name", kind.__name__)
 
 
@@ -202,7 +202,8 @@ class _Walk:
         found, own = {TYPE: self._class(type(value), path)}, self._attributes(value)
         for name, x in (essence(value) | _derived(value)).items():
             place = path and f"{path}.{name}"
-            found[name] = self.of(x, place) if x is own.get(name) else self._unwatched(x, place)
+            is_copy = x is not own.get(name) and type(x) is not tuple  # which may hold its own
+            found[name] = self._unwatched(x, place) if is_copy else self.of(x, place)
         return found
 
     def _dataclass(self, value: object, path: str | None) -> Json:
@@ -270,7 +271,9 @@ class _Walk:
                 needs = name if name in code.PICTURES else None
                 self._more[base, name] = f"{base.__name__}.{name}", member, needs
         if path is None:
-            return self._once(kind, lambda: [kind.__name__, self.of(members, None)])
+            return self._once(
+                kind, lambda: [stored_name(kind).split(".")[-1], self.of(members, None)]
+            )
         self.classes |= {f"{path}.{name}": _hash(self.of(x, None)) for name, x in members.items()}
         return stored_name(kind)
 

@@ -15,7 +15,9 @@ _PILOT_SHARE = 0.1  # of the samples, to choose where a CVaR's tail starts
 _SPREAD_COST = 1.7  # the log of what wealth loses, about, by being spread over several stakes
 
 
-def upper_bound(samples: np.ndarray, alpha: float, ceiling: float, error_chance: float) -> float:
+def upper_bound(
+    samples: np.ndarray, alpha: float, ceiling: float, error_probability: float
+) -> float:
     """On the CVaR at `alpha` of independent `samples` `[n]`, which at 1 is their mean.
 
     Any threshold t gives a CVaR of at most t + mean(max(x - t, 0)) / alpha. It must not depend on
@@ -23,10 +25,10 @@ def upper_bound(samples: np.ndarray, alpha: float, ceiling: float, error_chance:
     """
     samples = np.minimum(np.asarray(samples, float), ceiling)
     if alpha == 1:
-        return _mean_bound(samples, ceiling, error_chance)
+        return _mean_bound(samples, ceiling, error_probability)
     pilot, rest = np.split(samples, [math.ceil(_PILOT_SHARE * len(samples))])
     start = float(np.quantile(pilot, 1 - alpha, method="inverted_cdf"))
-    excess = _mean_bound(np.maximum(rest - start, 0), ceiling - start, error_chance)
+    excess = _mean_bound(np.maximum(rest - start, 0), ceiling - start, error_probability)
     return min(start + excess / alpha, ceiling)
 
 
@@ -43,7 +45,7 @@ def likely_slack(spread: float, room: float, jump: float, count: float, chance: 
     return spread * math.sqrt(2 * rate) + 2 / 3 * jump * rate
 
 
-def _mean_bound(samples: np.ndarray, ceiling: float, error_chance: float) -> float:
+def _mean_bound(samples: np.ndarray, ceiling: float, error_probability: float) -> float:
     if not len(samples) or (mean := samples.mean()) >= ceiling:
         return ceiling
     # The best stake is unknown, so the wealth is divided evenly among stakes that halve.
@@ -54,7 +56,7 @@ def _mean_bound(samples: np.ndarray, ceiling: float, error_chance: float) -> flo
         """Beyond what it takes, where m leaves that share of the room below the ceiling."""
         with np.errstate(divide="ignore"):
             wealths = [counts @ np.log1p(stake * (gaps / room - 1)) for stake in stakes]
-        return float(logsumexp(wealths) + math.log(error_chance / len(stakes)))
+        return float(logsumexp(wealths) + math.log(error_probability / len(stakes)))
 
     if log_gain(1e-12) <= 0:
         return ceiling

@@ -51,6 +51,10 @@ def estimate(
 
     That is no interval for a planner's true value, since it ignores bias: `bracket` gives one.
     For example, `estimate(key, lambda k: planner.plan(k, model, belief).q_values, 20)`.
+
+    Args:
+        num_runs: how many keys, at least 2.
+        confidence: that of the interval.
     """
     check_sizes(num_runs=num_runs)
     check_range("confidence", confidence, 0, 1, "()")

@@ -17,17 +17,21 @@ from icvar_jax.models.model import Model, declared_costs, discounted_steps
 from icvar_jax.risk.cvar import host_tail_mean
 
 ROUNDING = 1e-4  # by which a sum in single precision may pass its limit
-_DOUBT, _MAX_GROUPS = 0.025, 512
+_END_ERROR = 0.025  # the error probability of each end
+_MAX_GROUPS = 512  # values that get weights of their own, which keeps a summary quick
 _BEYOND = 50  # draws of the weights, beyond an end
 # To tell, this many samples must differ from the most common one, and a tail must hold this many.
 _LEAST_UNUSUAL, _LEAST_IN_TAIL = 10, 50
 
 
-class Limits(NamedTuple):
+class Extent(NamedTuple):
     """The least and the greatest that a sample can be, and that one step can add to it."""
 
     whole: tuple[float, float] = (-math.inf, math.inf)
     step: tuple[float, float] = (0.0, 0.0)
+
+
+Extent._stored_name = "Limits"  # type: ignore[attr-defined]
 
 
 class Met(NamedTuple):
@@ -47,33 +51,33 @@ def merged(parts: Sequence[Met]) -> Met:
     return Met(widest(*(x.cost for x in parts)), amounts, max(x.lasting for x in parts))
 
 
-def return_limits(model: Model, num_steps: int) -> Limits:
+def return_limits(model: Model, num_steps: int) -> Extent:
     """What the model's `cost_range` allows."""
     if getattr(model, "cost_range", None) is None:
-        return Limits()
+        return Extent()
     low, high = declared_costs(model)
     reach = discounted_steps(model, num_steps)
-    return Limits((reach * low, reach * high), (low, high))
+    return Extent((reach * low, reach * high), (low, high))
 
 
-def with_met(limits: Limits, met: Met) -> Limits:
+def with_met(limits: Extent, met: Met) -> Extent:
     """An end that a step has passed is wrong, and so limits nothing."""
     (least, most), (low, high) = limits
     if met.cost[0] < low - ROUNDING * abs(low):
         least = -math.inf
     if met.cost[1] > high + ROUNDING * abs(high):
         most = math.inf
-    return Limits((least, most), (min(low, met.cost[0]), max(high, met.cost[1]) + met.lasting))
+    return Extent((least, most), (min(low, met.cost[0]), max(high, met.cost[1]) + met.lasting))
 
 
-def tail_of(samples: np.ndarray, alpha: float, limits: Limits) -> Estimate:
+def tail_of(samples: np.ndarray, alpha: float, limits: Extent) -> Estimate:
     """The CVaR of `[R]`, or at an `alpha` of 1 their mean."""
     samples = np.asarray(samples, float)
     values, counts = _grouped(samples)
     can_tell = num_needed(samples, alpha) <= len(samples)
     high = _extreme(samples, limits.whole[1], limits.step[1], can_tell)
     low = -_extreme(-samples, -limits.whole[0], -limits.step[0], can_tell or alpha < 1)
-    weights = np.random.default_rng(0).dirichlet(np.append(counts, 1), round(_BEYOND / _DOUBT))
+    weights = np.random.default_rng(0).dirichlet(np.append(counts, 1), round(_BEYOND / _END_ERROR))
 
     def end(extreme: float, level: float) -> float:
         if math.isinf(extreme):
@@ -81,7 +85,9 @@ def tail_of(samples: np.ndarray, alpha: float, limits: Limits) -> Estimate:
         return np.quantile(host_tail_mean(np.append(values, extreme), alpha, weights), level)
 
     value = sample_tail(samples, alpha)
-    return Estimate(value, min(end(low, _DOUBT), value), max(end(high, 1 - _DOUBT), value), samples)
+    return Estimate(
+        value, min(end(low, _END_ERROR), value), max(end(high, 1 - _END_ERROR), value), samples
+    )
 
 
 def sample_tail(samples: np.ndarray, alpha: float) -> float:
@@ -89,11 +95,11 @@ def sample_tail(samples: np.ndarray, alpha: float) -> float:
     return np.float64(samples.mean() if alpha == 1 else host_tail_mean(samples, alpha, even))
 
 
-def rate_of(flags: np.ndarray, doubt: float = _DOUBT) -> Estimate:
+def rate_of(flags: np.ndarray, error_probability: float = _END_ERROR) -> Estimate:
     """The share of true `flags` `[R]`."""
     count, hits = len(flags), np.count_nonzero(flags)
-    low = betaincinv(hits, count - hits + 1, doubt) if hits else 0.0
-    high = betaincinv(hits + 1, count - hits, 1 - doubt) if hits < count else 1.0
+    low = betaincinv(hits, count - hits + 1, error_probability) if hits else 0.0
+    high = betaincinv(hits + 1, count - hits, 1 - error_probability) if hits < count else 1.0
     return Estimate(np.mean(flags), low, high, flags)
 
 

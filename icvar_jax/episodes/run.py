@@ -21,7 +21,7 @@ from icvar_jax.core.types import PRNGKey, Settings
 from icvar_jax.episodes.estimate import Estimate
 from icvar_jax.episodes.games import game_for
 from icvar_jax.episodes.intervals import (
-    Limits,
+    Extent,
     Met,
     merged,
     num_needed,
@@ -58,7 +58,7 @@ class Episodes(Frozen):
     events: dict[str, np.ndarray]
     depletions: np.ndarray
     trajectories: Any
-    _limits: Limits = dataclasses.field(default=Limits(), metadata=STATIC, repr=False)
+    _limits: Extent = dataclasses.field(default=Extent(), metadata=STATIC, repr=False)
     _num_steps: int | None = dataclasses.field(default=None, repr=False)
     counts: dict[str, np.ndarray] | None = None
     totals: dict[str, np.ndarray] | None = None
@@ -76,7 +76,7 @@ class Episodes(Frozen):
         `cost_range` does. Without one its end is infinite, and a warning says how many would tell.
         """
         check_alpha(alpha)
-        counts = Limits((0, self._num_steps or np.inf))
+        counts = Extent((0, self._num_steps or np.inf))
         returns, amounts = with_met(self._limits, self._met), dict(self._met.amounts)
         found = {
             "mean": tail_of(self.returns, 1, returns),
@@ -89,7 +89,7 @@ class Episodes(Frozen):
         for name, count in (self.counts or {}).items():
             step = amounts.get(name, (0, 0))
             most = max(step[1], 1) * counts.whole[1]
-            limits = Limits((0, most), step) if count.dtype.kind == "i" else Limits(step=step)
+            limits = Extent((0, most), step) if count.dtype.kind == "i" else Extent(step=step)
             more[f"{name}_per_episode"] = tail_of(count, 1, limits)
             more[f"{name}_discounted"] = tail_of((self.totals or {})[name], 1, limits)
         found |= {name: x for name, x in more.items() if name not in found}  # in an old file
@@ -122,21 +122,28 @@ def some_of(episodes: Episodes, rows: slice | np.ndarray) -> Episodes:
     return episodes.replace(**jax.tree.map(lambda x: x[rows], arrays_of(episodes)))
 
 
-def episodes_table(episodes: Episodes, alpha: float = 0.1) -> Table:
+def episodes_table(
+    episodes: Episodes, alpha: float = 0.1, baseline: Episodes | None = None
+) -> Table:
+    """Its summary, and beside that any `baseline`'s."""
     labels = {"mean": "mean return", "cvar": f"CVaR {alpha:g} of return"}
     labels |= {"out_of_steps": "ran out of steps"}
-    summary = episodes.summary(alpha)
-    for name, count in (episodes.counts or {}).items():  # Rows that would say nothing new.
+    runs = [episodes] if baseline is None else [episodes, baseline]
+    summaries = [run.summary(alpha) for run in runs]
+    unsaid = set()  # Rows that would say nothing new.
+    for name in episodes.counts or {}:
         labels[f"{name}_per_episode"] = f"{name}, per episode"
-        unsaid = [
-            f"{name}_discounted",
-            *[f"{name}_per_episode"] * np.isin(count, (0, 1)).all().item(),
-        ]
-        summary = {x: e for x, e in summary.items() if x not in unsaid or x in episodes.events}
-    rows = ((labels.get(name, name), *e[:3]) for name, e in summary.items())
+        unsaid.add(f"{name}_discounted")
+        if all(np.isin((run.counts or {})[name], (0, 1)).all() for run in runs):
+            unsaid.add(f"{name}_per_episode")
+    names = [name for name in summaries[0] if name not in unsaid or name in episodes.events]
+    rows = (
+        [labels.get(name, name), *(x for s in summaries for x in s[name][:3])] for name in names
+    )
+    headers = ["", "value", "low", "high", *["baseline", "low", "high"] * (baseline is not None)]
     note = f"{len(episodes.returns):,} episodes, 95% intervals. Returns are costs: lower is better."
     note += " " + too_few(len(episodes.returns), num_needed(episodes.returns, alpha))
-    return Table(("", "value", "low", "high"), rows, note=note)
+    return Table(headers, rows, note=note)
 
 
 def run_episodes(

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from icvar_jax.backend.remote.pool import Executor
+from icvar_jax.backend.sizes import sizes_for
 from icvar_jax.core.checks import check_alpha, check_optional_sizes, check_range, check_sizes
 from icvar_jax.core.types import FilePath, PRNGKey, Row, Settings
 from icvar_jax.episodes.estimate import shown
@@ -23,7 +24,6 @@ from icvar_jax.models.tabular.tables import has_exact_belief
 from icvar_jax.planners.base import check_key_and_model, check_policy
 from icvar_jax.planners.policy import Policy, as_policy, own_model
 from icvar_jax.risk.measures import Entropic, Risk
-from icvar_jax.solving.search import check_effort
 from icvar_jax.solving.solution import Solution
 
 _COLUMNS = (
@@ -101,6 +101,7 @@ def frontier(
         num_particles: given to each policy; by default 100, or a tabular model's exact belief.
         report_alpha: the share of worst episodes that the reported CVaR averages.
         path: append rows to this JSON Lines file. The same call again resumes it.
+        progress: whether to show bars.
         executor: as for `plan_batch`. Each row is one task, and each worker fits the mean first.
 
     Returns:
@@ -120,7 +121,7 @@ def frontier(
             raise ValueError("depth needs a model with listed `actions`. Leave it out.")
     check_range("num_episodes", num_episodes, 2, 10**8)
     check_alpha(report_alpha, "report_alpha")
-    check_effort(effort)
+    sizes_for(effort)  # It checks the effort.
     check_event_names(model, _COLUMNS, as_columns=True)
     num_particles = greedy_particles(model, num_particles, num_filter_particles)
     sizes: Settings = {"num_episodes": num_episodes, "num_steps": num_steps}

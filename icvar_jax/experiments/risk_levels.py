@@ -3,24 +3,32 @@
 import dataclasses
 
 import jax
+import numpy as np
 
 from icvar_jax.core.types import PRNGKey, Row, Settings
 from icvar_jax.episodes.estimate import flat
 from icvar_jax.episodes.intervals import num_needed
-from icvar_jax.episodes.run import run_episodes
+from icvar_jax.episodes.run import played, run_episodes
 from icvar_jax.io.describe import plain
 from icvar_jax.io.sameness import Origin
+from icvar_jax.methods.point_based.method import has_few_states
 from icvar_jax.models.model import Model
 from icvar_jax.planners.policy import Policy
 from icvar_jax.planners.sparse import SparseSampling
 from icvar_jax.risk.measures import Entropic, Risk
-from icvar_jax.solving.contest import spread_of
-from icvar_jax.solving.search import Aim, Search, suits_point_based
-from icvar_jax.solving.setting import setting_for
+from icvar_jax.solving.contest import Contest
+from icvar_jax.solving.filters import filter_for
+from icvar_jax.solving.fit import fit
+from icvar_jax.solving.pool import Outcome, Pool
+from icvar_jax.solving.reprice import neutral_spread
+from icvar_jax.solving.request import Request, request_for
+from icvar_jax.solving.result import solution_of
 from icvar_jax.solving.solution import Solution
 
 _LEVELS = (0.25, 0.5, 0.75, 1, 1.25, 1.5, 2)  # Aversions, times the spread of the neutral returns.
-_PILOT_EPISODES = 1000
+# Beyond these, one more row for the point-based policy would take minutes.
+_MAX_STATES = 2000
+_MAX_DISCOUNT = 0.99
 
 
 @dataclasses.dataclass
@@ -39,12 +47,13 @@ class Levels:
 
     def __post_init__(self) -> None:
         self.solutions: dict[int, Solution | None] = {}
-        self._neutral: Search | None = None
+        self._neutral: Contest | None = None
         self.origin: Origin | None = None  # The caller sets it, once its rows are done.
-        self._episode_key, model = jax.random.fold_in(self.key, 2), self.model
+        self._episode_key = jax.random.fold_in(self.key, 2)
+        model = self.model
         self._num_levels = 1 + len(_LEVELS) if self.risks is None else len(self.risks)
-        # Beyond these limits it would take minutes.
-        small = suits_point_based(model) and len(model.initial) <= 2000 and model.discount <= 0.99
+        small = has_few_states(model) and len(model.initial) <= _MAX_STATES
+        small = small and model.discount <= _MAX_DISCOUNT
         self.num_solved = self._num_levels + (self.risks is None and small)
 
     def row(self, index: int) -> Row:
@@ -70,35 +79,51 @@ class Levels:
         if index < self.num_solved and index not in self.solutions:
             if self.origin and (change := self.origin.change(self.model)):
                 raise ValueError(f"The rows are of another model: {change}. Run frontier again.")
-            is_level = index < self._num_levels
-            search = self._search(self._risk(index) if is_level else None)
-            count, place = self.sizes["num_episodes"], None if is_level else 0
-            self.solutions[index] = search.solution(self._episode_key, count, place)
+            self.solutions[index] = self._solved(index)
         return self.solutions.get(index)
 
-    def _search(self, risk: Risk | None) -> Search:
-        if risk is None and self._neutral is not None:
+    def _solved(self, index: int) -> Solution:
+        is_level = index < self._num_levels
+        request = self._request(self._risk(index) if is_level else None)
+        contest = self._fitted(request)
+        if not is_level:  # The point-based value was the first candidate.
+            contest = contest._replace(leader=0)
+        count = self.sizes["num_episodes"]
+        episodes = played(
+            self._episode_key, contest.best.record.game, count, progress=self.progress
+        )
+        return solution_of(Pool(request, (contest,), outcome=Outcome(np.ones(1), episodes, {})))
+
+    def _request(self, risk: Risk | None) -> Request:
+        sizes = self.sizes
+        work: Settings = {"effort": self.effort, "progress": self.progress}
+        request = request_for(self.key, self.model, risk=risk, num_steps=sizes["num_steps"], **work)
+        particles = sizes["num_particles"], sizes["num_filter_particles"]
+        return request._replace(filter=filter_for(self.key, self.model, *particles))
+
+    def _fitted(self, request: Request) -> Contest:
+        """Each level starts from the fits for the mean."""
+        if self._neutral is None:
+            neutral = self._request(None)
+            empty = Contest(neutral.problem, neutral.sizes)
+            *_, self._neutral = fit(neutral, empty, None, neutral.deadline)
+        if request.problem.target.risk is None:
             return self._neutral
-        guide = None if risk is None else self._search(None)
-        sizes = {name: x for name, x in self.sizes.items() if name != "num_episodes"}
-        setting = setting_for(self.key, self.model, **sizes)
-        work = sizes["num_steps"], self.effort, self.progress
-        found = Search(self.key, self.model, Aim(None, risk), *work, guide, setting)
-        found.run()
-        self._neutral = guide or found
+        empty = Contest(request.problem, request.sizes)
+        *_, found = fit(request, empty, self._neutral, request.deadline)
         return found
 
     def _risk(self, index: int) -> Risk | None:
         if self.risks is not None or not index:
             return self.risks[index] if self.risks else None
-        count = min(self.sizes["num_episodes"], _PILOT_EPISODES)
-        spread = spread_of(self._search(None).record.returns(count))
+        neutral = self._fitted(self._request(None))
+        self._neutral, spread = neutral_spread(neutral, self.sizes["num_episodes"])
         return Entropic(float(f"{_LEVELS[index - 1] / spread:.2g}"))
 
     def _described(self, solution: Solution) -> tuple[Row, Policy]:
         """A level's own columns, and the solution or a tree in front of it."""
         row: Row = {"name": str(solution.risk or "risk-neutral"), "method": solution.method}
-        row["held_out_error"] = getattr(solution.value, "held_out_error", None)
+        row["held_out_error"] = solution.value.error
         level = solution.risk and f"icvar.{solution.risk}"
         again = self.sizes | {
             "num_episodes": 2,

@@ -17,22 +17,23 @@ _HINT = f" (if you know that it does the same, set {_TRUST}=1)"
 class Origin(Remark):
     """The identity of the model that a result was made for, taken when it was made."""
 
-    def __init__(self, model: object) -> None:
-        self.fingerprint, watch = watched_fingerprint({"model": model})
+    def __init__(self, model: object, name: str = "model") -> None:
+        self._name = name
+        self.fingerprint, watch = watched_fingerprint({name: model})
         self._same: tuple[object, Watch] | None = model, watch  # so that a repeated check is quick
 
     def change(self, model: object, ignoring: str | None = None) -> str | None:
         """How `model`, as it is now, differs in more than the member `ignoring`, in words."""
         if self._same and model is self._same[0] and self._same[1].holds():
             return None
-        now, watch = watched_fingerprint({"model": model})
+        now, watch = watched_fingerprint({self._name: model})
         if now == self.fingerprint:
             self._same = model, watch
         old = self.fingerprint
-        return data_change(old, now) or _code_change(old, now, f"model.{ignoring}")
+        return data_change(old, now) or _code_change(old, now, f"{self._name}.{ignoring}")
 
     def __getstate__(self) -> Settings:
-        return {"fingerprint": self.fingerprint, "_same": None}
+        return {"fingerprint": self.fingerprint, "_name": self._name, "_same": None}
 
 
 def change_between(made_for: Mapping[str, object], current: Mapping[str, object]) -> str | None:

@@ -16,10 +16,11 @@ from icvar_jax.methods.state.task import Task
 from icvar_jax.models.dynamics import initial_states
 from icvar_jax.models.noise import Seed
 
-_WALKS, _MAX_STEPS = 512, 300
+_WALKS = 512  # that repeat each action
+_MAX_STEPS = 300  # of each. The rest is bounded by the cost of the last ones.
 
 
-class Limits(NamedTuple):
+class Plausible(NamedTuple):
     least: float  # of paying the most extreme cost at every step
     greatest: float
     fixed: float  # of repeating the best action; for a risk, with each step at the worst it met
@@ -37,7 +38,9 @@ class Limits(NamedTuple):
         return None
 
 
-def limits_of(key: PRNGKey, task: Task, costs: tuple[float, float], reach: float) -> Limits:
+def plausible_values(
+    key: PRNGKey, task: Task, costs: tuple[float, float], reach: float
+) -> Plausible:
     """`costs` are the least and greatest of a step, or 0, and about `reach` steps count."""
     num_steps = min(task.horizon or math.ceil(7 * reach), _MAX_STEPS)
     means, worst, allowed = jax.device_get(_repeated(key, task, num_steps))
@@ -48,7 +51,7 @@ def limits_of(key: PRNGKey, task: Task, costs: tuple[float, float], reach: float
     totals = discounts @ paid + beyond * np.maximum(paid[num_steps // 2 :].max(0), 0)
     fixed = np.where(allowed.all(0) & np.isfinite(totals), totals, np.inf).min()
     low, high = min(costs[0], means.min()), max(costs[1], worst.max())
-    return Limits(reach * low, reach * high, float(fixed), high - low)
+    return Plausible(reach * low, reach * high, float(fixed), high - low)
 
 
 def check_rare_losses(aversion: float, loss: float, unmet: float, num_draws: float) -> None:
@@ -70,7 +73,7 @@ def check_rare_losses(aversion: float, loss: float, unmet: float, num_draws: flo
             f"{math.exp(-min(aversion * loss, 690)):.0e}, but the fit cannot sample one under "
             f"about {1 / num_draws:.0e}. If it is that rare in some state, the value is too low. "
             f"An aversion below {math.log(num_draws) / loss:.2g} avoids that.",
-            stacklevel=3,
+            stacklevel=5,
         )
 
 

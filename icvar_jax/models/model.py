@@ -102,7 +102,7 @@ class Model(Frozen):
         return state
 
     def events(self, state: State, action: Action, next_state: State) -> dict[str, Numeric]:
-        """Named flags or amounts of a step, such as "collision" or "fuel", to report and limit."""
+        """Named flags or amounts of the step to `next_state`, such as "fuel", to limit."""
         return {}
 
     def draw(self, ax: "Axes") -> None:

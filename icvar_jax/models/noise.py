@@ -130,7 +130,7 @@ class Noise:
 
     @standard_promotion()
     def uniform(self, shape: tuple[int, ...] = ()) -> Array:
-        """Uniform draws in (0, 1), with a resolution of 2**-23."""
+        """Uniform draws of that `shape` in (0, 1), with a resolution of 2**-23."""
         seed, size = self._next(), math.prod(shape)
         branch = None if self._siblings is None else self._siblings.branch
         strides = _STRIDES[self._strides_used :][:size].astype(_U)
@@ -143,7 +143,7 @@ class Noise:
         return seed.uniform(shift)
 
     def normal(self, shape: tuple[int, ...] = ()) -> Array:
-        """Standard normal draws, which reach out to 5.3."""
+        """Standard normal draws of that `shape`, which reach out to 5.3."""
         if not shape:
             return normal_quantile(self.uniform())
         # Along a short last axis the work would not vectorise.

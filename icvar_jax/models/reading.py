@@ -17,7 +17,7 @@ _MAX_BYTES = 200 * 2**20
 
 
 def read_pomdp(path: str | os.PathLike[str]) -> Model:
-    """Read a model in Cassandra's `.pomdp` format or SARSOP's `.pomdpx`. Either may be gzipped.
+    """Read `path`, in Cassandra's `.pomdp` format or SARSOP's `.pomdpx`. Either may be gzipped.
 
     Rewards become costs by a change of sign. A malformed file raises `ValueError`, with the line
     where there is one.

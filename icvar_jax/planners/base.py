@@ -42,14 +42,14 @@ class Planner(Frozen):
 
 
 @singledispatch
-def solve(planner: Planner, seed: Seed, model: Model, belief: Belief) -> Decision:
+def algorithm(planner: Planner, seed: Seed, model: Model, belief: Belief) -> Decision:
     """The algorithm itself, which runs under `jit`."""
     raise NotImplementedError(f"{type(planner).__name__} is no algorithm. Use one such as PFTDPW.")
 
 
 @singledispatch
 def launch(planner: Planner, key: PRNGKey, model: Model, belief: Belief) -> Decision:
-    """Compile and run `solve`. On untraced inputs, a planner may use the clock or more devices."""
+    """Compile and run `algorithm`. If untraced, a planner may use the clock or more devices."""
     return plan_program()(planner, key, model, belief)
 
 
@@ -66,20 +66,20 @@ def working_bytes(policy: object, model: Model, belief: Belief) -> int:
 
 @singledispatch
 def needs_host(planner: Planner) -> bool:
-    """Whether `plan` does more than a compiled `solve` could, so that a sweep has to call it."""
+    """Whether `plan` does more than a compiled `algorithm` could, so that a sweep must call it."""
     return False
 
 
 def plan_once(planner: Planner, key: PRNGKey, model: Model, belief: Belief) -> Decision:
     native(belief).check(model)
-    return solve(planner, Seed.from_key(key), *jax.lax.stop_gradient((model, belief)))
+    return algorithm(planner, Seed.from_key(key), *jax.lax.stop_gradient((model, belief)))
 
 
 def _plan_remembered(planner: Planner, key: PRNGKey, model: Model, belief: Belief) -> Decision:
     inputs = planner, Seed.from_key(key), model, belief
     if (code := outside_code(*inputs)) is None:
         return plan_once(planner, key, model, belief)
-    return cache.remembered(lambda given: solve(*given), inputs, code)
+    return cache.remembered(lambda given: algorithm(*given), inputs, code)
 
 
 compiled_plan, _remembered = tuned_jit(plan_once), tuned_jit(_plan_remembered)

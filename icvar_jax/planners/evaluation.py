@@ -47,6 +47,7 @@ def evaluate_policy(
         policy: `policy(key, belief, step) -> action`, with `step` counting from 0, or a planner.
             Each new function object compiles; a `jax.tree_util.Partial` can carry parameters.
         alpha, risk: the objective, as for `SparseSampling`.
+        horizon, num_branches: the costs that are summed, and the successors of a belief, N_b.
         first_action: if given, take it first, so that the result is Q rather than V.
         settings: `cost_alpha` and the other arguments of `SparseSampling`.
 

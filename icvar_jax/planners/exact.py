@@ -23,7 +23,14 @@ from icvar_jax.models.allowed import forbidden_table, least_forbidden
 from icvar_jax.models.model import Model
 from icvar_jax.models.noise import Seed
 from icvar_jax.models.tabular.tables import Tables, require_tables, require_tabular, tables_of
-from icvar_jax.planners.base import Planner, check_policy, launch, needs_host, solve, working_bytes
+from icvar_jax.planners.base import (
+    Planner,
+    algorithm,
+    check_policy,
+    launch,
+    needs_host,
+    working_bytes,
+)
 from icvar_jax.planners.decision import Decision, decide
 from icvar_jax.planners.exact_costs import exact_costs
 from icvar_jax.planners.policy import Policy, act, as_policy
@@ -66,7 +73,7 @@ class Exact(Planner):
     def evaluate(
         self, model: Model, belief: Belief, policy: Policy, *, first_action: int | None = None
     ) -> float:
-        """The exact ICVaR cost of a deterministic policy, which receives `CategoricalBelief`s.
+        """The exact ICVaR cost of a deterministic `policy`, which receives `CategoricalBelief`s.
 
         With `first_action`, it is the Q-value of taking that action first.
         """
@@ -101,7 +108,7 @@ def _on_the_host(planner: Exact, key: PRNGKey, model: Model, belief: Belief) -> 
     return decision.replace(action_names=model.action_names)
 
 
-@solve.register
+@algorithm.register
 def _by_callback(planner: Exact, seed: Seed, model: Model, belief: Belief) -> Decision:
     def on_host(planner: Exact, problem: _Problem) -> list[np.ndarray]:
         found = _solve(*jax.tree.map(np.asarray, (planner, problem)))

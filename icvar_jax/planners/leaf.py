@@ -31,7 +31,7 @@ class Traits(NamedTuple):
     is_bound: bool = False  # rather than an estimate
     is_endless: bool = False  # whether it values all that is to come, even with no steps left
     objective: Objective | None = None  # that it was made for, if a planner may have another
-    # (belief, steps left, key): the Q-values that its policy takes, if they are dearer ones.
+    # (belief, steps left, key): the Q-values that its policy takes, if they are slower ones.
     policy_values: Callable[[Belief, Array, PRNGKey | None], Array] | None = None
 
 

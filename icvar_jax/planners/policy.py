@@ -16,7 +16,7 @@ from icvar_jax.core.types import Action, Array, Numeric, PRNGKey
 from icvar_jax.models.dynamics import example_action
 from icvar_jax.models.model import Model
 from icvar_jax.models.noise import Seed
-from icvar_jax.planners.base import Planner, solve
+from icvar_jax.planners.base import Planner, algorithm
 from icvar_jax.planners.decision import is_void
 
 Policy: TypeAlias = Planner | Callable[[PRNGKey, Any, Any], Action]
@@ -50,6 +50,12 @@ def own_particles(policy: object) -> tuple[int | None, int | None]:
 def own_steps(policy: object) -> int | None:
     """The length of the episodes that a policy was made for."""
     return None
+
+
+@singledispatch
+def is_open_ended(policy: object) -> bool:
+    """Whether nobody has named a length for a policy's episodes."""
+    return True
 
 
 @singledispatch
@@ -88,7 +94,7 @@ def _plan(planner: Planner, seed: Seed, model: Model, belief: Belief, step: Nume
     if overrides(planner, "plan"):
         decision = planner.plan(seed.key(), model, belief)
     else:
-        decision = solve(planner, seed.fork(), model, belief)
+        decision = algorithm(planner, seed.fork(), model, belief)
     return Chosen(decision.action, decision.value * 0, decision.q_values)
 
 

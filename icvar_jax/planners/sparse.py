@@ -16,7 +16,7 @@ from icvar_jax.models.collapse import MAX_SURVEYED
 from icvar_jax.models.model import Model, finite_actions
 from icvar_jax.models.noise import Seed
 from icvar_jax.planners.advice import advised
-from icvar_jax.planners.base import Planner, launch, plan_program, solve, working_bytes
+from icvar_jax.planners.base import Planner, algorithm, launch, plan_program, working_bytes
 from icvar_jax.planners.decision import Decision, decide
 from icvar_jax.planners.levels import Branches, Level, expand
 from icvar_jax.planners.recursion import Choice, Recursion, q_values
@@ -47,7 +47,7 @@ class SparseSampling(TreeSettings, Planner):
     """
 
 
-@solve.register
+@algorithm.register
 def sparse_sampling(planner: SparseSampling, seed: Seed, model: Model, belief: Belief) -> Decision:
     actions = _all_actions(model)
     everywhere = take(actions, (None, slice(None), None))

@@ -1,97 +1,142 @@
-"""Judging policies by the same episodes, and no more of them than it takes."""
+"""The candidates for one problem, and which of them its episodes choose."""
 
-import math
-from collections.abc import Mapping
+from typing import NamedTuple
 
 import jax
 import numpy as np
-from scipy.special import softmax
 
-from icvar_jax.core.types import PRNGKey
-from icvar_jax.episodes.run import Episodes, pooled
-from icvar_jax.models.model import Model
-from icvar_jax.models.prices import priced, prices_of
-from icvar_jax.planners.policy import Policy
-from icvar_jax.risk.entropic import entropic
-from icvar_jax.solving.setting import Setting
+from icvar_jax.backend.progress import note
+from icvar_jax.backend.sizes import Sizes
+from icvar_jax.episodes.compare import (
+    Comparison,
+    Record,
+    Score,
+    charged,
+    compare,
+    doubling,
+    extended,
+    new_record,
+    size_of,
+    standard_error,
+)
+from icvar_jax.episodes.run import Episodes
+from icvar_jax.methods.base import Method, Problem
+from icvar_jax.models.prices import prices_of
+from icvar_jax.risk.measures import Entropic
+from icvar_jax.solving.report import Trial
+from icvar_jax.solving.request import Request
+from icvar_jax.values.base import Value
+from icvar_jax.values.start import value_at_start
 
-_BATCH, _CLEAR = 100, 3.0  # episodes, and standard errors
+# A shortfall beyond this, in sizes of a return, shows that a policy is misled by its own value.
+LARGE_SHORTFALL = 0.25
+_AVERSE_BENEFIT = 2  # standard errors by which a later value may trail, under `Entropic`
 
 
-class Record:
-    """The episodes of one policy. Every record with the same key meets the same ones.
+class Candidate(NamedTuple):
+    value: Value
+    method: Method | None  # None for the user's baseline
+    predicted: float | None  # its own value of the start, if it knows the episodes' length
+    record: Record  # of the episodes that judge it, with the model's own costs
 
-    Its `episodes` have the model's own costs, and its returns have any prices too.
-    """
 
-    def __init__(self, key: PRNGKey, model: Model, setting: Setting, policy: Policy) -> None:
-        self._model, self._prices = priced(model, {}), prices_of(model)
-        self._key, self._setting, self._policy = key, setting, policy
-        self._episodes: Episodes | None = None
+class Contest(NamedTuple):
+    """The candidates for one problem. A search for limits has one for each set of prices."""
+
+    problem: Problem
+    sizes: Sizes
+    candidates: tuple[Candidate, ...] = ()
+    leader: int = 0
+    checks: tuple[Episodes, ...] = ()  # that the leader has played in checks of the limits
+    failures: tuple[str, ...] = ()  # of methods that were left out
 
     @property
-    def episodes(self) -> Episodes:
-        """All so far, and at least one batch."""
-        self._episodes = self._episodes or self._batch(0)
-        return self._episodes
+    def best(self) -> Candidate:
+        return self.candidates[self.leader]
 
     @property
-    def played(self) -> np.ndarray:
-        """The returns so far."""
-        return charged(self.episodes, self._prices)
+    def returns(self) -> np.ndarray:
+        """Those of the leader, with this problem's prices."""
+        return charged(self.best.record.episodes, prices_of(self.problem.model))
 
-    def returns(self, count: float) -> np.ndarray:
-        """The first `count`, rounded up to hundreds."""
-        while (done := len(self.episodes.returns)) < count:
-            self._episodes = pooled([self.episodes, self._batch(done)])
-        return self.played[: math.ceil(count / _BATCH) * _BATCH]
+    @property
+    def aversion(self) -> float:
+        risk = self.problem.target.risk
+        return float(risk.aversion) if isinstance(risk, Entropic) else 0.0
 
-    def episodes_in(self, steps: float) -> int:
-        """How many of its episodes take about that many steps."""
-        return int(steps / max(self.episodes.lengths.mean(), 1))
+    @property
+    def can_judge(self) -> bool:
+        """A CVaR that is taken anew at every step is no function of the returns."""
+        return self.problem.is_mean or self.aversion > 0
 
-    def _batch(self, done: int) -> Episodes:
-        key, count = jax.random.fold_in(self._key, done), _BATCH * max(done // (4 * _BATCH), 1)
-        return self._setting.play(key, self._model, self._policy, count, False, probes=False)
+    @property
+    def num_judged(self) -> int:
+        return self.sizes.num_judged(self.best.record.mean_length)
 
+    @property
+    def bound(self) -> Candidate | None:
+        """The candidate that takes the state to be in view, and so hopes for the most."""
+        return next((x for x in self.candidates if x.value.sees_state), None)
 
-def charged(episodes: Episodes, prices: Mapping[str, float]) -> np.ndarray:
-    """Their returns `[E]`, with the prices of their events."""
-    totals = episodes.totals or {}
-    charges = (price * totals[name].astype(float) for name, price in prices.items())
-    return sum(charges, episodes.returns.astype(float))
+    def shortfall(self, hoped: float | None, errors: float = 0) -> float:
+        """From a cost up to the leader's mean less some standard `errors`, in sizes of a return."""
+        if hoped is None:
+            return 0.0
+        returns = self.returns
+        size = size_of(returns, hoped) or 1
+        return (returns.mean() - hoped - errors * standard_error(returns)) / size
 
+    def with_record(self, record: Record) -> "Contest":
+        """With that as the leader's."""
+        candidates = list(self.candidates)
+        candidates[self.leader] = self.best._replace(record=record)
+        return self._replace(candidates=tuple(candidates))
 
-def size_of(returns: np.ndarray, hoped: float = 0) -> float:
-    """The unit in which a gain counts as small or large."""
-    return float(max(abs(hoped), abs(returns.mean()), returns.std()))
-
-
-def spread_of(returns: np.ndarray) -> float:
-    """The unit for an aversion to risk."""
-    return float(max(returns.std(), 0.01 * abs(returns.mean()))) or 1.0
-
-
-def _score(returns: np.ndarray, aversion: float) -> tuple[float, np.ndarray]:
-    """Their entropic risk, which at 0 is their mean, and each one's part in its error."""
-    found = float(entropic(returns, aversion))
-    if aversion * np.ptp(returns) < 1e-6:
-        return found, returns - found
-    return found, (len(returns) * softmax(aversion * returns) - 1) / aversion
+    def with_episodes(self, count: float) -> "Contest":
+        """Once the leader has played at least that many."""
+        return self.with_record(extended(self.best.record, count))
 
 
-def standard_error(parts: np.ndarray) -> float:
-    return float(parts.std() / np.sqrt(len(parts)))
+def judged_record(request: Request, value: Value) -> Record:
+    """The first of the episodes that all the candidates of a request meet."""
+    key = jax.random.fold_in(request.key, 1)
+    return new_record(key, request.game(value.policy), request.sizes.episode_batch)
 
 
-def lead(new: Record, old: Record, aversion: float, most: int) -> tuple[float, float]:
-    """How much less `new` costs, and its standard error: once clear, or from `most` episodes."""
-    count = _BATCH
-    while True:
-        (ours, our_parts), (theirs, their_parts) = (
-            _score(record.returns(count), aversion) for record in (new, old)
-        )
-        gain, error = theirs - ours, standard_error(our_parts - their_parts)
-        if abs(gain) >= _CLEAR * error or count >= most:
-            return gain, error
-        count = min(2 * count, most)
+def candidate_of(request: Request, value: Value, method: Method | None) -> Candidate:
+    horizon = request.problem.target.horizon
+    predicts = method is not None and value.target.horizon == horizon
+    predicted = value_at_start(request.key, value, horizon) if predicts else None
+    candidate = Candidate(value, method, predicted, judged_record(request, value))
+    note(Trial.of(value, candidate.record.episodes.returns).line(), request.progress)
+    return candidate
+
+
+def entered(request: Request, contest: Contest, new: Candidate) -> Contest:
+    """With one more candidate, which becomes the leader if episodes say so."""
+    if not contest.candidates:
+        wins = True
+    elif not contest.can_judge:  # Later methods aim more nearly at the objective.
+        wins = new.method is not None
+    else:
+        score = Score(contest.aversion)
+        prices = prices_of(contest.problem.model)
+        records = new.record, contest.best.record
+        for ours, theirs in doubling(records, contest.num_judged, request.deadline):
+            found = compare(charged(ours.episodes, prices), charged(theirs.episodes, prices), score)
+            if found.is_clear:
+                break
+        new = new._replace(record=ours)
+        contest = contest.with_record(theirs)
+        wins = found.gain > 0 if new.method is None else _overtakes(contest, found)
+    leader = len(contest.candidates) if wins else contest.leader
+    return contest._replace(candidates=(*contest.candidates, new), leader=leader)
+
+
+def _overtakes(contest: Contest, found: Comparison) -> bool:
+    """Whether a later method's value does. It may have the benefit of the doubt."""
+    if not contest.problem.is_mean:  # Only a value of beliefs aims at the very objective.
+        return found.gain >= -_AVERSE_BENEFIT * found.error
+    if contest.shortfall(contest.best.predicted) > LARGE_SHORTFALL:
+        return found.gain >= -found.error
+    return found.gain > 0

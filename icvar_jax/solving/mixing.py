@@ -12,15 +12,21 @@ from scipy.optimize import linprog
 from scipy.special import ndtri
 
 from icvar_jax.episodes.betting import likely_slack
+from icvar_jax.episodes.compare import size_of
+from icvar_jax.episodes.limits import Limit
 from icvar_jax.episodes.run import Episodes
-from icvar_jax.solving.contest import size_of
-from icvar_jax.solving.limits import Limit
+from icvar_jax.solving.pool import Pool
 
-# Standard errors to spare in each check in turn, both for the episodes that choose and for its own.
-# About three in four first checks pass. The last must be all but sure to, since none follows it.
-CAUTIONS = 0.5, 1.3, 2.1
-_PENALTY, _NEGLIGIBLE = 1e3, 0.002  # in sizes of a return
-_SETTLED = 0.01  # of a limit
+# Each check's error probability, and its caution: the standard errors to spare, both for the
+# episodes that choose and for its own. About three in four first checks pass. The last must be all
+# but sure to, since none follows it.
+CHECKS = (0.035, 0.5), (0.01, 1.3), (0.004, 2.1)
+# For the report on a search that gave up. All four make 5%, so retries add no false claims.
+LAST_ERROR = 0.001
+_PENALTY = 1e3  # on an excess, in sizes of a return, so that no saving makes up for one
+_NEGLIGIBLE = 0.002  # in the same unit: what a member must save, to be worth mixing in
+_TURNS = 4  # of the programme, whose rows depend on its own solution
+_SETTLED = 0.01  # of a limit: by how much the last turn may still move
 
 
 class Check(NamedTuple):
@@ -28,8 +34,8 @@ class Check(NamedTuple):
 
     limits: Sequence[Limit]
     num_episodes: float
-    doubt: float
-    caution: float = CAUTIONS[0]
+    error_probability: float = CHECKS[0][0]
+    caution: float = CHECKS[0][1]
 
 
 class Mix(NamedTuple):
@@ -51,6 +57,10 @@ class _Shape(NamedTuple):
     jump: float  # and to the greatest that they were
 
 
+def usual_check(pool: Pool) -> Check:
+    return Check(pool.request.limits, pool.num_checked)
+
+
 def greatest_size(runs: Sequence[Episodes]) -> float:
     return max(size_of(run.returns) for run in runs)
 
@@ -60,11 +70,12 @@ def best_mix(runs: Sequence[Episodes], aim: Limit, check: Check, caution: float)
 
     If none would pass, it is the one that comes nearest.
     """
-    size, figures = greatest_size(runs) or 1.0, [aim, *check.limits]
+    size = greatest_size(runs) or 1.0
+    figures = [aim, *check.limits]
     samples = [[figure.samples(run) for run in runs] for figure in figures]
     scales = np.array([_scale(x, size) for x in check.limits])
     levels = np.array([limit.level for limit in check.limits])
-    chance = check.doubt / max(len(levels), 1)
+    chance = check.error_probability / max(len(levels), 1)
 
     def rows(shares: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Costs `[J]`, excesses and errors `[K, J]`, by that mixture's quantiles and spreads."""
@@ -89,11 +100,12 @@ def best_mix(runs: Sequence[Episodes], aim: Limit, check: Check, caution: float)
     starts = mixes[:] if any(x.alpha < 1 for x in figures) else [min(mixes, key=penalised)]
     for mix in starts if check.limits else ():
         shares = mix.shares
-        for _ in range(4):
+        for _ in range(_TURNS):
             costs, excesses, errors = rows(shares)
             shares = _solved(costs / size, excesses)
         # Those rows were the last turn's. If the turns have not settled, its own are far worse.
-        found, own = mixed(shares, costs, excesses, errors), mixed(shares, *rows(shares))
+        found = mixed(shares, costs, excesses, errors)
+        own = mixed(shares, *rows(shares))
         mixes.append(found if (own.excess <= found.excess + _SETTLED).all() else own)
     return min(mixes, key=penalised)
 
@@ -119,7 +131,8 @@ def _linear(
         weights = [
             np.full(len(x), share / len(x)) for x, share in zip(samples, shares, strict=True)
         ]
-        flat, flat_weights = np.concatenate(samples), np.concatenate(weights)
+        flat = np.concatenate(samples)
+        flat_weights = np.concatenate(weights)
         t = np.quantile(flat, 1 - alpha, weights=flat_weights, method="inverted_cdf")
         samples = [t + np.maximum(x - t, 0) / alpha for x in samples]
         most = t + (most - t) / alpha
@@ -134,7 +147,8 @@ def _linear(
 
 def _solved(costs: np.ndarray, excesses: np.ndarray) -> np.ndarray:
     """The shares `[J]` of least cost, with a heavy penalty on each limit's excess."""
-    count, slack = len(costs), np.eye(len(excesses))
+    count = len(costs)
+    slack = np.eye(len(excesses))
     found = linprog(
         np.append(costs, np.full(len(slack), _PENALTY)),
         A_ub=np.hstack([excesses, -slack]),

@@ -1,58 +1,42 @@
 """What `solve` returns."""
 
 import dataclasses
-from functools import partial
-from typing import NamedTuple, TypeAlias
+from pathlib import Path
 
 import numpy as np
 
 from icvar_jax.agents.agent import Agent
+from icvar_jax.agents.export import export_agent
 from icvar_jax.agents.live import Coverage, LiveAgent
+from icvar_jax.backend.sizes import Sizes
 from icvar_jax.beliefs.base import Belief
-from icvar_jax.core.checks import is_traced
 from icvar_jax.core.fingerprint import essence
 from icvar_jax.core.frozen import STATIC, Frozen, arguments
 from icvar_jax.core.types import Action, Array, FilePath, Numeric, PRNGKey, Settings
+from icvar_jax.episodes.certificate import Bound
 from icvar_jax.episodes.estimate import Estimate
 from icvar_jax.episodes.run import Episodes, run_episodes
-from icvar_jax.methods.belief.value import FittedValue, frame_of
-from icvar_jax.methods.point_based.value import PointBasedValue
-from icvar_jax.methods.state.value import StateValue
-from icvar_jax.models.model import Model, finite_actions
+from icvar_jax.io.sarsop import write_alpha_vectors
+from icvar_jax.models.model import Model
 from icvar_jax.models.prices import priced
 from icvar_jax.planners.advice import Advice
-from icvar_jax.planners.base import check_policy
+from icvar_jax.planners.base import Planner, check_policy
 from icvar_jax.planners.leaf import LeafValue, as_leaf_value, traits
 from icvar_jax.planners.mixture import Mixture
-from icvar_jax.planners.policy import Policy, as_policy, own_model, own_particles, own_steps
+from icvar_jax.planners.policy import (
+    Policy,
+    as_policy,
+    is_open_ended,
+    own_model,
+    own_particles,
+    own_steps,
+)
 from icvar_jax.risk.measures import Risk
-from icvar_jax.solving.certificate import Bound
 from icvar_jax.solving.files import read_solution, write_solution
-from icvar_jax.solving.report import METHODS, name_of, solution_table
-from icvar_jax.values.base import origin_of
+from icvar_jax.solving.report import Requirement, Trial, solution_table
+from icvar_jax.values.base import Target, Value
 
-Value: TypeAlias = PointBasedValue | StateValue | FittedValue
-
-
-class Trial(NamedTuple):
-    """A candidate's result on the episodes that it was judged by."""
-
-    method: str
-    mean: float
-    num_episodes: int
-
-    @classmethod
-    def of(cls, value: Value, returns: np.ndarray) -> "Trial":
-        return cls(name_of(value), float(returns.mean()), len(returns))
-
-    def line(self) -> str:
-        return f"{self.method}: a mean of {self.mean:.4g} in {self.num_episodes:,} episodes"
-
-
-class Requirement(NamedTuple):
-    minimize: str
-    shares: tuple[float, ...]  # of the episodes that each of a solution's values plays
-    bounds: tuple[tuple[str, Bound], ...]
+_NOT_IN_FINGERPRINTS = ("_is_open", "baseline", "sizes", "notes")  # They change no action.
 
 
 class Solution(Frozen):
@@ -62,15 +46,18 @@ class Solution(Frozen):
 
     Attributes:
         value: the point-based value, state value or value of beliefs that it acts on. Of a
-            mixture, it is the safest member's.
+            mixture, it is the safest member's. If that is your baseline, it has only a `policy`.
         alpha, risk: its objective.
         num_steps: the length of its episodes.
         num_particles, num_filter_particles: of its filter, as for `run_episodes`; None if exact.
         predicted: its own value of the objective at the start, or None if it has none for
             episodes of that length.
-        episodes: fresh ones, which had no part in fitting or choosing.
+        episodes: fresh ones, which had no part in fitting.
         interrupted: whether Ctrl-C ended the search early.
         report_alpha: the level of the CVaR in its summary, and in its limits.
+        baseline: fresh episodes of your baseline, if you gave one.
+        sizes: of its training and episodes, with the `device` and the `effort` that set them.
+        notes: on what cut the search short, such as an error or the time limit.
     """
 
     value: Value
@@ -87,10 +74,16 @@ class Solution(Frozen):
     _requirement: Requirement | None = dataclasses.field(default=None, metadata=STATIC)
     _others: tuple[Value, ...] = ()  # that it is mixed with
     _is_open: bool = False  # whether the user left the length of an episode to the library
+    baseline: Episodes | None = None
+    sizes: Sizes | None = dataclasses.field(default=None, metadata=STATIC)
+    notes: tuple[str, ...] = dataclasses.field(default=(), metadata=STATIC)
 
-    def __call__(self, *arguments: PRNGKey | Belief | Numeric) -> Action | Array:
-        role = self.value if isinstance(arguments[0], Belief) else as_policy(self)
-        return role(*arguments)  # type: ignore[operator,arg-type]
+    def __call__(self, *given: PRNGKey | Belief | Numeric) -> Action | Array:
+        if isinstance(given[0], Belief):
+            return self.value(*given)  # type: ignore[arg-type]
+        if isinstance(policy := as_policy(self), Planner):  # A baseline may be one.
+            return policy.plan(given[0], self.model, given[1]).action  # type: ignore[arg-type]
+        return policy(*given)  # type: ignore[arg-type]
 
     @property
     def model(self) -> Model:
@@ -98,8 +91,18 @@ class Solution(Frozen):
 
     @property
     def method(self) -> str:
-        """One of "point-based value", "state value" and "value of beliefs"."""
-        return METHODS[type(self.value)]
+        """Such as "point-based value", "state value", "value of beliefs" or "baseline"."""
+        return self.value.method
+
+    @property
+    def target(self) -> Target:
+        """As of a value. It has no horizon, since a solution keeps its own time."""
+        return Target(self.alpha, self.risk)
+
+    @property
+    def policy(self) -> Policy:
+        """Itself, so that it can stand wherever a value does."""
+        return self
 
     @property
     def summary(self) -> dict[str, Estimate]:
@@ -119,33 +122,59 @@ class Solution(Frozen):
         key: PRNGKey,
         num_episodes: int = 1000,
         *,
+        world: Model | None = None,
         return_trajectories: bool = False,
         progress: bool = True,
     ) -> Episodes:
-        """More episodes, with its own filter and length."""
-        sizes: Settings = {"num_episodes": num_episodes}
-        sizes |= {"return_trajectories": return_trajectories, "progress": progress}
-        return run_episodes(key, self.model, self, **sizes)
+        """More episodes, with its own filter and length.
+
+        Args:
+            world, num_episodes, return_trajectories, progress: as for `run_episodes`.
+        """
+        return run_episodes(
+            key,
+            self.model,
+            self,
+            world=world,
+            num_episodes=num_episodes,
+            return_trajectories=return_trajectories,
+            progress=progress,
+        )
 
     def agent(self, key: PRNGKey, *, resume: FilePath | None = None) -> LiveAgent:
-        """For one episode on a real system, with the filter inside."""
-        _check_unchanged(self, ignoring=None if self.certificate else "events")
-        coverage = Coverage(self.num_steps, partial(_check_unchanged, self, None))
-        agent = Agent(self.model, as_policy(self), *own_particles(self))
-        return LiveAgent(key, agent, coverage if self.certificate else None, resume)
+        """For one episode on a real system, with the filter inside.
+
+        Args:
+            resume: a file from `agent.save`, to go on from. Its random numbers replace `key`'s.
+        """
+        return LiveAgent(key, *self._deployed(), resume)
+
+    def export(self, folder: FilePath) -> None:
+        """Write its agent, filter included, and a script that runs it with JAX alone.
+
+        Args:
+            folder: it gets `exported.npz` and `run_agent.py`. If the policy is a set of alpha
+                vectors, it also gets those as `agent.policy`, in SARSOP's format.
+        """
+        agent, coverage = self._deployed()
+        export_agent(folder, agent, coverage and coverage.num_steps)
+        path = Path(folder, "agent.policy")
+        path.unlink(missing_ok=True)  # That of an earlier export would pass for this one's.
+        if not self._others and (found := self.value.alpha_vectors()) is not None:
+            write_alpha_vectors(path, *found, name=type(self.model).__name__)
 
     def save(self, path: FilePath) -> None:
-        """Write an `.npz` file of plain arrays."""
-        write_solution(path, vars(self))
+        """Write it to `path`, as an `.npz` file of plain arrays."""
+        write_solution(path, arguments(self))
 
     @classmethod
-    def load(cls, path: FilePath, model: Model) -> "Solution":
-        """Read a saved solution, and refuse it if it was made for another model."""
-        fields = read_solution(path, model)
-        fields["_trials"] = tuple(Trial(*x) for x in fields["_trials"])
-        if stated := fields["_requirement"]:
-            fields["_requirement"] = Requirement(*stated)
-        return cls(**fields)
+    def load(cls, path: FilePath, model: Model, *, baseline: Policy | None = None) -> "Solution":
+        """Read the solution at `path`, and refuse it if it was made for another `model`.
+
+        Args:
+            baseline: the one that it was solved with, if it chose that. No file holds code.
+        """
+        return cls(**read_solution(path, model, baseline))
 
     def __repr__(self) -> str:
         return solution_table(self).text()
@@ -153,58 +182,63 @@ class Solution(Frozen):
     def _repr_html_(self) -> str:
         return solution_table(self).html()
 
+    @property
+    def _members(self) -> tuple[Value, ...]:
+        return self.value, *self._others
+
+    def _change(self, ignoring: str | None = None) -> str | None:
+        """How the user's code has changed since it was solved."""
+        changes = (x.change(x.model, ignoring) for x in self._members)
+        return next(filter(None, changes), None)
+
+    def _check_unchanged(self, ignoring: str | None = None) -> None:
+        """Its filter runs the model's code, and the code that it was made with is gone."""
+        if change := self._change(ignoring):
+            raise ValueError(f"Since the model was solved, {change}. Solve it again, or undo that.")
+
+    def _deployed(self) -> tuple[Agent, Coverage | None]:
+        self._check_unchanged(None if self.certificate else "events")
+        agent = Agent(self.model, as_policy(self), *own_particles(self))
+        return agent, Coverage(self.num_steps, self._check_unchanged) if self.certificate else None
+
 
 @essence.register
 def _essence(solution: Solution) -> Settings:
-    return {name: x for name, x in arguments(solution).items() if name != "_is_open"}
+    return {name: x for name, x in arguments(solution).items() if name not in _NOT_IN_FINGERPRINTS}
 
 
 @as_leaf_value.register
 def _as_advice(solution: Solution, horizon: int) -> LeafValue | None:
     value = solution.value
-    actions = value._actions if isinstance(value, StateValue) else finite_actions(value.model)
-    if isinstance(value, FittedValue):
-        actions = frame_of(value).actions
-    clock = None if traits(value).is_endless else solution.num_steps
-    error = getattr(value, "held_out_error", 0.0)
-    return as_leaf_value(Advice(value, actions, error, clock, *own_particles(solution)), horizon)
+    clock = None if value.is_endless else solution.num_steps
+    advice = Advice(value, value.actions, value.error or 0.0, clock, *own_particles(solution))
+    return as_leaf_value(advice, horizon)
 
 
 @as_policy.register
 def _as_policy(solution: Solution) -> Policy:
     if not (solution._requirement and solution._others):
         return solution.value.policy
-    members = tuple(value.policy for value in (solution.value, *solution._others))
+    members = tuple(value.policy for value in solution._members)
     return Mixture(members, np.array(solution._requirement.shares))
 
 
 @own_model.register
 def _own_model(solution: Solution, world: Model) -> Model | None:
-    _check_unchanged(solution, ignoring="events")
-    return solution.model if _other_model(solution, world) else None
+    solution._check_unchanged(ignoring="events")
+    return solution.model if solution.value.change(world, ignoring="events") else None
 
 
 @check_policy.register
 def _check_model(solution: Solution, model: Model) -> None:
-    if change := _other_model(solution, model):
+    if change := solution.value.change(model, ignoring="events"):
         raise ValueError(
             f"The solution was made for another problem: {change}. A tree would give it the other "
             "model's filter. Use run_episodes, where it keeps its own."
         )
 
 
-def _other_model(solution: Solution, model: Model) -> str | None:
-    if is_traced(solution, model):
-        return None
-    return origin_of(solution.value).change(model, ignoring="events")
-
-
-def _check_unchanged(solution: Solution, ignoring: str | None) -> None:
-    """Its filter runs the model's code, and the code that it was made with is gone."""
-    if change := origin_of(solution.value).change(solution.value.model, ignoring):
-        raise ValueError(f"Since the model was solved, {change}. Solve it again, or undo that.")
-
-
 own_particles.register(Solution, lambda x: (x.num_particles, x.num_filter_particles))
 own_steps.register(Solution, lambda solution: solution.num_steps)
+is_open_ended.register(Solution, lambda solution: solution._is_open)
 traits.register(Solution, lambda solution: traits(solution.value))

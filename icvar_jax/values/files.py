@@ -3,6 +3,7 @@
 import contextlib
 import json
 from collections.abc import Iterator, Mapping
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -16,55 +17,54 @@ from icvar_jax.io.npz import read_npz, write_npz
 from icvar_jax.io.sameness import change_since, is_fingerprint
 from icvar_jax.models.dynamics import example_events
 from icvar_jax.models.model import Model
-from icvar_jax.models.prices import priced, prices_of
+from icvar_jax.models.prices import priced
 from icvar_jax.risk.measures import Entropic, JointCVaR, Risk
-from icvar_jax.values.base import ModelValue, origin_of, refuse_change
 
-# For each class, the name of its header and its newest version.
-KINDS = {
-    "FittedValue": ("value", 4),
-    "PointBasedValue": ("point_based_value", 2),
-    "Solution": ("solution", 2),
-    "StateValue": ("state_value", 2),
-}
 _RISKS = {"JointCVaR": JointCVaR, "Entropic": Entropic}
 
 
-def header_of(value: ModelValue, *names: str) -> Json:
-    settings = describe({name: getattr(value, name) for name in (*names, "model")})
-    settings |= {"prices": prices} if (prices := prices_of(value.model)) else {}
-    return settings | {"fingerprint": origin_of(value).fingerprint}
+class Format(NamedTuple):
+    kind: str  # the class that reads it
+    header: str  # the name of the array that holds its JSON
+    version: int  # the newest
+
+
+class Unsuitable(ValueError):
+    """A file that is whole, but not for what the caller has."""
+
+
+SOLUTION = Format("Solution", "solution", 3)
+FORMATS = {SOLUTION.header: SOLUTION}  # by header. Each kind of `Value` adds its own.
 
 
 def write_value(
-    path: FilePath, kind: str, header: Json, arrays: Mapping[str, HostOrDevice]
+    path: FilePath, form: Format, header: Json, arrays: Mapping[str, HostOrDevice]
 ) -> None:
-    name, version = KINDS[kind]
-    write_npz(path, {name: json.dumps(header | {"shapes": _shapes(arrays)}), **arrays}, version)
+    text = json.dumps(header | {"shapes": _shapes(arrays)})
+    write_npz(path, {form.header: text, **arrays}, form.version)
 
 
 def _shapes(arrays: Mapping[str, HostOrDevice]) -> dict[str, list[int]]:
     return {name: list(np.shape(x)) for name, x in arrays.items()}
 
 
-def stored_kind(path: FilePath) -> str:
-    """The name of the class that wrote a file."""
-    headers = {header: kind for kind, (header, _) in KINDS.items()}
-    newest = max(version for _, version in KINDS.values())
-    found = read_npz(path, lambda names: [name for name in names if name in headers], newest)
+def stored_format(path: FilePath) -> Format:
+    newest = max(form.version for form in FORMATS.values())
+    found = read_npz(path, lambda names: [name for name in names if name in FORMATS], newest)
     if len(found) != 1:
         raise ValueError(f"{path} is not a file that a value's `save` wrote.")
-    return headers[next(iter(found))]
+    return FORMATS[next(iter(found))]
 
 
-def read_value(path: FilePath, kind: str, model: Model) -> tuple[Settings, dict[str, np.ndarray]]:
+def read_value(
+    path: FilePath, form: Format, model: Model
+) -> tuple[Settings, dict[str, np.ndarray]]:
     """The header and the arrays. A value of another kind, or for another model, is refused."""
-    if (found := stored_kind(path)) != kind:
-        raise ValueError(f"{path} holds a {found}. Read it with {found}.load.")
-    name, newest = KINDS[kind]
-    arrays = read_npz(path, newest=newest)
+    if (found := stored_format(path)) != form:
+        raise ValueError(f"{path} holds a {found.kind}. Read it with {found.kind}.load.")
+    arrays = read_npz(path, newest=form.version)
     with undamaged(path):
-        header = json.loads(str(arrays.pop(name)))
+        header = json.loads(str(arrays.pop(form.header)))
         stored, described = header.get("fingerprint"), {"model": header["model"]}
         require(stored is None or is_fingerprint(stored))
         require(header.get("shapes") in (None, _shapes(arrays)))  # Release 0.2 stored none.
@@ -74,12 +74,19 @@ def read_value(path: FilePath, kind: str, model: Model) -> tuple[Settings, dict[
     return header, arrays
 
 
+def refuse_change(change: str | None) -> None:
+    if change:
+        raise ValueError(f"The leaf value was made for another problem: {change}. Make a new one.")
+
+
 @contextlib.contextmanager
 def undamaged(path: FilePath) -> Iterator[None]:
     """Blame the file for whatever goes wrong in putting a value together from it."""
     try:
         with standard_promotion():
             yield
+    except Unsuitable as error:
+        raise ValueError(f"{path}: {error}") from None
     except (LookupError, TypeError, ValueError, AttributeError, OverflowError, RecursionError):
         raise ValueError(f"The value in {path} is damaged. Make it again.") from None
 
@@ -105,12 +112,11 @@ def require(condition: object) -> None:
         raise ValueError
 
 
-def with_stored_prices(path: FilePath, model: Model, header: Settings) -> Model:
-    with undamaged(path):
-        prices = dict(header.get("prices", {}))
-        require(np.isfinite([*prices.values()]).all())
-        require(not prices or prices.keys() <= example_events(model).keys())
-        return priced(model, prices)
+def with_stored_prices(model: Model, header: Settings) -> Model:
+    prices = dict(header.get("prices", {}))
+    require(np.isfinite([*prices.values()]).all())
+    require(not prices or prices.keys() <= example_events(model).keys())
+    return priced(model, prices)
 
 
 def stored_risk(header: Settings) -> Risk | None:

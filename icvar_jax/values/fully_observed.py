@@ -11,14 +11,13 @@ from icvar_jax.backend.memory import check_memory
 from icvar_jax.beliefs.base import Belief
 from icvar_jax.beliefs.categorical import state_probabilities
 from icvar_jax.core.checks import check_sizes
-from icvar_jax.core.frozen import overrides
-from icvar_jax.core.types import Array, Numeric
+from icvar_jax.core.types import Array, Numeric, PRNGKey
 from icvar_jax.models.tabular.tables import require_tables, tables_of
-from icvar_jax.planners.leaf import NEUTRAL, Traits, traits
-from icvar_jax.values.base import ModelValue, check_problem
+from icvar_jax.planners.leaf import Traits
+from icvar_jax.values.base import Target, Value
 
 
-class FullyObservedValue(ModelValue):
+class FullyObservedValue(Value):
     """The least expected cost if the state were revealed after the next action (QMDP).
 
     It never exceeds the true value, under any objective: seeing the state can only help,
@@ -32,6 +31,9 @@ class FullyObservedValue(ModelValue):
 
     horizon: int
     _q_values: np.ndarray = dataclasses.field(init=False)  # [horizon + 1, A, S]
+
+    method = "fully observed value"
+    sees_state = True
 
     def __post_init__(self) -> None:
         model = require_tables(self.model, "FullyObservedValue", "actions")
@@ -50,20 +52,19 @@ class FullyObservedValue(ModelValue):
     def risk(self) -> None:
         """None, since it is a value of the mean."""
 
-    def __call__(self, belief: Belief, steps_left: Numeric) -> Array:
-        return self._action_values(belief, steps_left).min()
+    @property
+    def target(self) -> Target:
+        return Target(horizon=self.horizon)
 
-    def _action_values(self, belief: Belief, steps_left: Numeric) -> Array:
-        q_values = jnp.asarray(self._q_values).at[steps_left].get(mode="fill")
+    def q_values(
+        self, belief: Belief, steps_left: Numeric | None = None, key: PRNGKey | None = None
+    ) -> Array:
+        row = self.horizon if steps_left is None else steps_left
+        q_values = jnp.asarray(self._q_values).at[row].get(mode="fill")
         return exact_dot(q_values, state_probabilities(self.model, belief))
 
+    def as_leaf(self) -> Traits:
+        return super().as_leaf()._replace(is_bound=True)
 
-@traits.register
-def _traits(value: FullyObservedValue) -> Traits:
-    return Traits(
-        check=lambda model, planner, steps: check_problem(value, value.horizon, model, steps),
-        working_bytes=lambda belief: 8 * sum(value._q_values.shape[1:]),
-        action_values=None if overrides(value, "__call__") else value._action_values,
-        is_bound=True,
-        objective=NEUTRAL,
-    )
+    def working_bytes(self, belief: Belief) -> int:
+        return 8 * sum(self._q_values.shape[1:])

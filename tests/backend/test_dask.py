@@ -67,7 +67,7 @@ def test_a_frontier_brings_back_its_solutions(client, monkeypatch):
     local = icvar.frontier(KEY, Tiger(), **settings)
     rows = icvar.frontier(KEY, Tiger(), **settings, executor=client)
     assert [x["mean"] for x in rows] == pytest.approx([x["mean"] for x in local], rel=1e-4)
-    monkeypatch.setattr("icvar_jax.solving.search.Search.run", pytest.fail)
+    monkeypatch.setattr("icvar_jax.experiments.risk_levels.fit", pytest.fail)
     assert rows.solutions[1] is None
     assert rows.solutions[0].summary["mean"].value == rows[0]["mean"]
 

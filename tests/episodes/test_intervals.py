@@ -6,7 +6,7 @@ import pytest
 import scipy.stats
 
 import icvar_jax as icvar
-from icvar_jax.episodes.intervals import Limits, rate_of, tail_of
+from icvar_jax.episodes.intervals import Extent, rate_of, tail_of
 from icvar_jax.experiments.frontier import frontier_table
 from tests.support import KEY, Walk, run_command, slow_cvar, two_routes
 
@@ -23,13 +23,13 @@ def rare(chance, noise=0):
 @pytest.mark.parametrize(
     ("draw", "count", "alpha", "limits", "truth"),
     [
-        (lambda rng, n: rng.normal(size=n), 20, 0.1, Limits(), NORMAL_TAIL),
-        (lambda rng, n: rng.normal(size=n), 100, 0.5, Limits(), np.sqrt(2 / np.pi)),
-        (lambda rng, n: rng.lognormal(size=n), 20, 1, Limits(), np.exp(0.5)),
-        (rare(0.01), 200, 0.1, Limits(), 10),
-        (rare(0.01), 200, 1, Limits(), 1),
-        (rare(0.01), 2000, 0.1, Limits(), 10),
-        (rare(0.01, 1), 100, 1, Limits((0, 900), (0, 100)), 1 + 0.99 / 2),
+        (lambda rng, n: rng.normal(size=n), 20, 0.1, Extent(), NORMAL_TAIL),
+        (lambda rng, n: rng.normal(size=n), 100, 0.5, Extent(), np.sqrt(2 / np.pi)),
+        (lambda rng, n: rng.lognormal(size=n), 20, 1, Extent(), np.exp(0.5)),
+        (rare(0.01), 200, 0.1, Extent(), 10),
+        (rare(0.01), 200, 1, Extent(), 1),
+        (rare(0.01), 2000, 0.1, Extent(), 10),
+        (rare(0.01, 1), 100, 1, Extent((0, 900), (0, 100)), 1 + 0.99 / 2),
     ],
 )
 def test_an_interval_covers_the_truth(draw, count, alpha, limits, truth):
@@ -43,9 +43,9 @@ def test_with_many_samples_it_is_about_as_narrow_as_theory_says():
     samples = np.random.default_rng(0).normal(size=20_000)
     excess = np.maximum(samples - np.quantile(samples, 0.9), 0) / 0.1
     for alpha, spread in (1, 1), (0.1, excess.std()):
-        found = tail_of(samples, alpha, Limits())
+        found = tail_of(samples, alpha, Extent())
         assert found.high - found.low == pytest.approx(3.92 * spread / np.sqrt(20_000), rel=0.1)
-    assert tail_of(samples[:99], 0.1, Limits()).value == pytest.approx(slow_cvar(samples[:99], 0.1))
+    assert tail_of(samples[:99], 0.1, Extent()).value == pytest.approx(slow_cvar(samples[:99], 0.1))
 
 
 @pytest.mark.parametrize("hits", [0, 1, 7, 50])

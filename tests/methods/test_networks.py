@@ -8,7 +8,7 @@ import scipy.stats
 
 import icvar_jax as icvar
 from icvar_jax import Entropic, JointCVaR
-from icvar_jax.methods.state import fitting
+from icvar_jax.methods.state import learning
 from icvar_jax.methods.state.hidden import hides_costs
 from icvar_jax.methods.state.task import Task
 from icvar_jax.methods.state.value import objective_for
@@ -109,12 +109,14 @@ def test_a_rare_loss_is_seen_in_any_units_and_beside_any_penalty(unit, penalty):
     ("wild", "cause"), [(1e5, "costs allow only"), (2000, "repeating one action costs about 333")]
 )
 def test_a_wild_fit_is_tried_again_and_then_refused(wild, cause, monkeypatch):
-    def learn(*arguments):
-        paces.append(arguments[-2])
-        network = arguments[3][0]
-        return network | {"fixed.bounds": jnp.full(2, results.pop(0))}
+    def one_round(key, task, origins, training, index, count, pace):
+        if index == 0:
+            paces.append(pace)
+            bounds = {"fixed.bounds": jnp.full(2, results.pop(0))}
+            training = training._replace(average=training.average | bounds)
+        return training, 0.0
 
-    monkeypatch.setattr(fitting, "learn", learn)
+    monkeypatch.setattr(learning, "one_round", one_round)
     paces, results = [], [wild, 12.0, wild, wild]
     assert icvar.fit_state_value(KEY, Crack(), risk=Entropic(0.01))(certain(0.05)) == 12
     assert paces[1] < paces[0]

@@ -4,7 +4,10 @@ import numpy as np
 import pytest
 
 import icvar_jax as icvar
-from icvar_jax.methods.state.overrun import _ON_THE_MEAN, Teacher, _Overrun, can_teach
+from icvar_jax.backend.sizes import sizes_for
+from icvar_jax.methods.base import Tail
+from icvar_jax.methods.state.method import StateMethod
+from icvar_jax.methods.state.overrun import _ON_THE_MEAN, _Overrun
 from icvar_jax.models.dynamics import advance, initial_states
 from icvar_jax.models.noise import Seed
 from tests.support import KEY, Walk, certain
@@ -47,10 +50,10 @@ def test_its_costs_add_up_to_the_returns_excess_over_the_threshold():
 
 @pytest.mark.slow
 @pytest.mark.optimised
-def test_a_pupil_plays_safe_when_ahead_and_gambles_when_behind():
+def test_a_student_plays_safe_when_ahead_and_gambles_when_behind():
     """With a threshold of 5, the excess is 0 against 1 when ahead, and 8 against 7 when behind."""
     like = icvar.fit_state_value(KEY, Behind(), horizon=2, num_updates=600, progress=False)
-    assert can_teach(like)
-    pupil = Teacher(KEY, like, 0.5, 5.0, 0.5, effort=0.2, progress=False).pupil(5.0)
-    for value, expected in (like, [1, 1]), (pupil, [0, 1]):
+    assert StateMethod().can_aim_at_tail(like)
+    student = StateMethod().for_tail(KEY, like, Tail(0.5, 5.0, 0.5), sizes_for(0.2), False)(5.0)
+    for value, expected in (like, [1, 1]), (student, [0, 1]):
         assert [value.policy(KEY, certain(np.float32(x)), 1) for x in (1, 11)] == expected

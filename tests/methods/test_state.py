@@ -7,7 +7,7 @@ import pytest
 import icvar_jax as icvar
 from icvar_envs import Tiger
 from icvar_jax import CategoricalBelief, Entropic, JointCVaR
-from icvar_jax.methods.state.task import candidate_actions
+from icvar_jax.models.actions import candidate_actions
 from icvar_jax.planners.base import check_policy
 from tests.support import KEY, Walk, certain, exact, random_tabular
 

@@ -6,8 +6,9 @@ from scipy import stats
 
 import icvar_jax as icvar
 from icvar_jax.episodes.betting import likely_slack, upper_bound
-from icvar_jax.solving.certificate import DOUBTS, LAST_DOUBT, bounds_of, certified
-from icvar_jax.solving.limits import Limit
+from icvar_jax.episodes.certificate import all_hold, bounds_of
+from icvar_jax.episodes.limits import Limit
+from icvar_jax.solving.mixing import CHECKS, LAST_ERROR
 
 REACH = 10.0
 
@@ -15,6 +16,11 @@ REACH = 10.0
 def episodes(returns, **totals):
     events = {name: x > 0 for name, x in totals.items()}
     return icvar.Episodes(returns, 0 * returns, events, 0 * returns, None, totals=totals)
+
+
+def passes_a_check(limits, play):
+    """Any of the three that `solve` allows itself, each on fresh episodes."""
+    return any(all_hold(bounds_of(play(), limits, error)) for error, _ in CHECKS)
 
 
 def rare(rng, count, scale):
@@ -53,8 +59,7 @@ CASES = {
 def share_certified(case, scale, runs):
     play, limits, _ = CASES[case]
     rng = np.random.default_rng(1)
-    found = [certified(limits, lambda _: play(rng, 2000, scale)) for _ in range(runs)]
-    return np.mean([bounds is not None for bounds in found])
+    return np.mean([passes_a_check(limits, lambda: play(rng, 2000, scale)) for _ in range(runs)])
 
 
 @pytest.mark.slow
@@ -70,7 +75,7 @@ def test_a_policy_well_within_its_limits_is_certified(case):
 
 
 def test_a_share_has_the_exact_binomial_bound_and_limits_divide_the_doubt():
-    assert sum(DOUBTS) + LAST_DOUBT == pytest.approx(0.05)
+    assert sum(error for error, _ in CHECKS) + LAST_ERROR == pytest.approx(0.05)
     run = pair(np.random.default_rng(0), 3000, 1)
     bound = bounds_of(run, CASES["two"][1], 0.04)["a"]
     assert stats.binom.cdf(run.events["a"].sum(), 3000, bound.bound) == pytest.approx(0.02)

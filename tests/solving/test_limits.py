@@ -9,7 +9,7 @@ from scipy.optimize import linprog
 
 import icvar_jax as icvar
 from icvar_envs import Tiger
-from icvar_jax.solving.search import Search
+from icvar_jax.solving import reprice, solver
 from tests.support import KEY, Simulated, run_command, standard_error
 
 pytestmark = pytest.mark.optimised
@@ -163,10 +163,10 @@ def test_a_limit_that_nothing_meets_raises_with_the_nearest():
 
 @pytest.mark.slow
 def test_ctrl_c_keeps_a_policy_and_says_that_it_is_not_certified(monkeypatch):
-    def interrupt(_):
+    def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(Search, "run", interrupt)
+    monkeypatch.setattr(reprice, "fit", interrupt)
     with pytest.warns(UserWarning, match="not certified"):
         found = crossed(limits={"soaking": 0.1})
     assert found.interrupted and not found.certificate["soaking"].holds
@@ -195,7 +195,7 @@ def test_ctrl_c_keeps_a_policy_and_says_that_it_is_not_certified(monkeypatch):
     ],
 )
 def test_refusals_come_before_the_work(settings, message, monkeypatch):
-    monkeypatch.delattr(Search, "begin")
+    monkeypatch.delattr(solver, "solved")
     with pytest.raises((ValueError, TypeError), match=message):
         crossed(**settings)
 

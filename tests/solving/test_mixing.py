@@ -3,9 +3,9 @@ import itertools
 import numpy as np
 import pytest
 
-from icvar_jax.solving.knob import Knob
-from icvar_jax.solving.limits import Limit, aim_of
+from icvar_jax.episodes.limits import Limit, aim_of
 from icvar_jax.solving.mixing import Check, _solved, best_mix
+from icvar_jax.solving.multiplier import Multiplier
 from tests.solving.test_certificate import episodes
 from tests.support import slow_cvar
 
@@ -55,11 +55,12 @@ def test_a_shorter_check_needs_more_room_and_the_nearest_is_named():
 
 @pytest.mark.parametrize("right", [0.03, 0.7, 1.2, 37, 900])
 @pytest.mark.parametrize("sharp", [False, True])
-def test_a_knob_ends_with_a_level_close_by_on_each_side(right, sharp):
-    knob, tried, excess = Knob(4, 1e-3, 1e4), [], 50.0
-    while knob.turn(excess, 1, 1.2, False):
-        tried.append(knob.level)
-        excess = (50 if knob.level < right else -1) if sharp else (right / knob.level) ** 0.7 - 1
+def test_a_multiplier_ends_with_a_level_close_by_on_each_side(right, sharp):
+    price, tried, excess = Multiplier(4, 1e-3, 1e4), [], 50.0
+    while (found := price.moved(excess, 1, 1.2, False))[1]:
+        price = found[0]
+        tried.append(price.level)
+        excess = (50 if price.level < right else -1) if sharp else (right / price.level) ** 0.7 - 1
     ratios = np.array(tried) / right
     assert len(tried) < 12 and ratios[ratios >= 1].min() / ratios[ratios < 1].max() < 1.21
 

@@ -5,9 +5,9 @@ import pytest
 
 import icvar_jax as icvar
 from icvar_envs import IntegerLightDark, LightDark, LightDark1D, Tiger
-from icvar_jax.methods.belief.learner import Learner
-from icvar_jax.solving import search
-from icvar_jax.solving.setting import setting_for
+from icvar_jax.episodes import run as playing
+from icvar_jax.methods.belief.method import BeliefMethod
+from icvar_jax.solving.filters import filter_for
 from tests.support import (
     KEY,
     Simulated,
@@ -56,7 +56,7 @@ def test_it_walks_away_from_the_goal_to_look_and_a_tree_does_not_spoil_that():
 
 @pytest.mark.slow
 def test_it_keeps_to_the_simplest_method_that_suits(monkeypatch):
-    monkeypatch.delattr(Learner, "train")
+    monkeypatch.setattr(BeliefMethod, "init", pytest.fail)
     tabular = icvar.solve(KEY, Tiger())
     assert tabular.method == "point-based value" and tabular.num_particles is None
     assert tabular.predicted == pytest.approx(-19.371, abs=0.03)
@@ -75,13 +75,14 @@ def test_episodes_turn_down_a_worse_value_of_beliefs(monkeypatch):
 
 @pytest.mark.slow
 def test_ctrl_c_keeps_what_has_been_learned(monkeypatch):
-    train = Learner.train
+    step = BeliefMethod.step
 
-    def interrupted(*arguments):
-        train(*arguments)
-        raise KeyboardInterrupt
+    def interrupted(method, state, index, count):
+        if index == count - 1:
+            raise KeyboardInterrupt
+        return step(method, state, index, count)
 
-    monkeypatch.setattr(Learner, "train", interrupted)
+    monkeypatch.setattr(BeliefMethod, "step", interrupted)
     with warnings.catch_warnings(action="ignore"):
         found = icvar.solve(KEY, Simulated.of(Tiger()), num_steps=5)
     assert found.interrupted and found.method == "value of beliefs"
@@ -90,13 +91,13 @@ def test_ctrl_c_keeps_what_has_been_learned(monkeypatch):
 
 @pytest.mark.slow
 def test_the_reported_episodes_had_no_part_in_choosing(monkeypatch):
-    keys, play = [], search.Setting.play
+    keys, play = [], playing.map_parallel
 
-    def noted(setting, key, *rest, **named):
+    def noted(episode, key, *rest, **named):
         keys.append(tuple(jax.random.key_data(key).tolist()))
-        return play(setting, key, *rest, **named)
+        return play(episode, key, *rest, **named)
 
-    monkeypatch.setattr(search.Setting, "play", noted)
+    monkeypatch.setattr(playing, "map_parallel", noted)
     icvar.solve(KEY, Simulated.of(Tiger()), num_steps=5, effort=0.1)
     assert len(keys) > 2 and keys[-1] not in keys[:-1]
 
@@ -121,4 +122,4 @@ def test_refusals(model, settings, message):
     ("model", "count"), [(LightDark1D(), 8192), (IntegerLightDark(), 2048), (LightDark(), 2048)]
 )
 def test_the_filter_is_larger_where_steps_add_no_noise_to_real_numbers(model, count):
-    assert setting_for(KEY, model, 10) == (10, 256, count)
+    assert filter_for(KEY, model) == (256, count)

@@ -8,10 +8,11 @@ import pytest
 from scipy import stats
 
 import icvar_jax as icvar
+from icvar_jax.episodes.games import game_for
+from icvar_jax.episodes.limits import limits_for, with_length
+from icvar_jax.episodes.run import played
 from icvar_jax.models.ranges import episode_range, step_range
-from icvar_jax.solving.certificate import certified
-from icvar_jax.solving.limits import limits_for, with_length
-from icvar_jax.solving.setting import Setting
+from tests.solving.test_certificate import passes_a_check
 from tests.support import KEY
 
 pytestmark = pytest.mark.optimised
@@ -101,11 +102,9 @@ def test_no_more_are_false_than_the_confidence_allows(name):
 
     def is_certified(model, level):
         limits, _ = limits_for(model, as_limit(name, level), None, ALPHA)
-        setting = Setting(60, None, None)
         limits = [with_length(model, x, 60) for x in limits]
-        policy = jax.tree_util.Partial(first_action)
-        play = lambda _: setting.play(next(keys), model, policy, 1000, False, False)  # noqa: E731
-        return certified(limits, play) is not None
+        game = game_for(model, first_action, num_steps=60)
+        return passes_a_check(limits, lambda: played(next(keys), game, 1000, probes=False))
 
     models = [voyage(rng) for _ in range(100)]
     truths = [true_figures(model, [1, 0])[name] for model in models]

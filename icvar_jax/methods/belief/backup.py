@@ -12,8 +12,9 @@ from icvar_jax.beliefs.categorical import CategoricalBelief
 from icvar_jax.beliefs.support import allowed_actions, support
 from icvar_jax.core.frozen import Frozen
 from icvar_jax.core.types import Action, Array, Numeric, Observation, State
+from icvar_jax.learning.network import Network
 from icvar_jax.methods.belief.features import Basis, features_of, parts_of
-from icvar_jax.methods.belief.network import Network, network_value
+from icvar_jax.methods.belief.network import network_value
 from icvar_jax.methods.state.value import StateValue
 from icvar_jax.models.allowed import restricted
 from icvar_jax.models.dynamics import (
@@ -29,7 +30,7 @@ from icvar_jax.models.noise import Seed, Siblings
 from icvar_jax.models.tabular.tables import tables_of
 from icvar_jax.risk.objectives import Objective
 
-_TINY = 1e-30
+_TINY = 1e-30  # a total weight that single precision cannot be trusted to divide by
 _CLIP = 3  # mean absolute deviations
 _MAX_OUTCOMES = 256  # of an action in a tabular model; of more, this many are drawn
 

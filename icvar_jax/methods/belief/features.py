@@ -10,13 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from icvar_jax.backend.arrays import exact_dot, floats, fold, length
+from icvar_jax.backend.columns import columns
 from icvar_jax.core.types import Array, Numeric, State
-from icvar_jax.methods.state.task import columns, whole_columns
+from icvar_jax.learning.flags import flags_for
 from icvar_jax.methods.state.value import StateValue, state_q_values
 from icvar_jax.models.allowed import least_forbidden, restricted, restricts, which_forbidden
 from icvar_jax.models.model import Model
 
-_WAVES = 32
+_WAVES = 32  # Their means tell apart beliefs that have the same mean and spread.
 _CEILING = 1000  # In units of the scale. A greater Q-value is only a penalty.
 
 
@@ -45,15 +46,13 @@ class Features(NamedTuple):
 def new_basis(rng: np.random.Generator, states: State, scale: float, max_flags: int) -> Basis:
     """For states like these `[n, ...]`."""
     values = columns(states, np).astype(float)
-    flags: list[tuple[int, float]] = []
-    for k in np.flatnonzero(whole_columns(states)):
-        if 2 < len(seen := np.unique(values[:, k])) <= max_flags - len(flags):
-            flags += [(int(k), value) for value in seen]
-    spread, count = values.std(0), values.shape[1]
+    spread = values.std(0)
+    count = values.shape[1]
     varies = spread > 1e-6 * np.abs(values).max(0)
     directions = rng.normal(size=(count, _WAVES)) * np.geomspace(0.2, 2, _WAVES)
     waves = np.vstack([directions / max(varies.sum(), 1) ** 0.5, rng.random(_WAVES)])
-    parts = scale, values.mean(0), np.where(varies, spread, 1), waves, np.reshape(flags, (-1, 2))
+    flags = flags_for(states, max_flags)
+    parts = scale, values.mean(0), np.where(varies, spread, 1), waves, flags
     return Basis(*map(floats, parts))
 
 
@@ -66,8 +65,10 @@ def features_of(
     steps_left: Numeric,
 ) -> Array:
     """The features `[..., n]` of beliefs with these `weights` `[..., P]` on `states` `[P, ...]`."""
-    values, count = floats(columns(states, axis=0)), length(states)
-    q_values, forbidden, allowed = jnp.zeros((1, count)), jnp.zeros((0, count)), None
+    values = floats(columns(states, axis=0))
+    q_values = jnp.zeros((1, length(states)))
+    forbidden = jnp.zeros((0, length(states)))
+    allowed = None
     if start is not None:
         q_values = state_q_values(start, states, steps_left).T / basis.scale
         if restricts(model):
@@ -88,7 +89,7 @@ def features_of(
 
 def parts_of(basis: Basis, model: Model, start: StateValue | None, means: Array) -> Features:
     """Features `[..., n]`, by name."""
-    count = 1 if start is None else length(start._actions)
+    count = 1 if start is None else length(start.actions)
     masks = count if start is not None and restricts(model) else 0
     sizes = count, masks, 1, 1, len(basis.center), len(basis.center)
     return Features(*jnp.split(means, np.cumsum(sizes), -1))

@@ -6,29 +6,30 @@ from collections.abc import Sequence
 import jax
 import numpy as np
 
-from icvar_jax.backend.progress import progress_bar
+from icvar_jax.backend.sizes import Sizes
 from icvar_jax.beliefs.base import Belief
 from icvar_jax.beliefs.categorical import CategoricalBelief
 from icvar_jax.beliefs.particle import ParticleBelief
 from icvar_jax.beliefs.stacks import as_stack
 from icvar_jax.core.checks import check_optional_sizes, check_range, check_sizes
 from icvar_jax.core.types import PRNGKey
-from icvar_jax.methods.belief.learner import Learner
-from icvar_jax.methods.belief.learning import ROUNDS, TEAMS, WALKERS
-from icvar_jax.methods.belief.value import FittedValue, clock_of, frame_of
-from icvar_jax.methods.divergence import limits_of
-from icvar_jax.methods.state.fitting import fit_state_value
-from icvar_jax.methods.state.task import Task
+from icvar_jax.methods.base import Problem, Start, effective_horizon
+from icvar_jax.methods.belief.learning import STEPS, TEAMS
+from icvar_jax.methods.belief.method import BeliefMethod
+from icvar_jax.methods.belief.value import FittedValue
+from icvar_jax.methods.state.method import fit_state_value
 from icvar_jax.methods.state.value import StateValue
-from icvar_jax.models.model import Model, declared_costs
+from icvar_jax.methods.training import trained
+from icvar_jax.models.model import Model
 from icvar_jax.planners.base import check_key_and_model
-from icvar_jax.planners.leaf import traits
 from icvar_jax.risk.measures import Risk
-from icvar_jax.risk.objectives import check_objective, objective_of
-from icvar_jax.values.base import effective_horizon, value_at_start
+from icvar_jax.risk.objectives import check_objective
+from icvar_jax.values.base import Target
 
-_ENDLESS_ITERATIONS, _LEAST_STINTS = 32, 20
-_UPDATES = 32  # in a round. Backups with many branches are dear and exact, so each is used often.
+_ENDLESS_ITERATIONS = 32  # with no horizon to say how far values must spread
+_SPARE_ITERATIONS = 5  # beyond a horizon, for the network to catch up with its targets
+_LEAST_ROUNDS = 20  # for the learning rate's schedule to work
+_UPDATES = 32  # Backups with many branches are slow and exact, so each is used often.
 
 
 def fit_value(
@@ -66,6 +67,8 @@ def fit_value(
         num_beliefs, num_iterations: their product is the number of backups, which is at least
             6,400. The second is by default `horizon + 5`, or 32.
         width: of the network's two hidden layers.
+        learning_rate: Adam's, at the start. It falls to near 0 by the end.
+        progress: whether to show a bar.
     """
     check_key_and_model(key, model)
     check_objective(alpha, risk, cost_alpha)
@@ -87,25 +90,20 @@ def fit_value(
     start_key, key = jax.random.split(key)
     if start is None and origins is None:
         start = fit_state_value(start_key, model, risk=risk, horizon=horizon, progress=progress)
-    blank = FittedValue(model, horizon, alpha, cost_alpha, 0.0, {}, risk, start)
-    traits(start).check(model, blank, horizon or 0)
-    sizes = {"width": width, "num_particles": num_particles, "num_branches": num_branches}
-    learner = Learner(key, blank, origins=origins, like=None, num_updates=_UPDATES, **sizes)
-    iterations = num_iterations or (horizon + 5 if horizon else _ENDLESS_ITERATIONS)
-    stints = max(math.ceil(num_beliefs * iterations / (TEAMS * WALKERS * ROUNDS)), _LEAST_STINTS)
-    with progress_bar(stints, "stint", progress, name="value of beliefs") as bar:
-        learner.train(stints, learning_rate, bar)
-    if origins is None and (fault := fault_of(key, learner.value)):
-        raise ValueError(f"The fit diverged: {fault}. Lower learning_rate, or use a milder risk.")
-    return learner.value
-
-
-def fault_of(key: PRNGKey, value: FittedValue) -> str | None:
-    """Why its value at the start cannot be right, if it cannot."""
-    model, horizon = value.model, clock_of(value)
-    task = Task(model, frame_of(value).actions, objective_of(value), horizon)
-    (low, high), reach = declared_costs(model), effective_horizon(model, horizon, "")
-    if value.start is not None:  # It has met the rewards that no repeated action earns.
-        low = min(low, 2 * value_at_start(key, model, value.start, horizon or 0) / reach)
-    limits = limits_of(key, task, (low, high), reach)
-    return limits.fault(value_at_start(key, model, value, horizon or 0))
+    target = Target(alpha, risk, cost_alpha, horizon)
+    if start is not None:
+        start.check_planner(model, target, horizon or 0)
+    sizes = Sizes("cpu", effort=1)  # The caller counts the backups, so no device may widen them.
+    iterations = num_iterations or (horizon + _SPARE_ITERATIONS if horizon else _ENDLESS_ITERATIONS)
+    num_rounds = math.ceil(num_beliefs * iterations / (TEAMS * sizes.belief_walkers * STEPS))
+    method = BeliefMethod(
+        width=width,
+        num_particles=num_particles,
+        num_branches=num_branches,
+        num_updates=_UPDATES,
+        learning_rate=learning_rate,
+        num_rounds=max(num_rounds, _LEAST_ROUNDS),
+        origins=origins,
+    )
+    state = method.init(key, Problem(model, target), sizes, Start(bound=start))
+    return method.value(trained(method, state, progress))

@@ -1,42 +1,33 @@
 """A small network from a belief's features to its value, as a correction of the state value's."""
 
-from typing import TypeAlias
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from icvar_jax.backend.arrays import floats
 from icvar_jax.core.types import Array, Numeric
+from icvar_jax.learning.network import Network, new_layers, through_layers
 from icvar_jax.methods.belief.features import Features
 from icvar_jax.models.allowed import least_forbidden, restricted
 
-Network: TypeAlias = dict[str, Array]
-_LAYERS = ("first", "second", "out")
+_TERM = 0.3  # the weight of the added term, so that at first the factor does most of the work
+_LEAST_VARIANCE = 1e-4  # of a standardised field, since its logarithm is an input
 
 
 def new_network(
     rng: np.random.Generator, features: Features, horizon: int | None, width: int
 ) -> Network:
     """One that leaves the state value as it is. `features` are those of one belief."""
-    sizes, network = (len(_inputs(features, 1, horizon)[1]), width, width, 2), {}
-    for name, inputs, outputs in zip(_LAYERS, sizes, sizes[1:], strict=False):
-        size = 0 if name == "out" else inputs**-0.5
-        network[f"{name}.weights"] = floats(size * rng.normal(size=(inputs, outputs)))
-        network[f"{name}.bias"] = jnp.zeros(outputs)
-    return network
+    return new_layers(rng, len(_inputs(features, 1, horizon)[1]), width, 2)
 
 
 def network_value(
     network: Network, features: Features, steps_left: Numeric, horizon: int | None
 ) -> Array:
     """The value `[...]`, in units of the scale. With no `horizon`, `steps_left` does not count."""
-    least, x = _inputs(features, steps_left, horizon)
-    for name in _LAYERS:
-        x = x @ network[f"{name}.weights"] + network[f"{name}.bias"]
-        x = x if name == "out" else jax.nn.silu(x)
+    least, inputs = _inputs(features, steps_left, horizon)
+    x = through_layers(network, inputs, jax.nn.silu)
     # By the factor it can drop a state value that is far too hopeful, and need not cancel it.
-    value = least * 2 * jax.nn.sigmoid(2 * x[..., 0]) + 0.3 * x[..., 1]
+    value = least * 2 * jax.nn.sigmoid(2 * x[..., 0]) + _TERM * x[..., 1]
     return value if horizon is None else jnp.where(steps_left > 0, value, 0)
 
 
@@ -48,7 +39,7 @@ def _inputs(features: Features, steps_left: Numeric, horizon: int | None) -> tup
         allowed = jnp.moveaxis(least_forbidden(jnp.moveaxis(forbidden, -1, 0)), 0, -1)
     least = restricted(q_values, allowed).min(-1, keepdims=True)
     behind = restricted(q_values - least, allowed, 1)
-    variance = jnp.maximum(squares - fields**2, 0) + 1e-4
+    variance = jnp.maximum(squares - fields**2, 0) + _LEAST_VARIANCE
     # The last is what knowing the state would gain.
     values = jnp.concatenate([behind, least, least - known], -1)
     inputs = [values / jnp.sqrt(1 + jnp.abs(values)), fields, jnp.sqrt(variance)]

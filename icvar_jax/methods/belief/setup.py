@@ -5,14 +5,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from icvar_jax.backend.arrays import length, take
+from icvar_jax.backend.columns import columns, whole_columns
 from icvar_jax.backend.xla import tuned_jit
 from icvar_jax.beliefs.base import Belief
 from icvar_jax.beliefs.batch import native
 from icvar_jax.core.types import Action, Array, Observation, PRNGKey, State
 from icvar_jax.methods.belief.backup import Frame
 from icvar_jax.methods.belief.features import new_basis
-from icvar_jax.methods.state.task import candidate_actions, columns, whole_columns
 from icvar_jax.methods.state.value import StateValue, state_q_values
+from icvar_jax.models.actions import candidate_actions
 from icvar_jax.models.allowed import allowed_in_states, restricted
 from icvar_jax.models.dynamics import advance, perceive, which_ended
 from icvar_jax.models.model import Model, declared_costs
@@ -20,8 +21,10 @@ from icvar_jax.models.noise import Seed
 from icvar_jax.models.tabular.model import TabularPOMDP
 from icvar_jax.planners.base import check_finite
 
-_WALKS, _STEPS = 1024, 16
-_MAX_FLAGS, _MAX_TABULAR_FLAGS = 64, 1024
+_WALKS = 1024  # They give the features their scales, and show which observations there are.
+_STEPS = 16  # of each
+_MAX_FLAGS = 64  # Each is a feature of every particle, so more would slow every backup.
+_MAX_TABULAR_FLAGS = 1024  # A tabular state has no other feature that means anything.
 _MAX_OBSERVATIONS = 8  # So few are all followed, with their exact chances.
 
 
@@ -29,7 +32,7 @@ def new_frame(
     key: PRNGKey, model: Model, start: StateValue | None, horizon: int | None, origins: Belief
 ) -> Frame:
     """For walkers that begin at the stack `origins`."""
-    actions = candidate_actions(key, model) if start is None else start._actions
+    actions = candidate_actions(key, model) if start is None else start.actions
     states, ended, observations, costs = jax.device_get(_walks(key, model, actions, origins))
     check_finite(costs.sum())
     met, max_flags = take(states, ~ended), _MAX_FLAGS

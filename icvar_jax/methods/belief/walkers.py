@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from icvar_jax.backend.arrays import floats, length, pick, select, take
+from icvar_jax.backend.columns import columns
 from icvar_jax.beliefs.base import Belief
 from icvar_jax.beliefs.batch import native
 from icvar_jax.beliefs.categorical import CategoricalBelief
@@ -14,12 +15,15 @@ from icvar_jax.beliefs.support import support
 from icvar_jax.core.frozen import with_fields
 from icvar_jax.core.types import Array, State
 from icvar_jax.methods.belief.backup import Frame
-from icvar_jax.methods.state.task import columns
 from icvar_jax.models.dynamics import advance, perceive
 from icvar_jax.models.noise import Seed
 
-_HINTS, _MAX_DETOUR = 0.03, 20
-_LEAST_DETOURS, _MOST_DETOURS = 0.02, 0.3  # the chance that one begins, at each step
+_HINTS = 0.03  # of the steps. Few, or walkers would live in beliefs that no policy reaches.
+_MAX_DETOUR = 20  # steps
+# The chance that a detour begins at a step. Walkers differ, so some stay near their policy.
+_LEAST_DETOURS = 0.02
+_MOST_DETOURS = 0.3
+_LATE = 0.3  # of the walkers begin late, since most episodes may end before then
 
 
 class Walker(NamedTuple):
@@ -38,8 +42,8 @@ def new_walker(frame: Frame, seed: Seed, origins: Belief, lifetime: Array, looks
     state = native(belief).states(seed.named("state"))
     if looks:
         belief = first_look(seed.named("world"), seed, frame.model, state, belief)
-    if frame.horizon is not None:  # Some begin late, since most episodes may end before then.
-        lifetime = jnp.where(late < 0.3, 1 + (time * frame.horizon).astype(int), lifetime)
+    if frame.horizon is not None:
+        lifetime = jnp.where(late < _LATE, 1 + (time * frame.horizon).astype(int), lifetime)
     restlessness = _LEAST_DETOURS * (_MOST_DETOURS / _LEAST_DETOURS) ** mood
     return Walker(state, belief, lifetime, restlessness, jnp.int32(0), jnp.int32(0))
 

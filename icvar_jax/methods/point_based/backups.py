@@ -25,7 +25,7 @@ _ROUNDING = 2e-6  # A smaller gain than this share of a value is none.
 _LAST_REACHES = 4  # effective horizons, in which such a gain fades below the last bit
 
 
-class Problem(NamedTuple):
+class Dynamics(NamedTuple):
     outcomes: Outcomes
     percepts: Array  # [A, S, Z]
     discount: Array
@@ -43,8 +43,8 @@ class Store(NamedTuple):
 @partial(tuned_jit, static_argnums=3)
 def set_up(
     tables: Tables, discount: Array, forbidden: Mask, num_vectors: int, max_iterations: int
-) -> tuple[Problem, Store]:
-    """The problem, and the plans that repeat one action for ever.
+) -> tuple[Dynamics, Store]:
+    """The dynamics, and the plans that repeat one action for ever.
 
     If actions can be forbidden, A more come first. They go on in any way that is allowed, and so
     cost the most that any plan can.
@@ -77,15 +77,17 @@ def set_up(
         both = Plans(anyhow, actions, 0 * worst), plans._replace(barred=_ever(outcomes, forbidden))
         plans = jax.tree.map(lambda *parts: jnp.concatenate(parts), *both)
     plans = jax.tree.map(lambda x: x[jnp.arange(num_vectors) % len(x)], plans)
-    return Problem(*tables, floats(discount), forbidden, seen), Store(plans, jnp.zeros(num_vectors))
+    return Dynamics(*tables, floats(discount), forbidden, seen), Store(
+        plans, jnp.zeros(num_vectors)
+    )
 
 
 @partial(tuned_jit, static_argnums=4)
 def walk(
-    key: PRNGKey, problem: Problem, plans: Plans, start: Array, num_steps: int
+    key: PRNGKey, dynamics: Dynamics, plans: Plans, start: Array, num_steps: int
 ) -> tuple[Array, Array]:
     """Beliefs `[T, K, S]` along K walks, and how many percepts can follow each step's K."""
-    outcomes, num_actions = problem.outcomes, len(problem.percepts)
+    outcomes, num_actions = dynamics.outcomes, len(dynamics.percepts)
     mix_key, state_key, key = jax.random.split(key, 3)
     # Each walk has its own mix of the plans so far, the fully observed policy, and chance.
     mix = jax.random.uniform(mix_key, (3, NUM_WALKS)) ** 3 * jnp.array([[2], [1], [0.5]])
@@ -93,18 +95,18 @@ def walk(
     def step(carry: tuple[Array, Array], key: PRNGKey) -> tuple[tuple[Array, Array], Array]:
         beliefs, states = carry
         draws, walks = jax.random.uniform(key, (5, NUM_WALKS), minval=1e-7), jnp.arange(NUM_WALKS)
-        values, best = _best(problem, plans, beliefs)
-        allowed = allowed_at(problem.forbidden, beliefs)
-        knowing = restricted(problem.seen_q_values[:, states].T, allowed).argmin(1)
+        values, best = _best(dynamics, plans, beliefs)
+        allowed = allowed_at(dynamics.forbidden, beliefs)
+        knowing = restricted(dynamics.seen_q_values[:, states].T, allowed).argmin(1)
         chance = pick(restricted(jnp.ones((NUM_WALKS, num_actions)), allowed, 0).T, draws[0])
         actions = jnp.stack([plans.actions[best], knowing, chance])[pick(mix, draws[1]), walks]
         advance = jax.vmap(partial(predict, outcomes))
         states = pick(advance(jax.nn.one_hot(states, len(start.T)), actions).T, draws[2])
-        seen = pick(problem.percepts[actions, states].T, draws[3])
-        joint = advance(beliefs, actions) * problem.percepts[actions, :, seen]
+        seen = pick(dynamics.percepts[actions, states].T, draws[3])
+        joint = advance(beliefs, actions) * dynamics.percepts[actions, :, seen]
         # Where seeing the state would gain nothing, there is nothing left to learn.
-        least = restricted(exact_dot(beliefs, problem.seen_q_values.T), allowed).min(1)
-        anew = (values <= least + _tolerance(problem, beliefs, values)) | ~(joint.sum(1) > 0)
+        least = restricted(exact_dot(beliefs, dynamics.seen_q_values.T), allowed).min(1)
+        anew = (values <= least + _tolerance(dynamics, beliefs, values)) | ~(joint.sum(1) > 0)
         after = joint / joint.sum(1, keepdims=True), states
         return select(anew, (start, pick(start.T, draws[4])), after), beliefs
 
@@ -112,51 +114,51 @@ def walk(
     beliefs = lax.scan(step, (start, states), jax.random.split(key, num_steps))[1]
     # One start that all walks share needs one backup, and not K.
     beliefs = beliefs.at[0, 1:].multiply((start[1:] != start[0]).any(1, keepdims=True))
-    return beliefs, lax.map(lambda b: jnp.sum(_look_ahead(problem, b)[1] > 0), beliefs)
+    return beliefs, lax.map(lambda b: jnp.sum(_look_ahead(dynamics, b)[1] > 0), beliefs)
 
 
 @partial(tuned_jit, static_argnums=3)
 def sweep(
-    problem: Problem, store: Store, beliefs: Array, width: int
+    dynamics: Dynamics, store: Store, beliefs: Array, width: int
 ) -> tuple[Store, tuple[Plans, Array]]:
     """Back up `beliefs` `[T, K, S]`, last step first: also each new plan, and if it was stored."""
-    return lax.scan(partial(_back_up, problem, width), store, beliefs, reverse=True)
+    return lax.scan(partial(_back_up, dynamics, width), store, beliefs, reverse=True)
 
 
 def _back_up(
-    problem: Problem, width: int, store: Store, beliefs: Array
+    dynamics: Dynamics, width: int, store: Store, beliefs: Array
 ) -> tuple[Store, tuple[Plans, Array]]:
     """Improve the plans at `beliefs` `[K, S]`, from their `width` likeliest successors."""
-    plans, forbidden = store.plans, problem.forbidden
-    predicted, chances = _look_ahead(problem, beliefs)
-    values, current = _best(problem, plans, beliefs)
+    plans, forbidden = store.plans, dynamics.forbidden
+    predicted, chances = _look_ahead(dynamics, beliefs)
+    values, current = _best(dynamics, plans, beliefs)
     chance, place = lax.top_k(chances.ravel(), width)
     k, a, z = jnp.unravel_index(place, chances.shape)
-    after = predicted[k, a] * problem.percepts[a, :, z]
-    later, best = _best(problem, plans, after / jnp.where(chance > 0, chance, 1)[:, None])
+    after = predicted[k, a] * dynamics.percepts[a, :, z]
+    later, best = _best(dynamics, plans, after / jnp.where(chance > 0, chance, 1)[:, None])
     # After any other percept, the plan that is best now goes on, or one that is always allowed.
     follow = jnp.broadcast_to(current[:, None, None], chances.shape)
     follow = follow if forbidden is None else jnp.where(chances > 0, 0, follow)
     follow = follow.at[k, a, z].set(jnp.where(chance > 0, best, current[k]))
     gains = jnp.zeros(chances.shape[:2]).at[k, a].add(chance * (later - values[k]))
-    q_values = exact_dot(beliefs, problem.outcomes.mean_costs.T) + problem.discount * gains
+    q_values = exact_dot(beliefs, dynamics.outcomes.mean_costs.T) + dynamics.discount * gains
     actions = restricted(q_values, allowed_at(forbidden, beliefs)).argmin(1).astype(jnp.int32)
 
     def plan(belief: Array, action: Array, follow: Array) -> Plans:
         def expected(vectors: Array) -> Array:
-            return (problem.percepts[action].T * vectors[follow[action]]).sum(0)
+            return (dynamics.percepts[action].T * vectors[follow[action]]).sum(0)
 
-        vector = _q_values(problem.outcomes, problem.discount, expected(plans.vectors), action)
+        vector = _q_values(dynamics.outcomes, dynamics.discount, expected(plans.vectors), action)
         if forbidden is None or plans.barred is None:
             return Plans(vector, action, None)
         # Where no action suits every state, the rule lets the least forbidden one pass.
         now = forbidden[action] & is_negligible(exact_dot(belief, floats(forbidden[action])))
-        later = _before(problem.outcomes, expected(plans.barred), action)
+        later = _before(dynamics.outcomes, expected(plans.barred), action)
         return Plans(vector, action, jnp.where(now, 1, later))
 
     new = jax.vmap(plan)(beliefs, actions, follow)
     scores = costs_at(new, forbidden, beliefs)
-    gained = scores.min(1) < values - _tolerance(problem, beliefs, values)
+    gained = scores.min(1) < values - _tolerance(dynamics, beliefs, values)
     wanted = jnp.zeros(len(beliefs), bool).at[scores.argmin(1)].max(gained)
     idle = (store.idle + 1).at[jnp.concatenate([follow[k, a, z], current])].set(0)
     idle = idle if forbidden is None else idle.at[: len(forbidden)].set(-1)
@@ -166,9 +168,9 @@ def _back_up(
     return jax.tree.map(lambda x, y: x.at[slots].set(y, mode="drop"), old, fresh), (new, wanted)
 
 
-def _tolerance(problem: Problem, beliefs: Array, values: Array) -> Array:
+def _tolerance(dynamics: Dynamics, beliefs: Array, values: Array) -> Array:
     """`[K]`, by the size of each belief's own value, so that no other state's can swamp it."""
-    sizes = exact_dot(beliefs, jnp.abs(problem.seen_q_values.min(0)))
+    sizes = exact_dot(beliefs, jnp.abs(dynamics.seen_q_values.min(0)))
     return _ROUNDING * jnp.maximum(sizes, jnp.abs(values))
 
 
@@ -193,16 +195,16 @@ def _ever(outcomes: Outcomes, forbidden: Array) -> Array:
     return floats(lax.while_loop(lambda x: x[1], spread, (forbidden, jnp.array(True)))[0])
 
 
-def _look_ahead(problem: Problem, beliefs: Array) -> tuple[Array, Array]:
+def _look_ahead(dynamics: Dynamics, beliefs: Array) -> tuple[Array, Array]:
     """For `[K, S]`: the chances of next states `[K, A, S]`, and of percepts `[K, A, Z]`."""
-    each = jax.vmap(jax.vmap(partial(predict, problem.outcomes), (0, None)), (None, 0))
-    predicted = each(beliefs, jnp.arange(len(problem.percepts)))
-    return predicted.swapaxes(0, 1), exact_dot(predicted, problem.percepts).swapaxes(0, 1)
+    each = jax.vmap(jax.vmap(partial(predict, dynamics.outcomes), (0, None)), (None, 0))
+    predicted = each(beliefs, jnp.arange(len(dynamics.percepts)))
+    return predicted.swapaxes(0, 1), exact_dot(predicted, dynamics.percepts).swapaxes(0, 1)
 
 
-def _best(problem: Problem, plans: Plans, beliefs: Array) -> tuple[Array, Array]:
+def _best(dynamics: Dynamics, plans: Plans, beliefs: Array) -> tuple[Array, Array]:
     """The least cost `[M]` at each of `beliefs` `[M, S]`, and the plan that has it."""
-    scores = costs_at(plans, problem.forbidden, beliefs)
+    scores = costs_at(plans, dynamics.forbidden, beliefs)
     least = scores.min(1)
     # Two plain reductions are several times faster on a CPU than `argmin`.
     places = jnp.where(scores == least[:, None], jnp.arange(scores.shape[1], dtype=jnp.int32), 0)

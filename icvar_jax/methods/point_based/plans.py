@@ -3,8 +3,9 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 
-from icvar_jax.backend.arrays import exact_dot, floats
+from icvar_jax.backend.arrays import exact_dot, floats, take
 from icvar_jax.core.types import Array, HostOrDevice
 from icvar_jax.models.allowed import Mask, is_negligible, least_forbidden, restricted
 
@@ -32,3 +33,18 @@ def costs_at(plans: Plans, forbidden: Mask, beliefs: Array) -> Array:
 def _expected(beliefs: Array, vectors: HostOrDevice) -> Array:
     """`[M, N]`. For one belief, XLA would copy `vectors.T`, which takes 60 times as long."""
     return jnp.inner(beliefs, vectors, precision="highest")
+
+
+def undominated(plans: Plans) -> Plans:
+    """Those that no other equals or beats in every state, and wherever they may be followed."""
+    vectors = plans.vectors
+    kept = np.ones(len(vectors), bool)
+    totals = vectors.sum(1)
+    for i, vector in enumerate(vectors):
+        kept[i] = False
+        rivals = kept & (totals <= totals[i])
+        if plans.barred is not None:
+            rivals &= plans.actions == plans.actions[i]
+            rivals[rivals] = (plans.barred[rivals] <= plans.barred[i]).all(1)
+        kept[i] = not (vectors[rivals] <= vector).all(1).any()
+    return take(plans, kept)

@@ -9,12 +9,14 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from icvar_jax.backend.arrays import length, take
+from icvar_jax.backend.columns import columns
 from icvar_jax.backend.xla import tuned_jit
 from icvar_jax.core.types import Array, PRNGKey, State
-from icvar_jax.methods.state.task import Task, appearance, columns, listed
+from icvar_jax.methods.state.task import Task, appearance, listed
 from icvar_jax.models.noise import Seed
 
-_STATES, _DRAWS = 32, 256
+_STATES = 32  # that are looked at
+_DRAWS = 256  # from each, which is ample for a quadratic fit in ten numbers
 _NO_TIE = 0.1  # of the costs' variance
 
 

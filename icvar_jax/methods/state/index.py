@@ -12,12 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from icvar_jax.backend.arrays import bisect, read
+from icvar_jax.backend.columns import columns
 from icvar_jax.core.types import Array, State
-from icvar_jax.methods.state.task import columns
 
 Index: TypeAlias = dict[str, Array]
 _MAX_CODES = 2**23  # combinations of the values that the fields take
-_MAX_SEARCHED, _MAX_NUMBERS = 2**16, 2**22  # states, and numbers in them
+_MAX_SEARCHED = 2**16  # states. Each look-up then takes 16 steps of bisection.
+_MAX_NUMBERS = 2**22  # in those states, to bound their memory
 
 
 def can_index(count: int, low: np.ndarray, high: np.ndarray) -> bool:

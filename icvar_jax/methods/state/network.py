@@ -5,19 +5,20 @@ for each value of a whole number with few. Waves let a small network draw sharp 
 and large values are compressed, so that they cannot drown out the detail near the start.
 """
 
-from typing import TypeAlias
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from icvar_jax.backend.arrays import floats, length
+from icvar_jax.backend.columns import columns
 from icvar_jax.core.types import Array, PRNGKey, State
+from icvar_jax.learning.flags import flags_for
+from icvar_jax.learning.network import Network, dense, new_layers, through_layers
 from icvar_jax.methods.state.survey import Survey
-from icvar_jax.methods.state.task import Task, columns, whole_columns
+from icvar_jax.methods.state.task import Task
 
-Network: TypeAlias = dict[str, Array]  # Arrays whose names start with "fixed" are not trained.
-_WAVES, _MAX_FLAGS = 96, 256
+_WAVES = 96  # as many as a hidden layer has units
+_MAX_FLAGS = 256  # More would make the first layer most of the work.
 _NEAR = 8  # In steps. Farther from the start than this, the network sees ever less detail.
 
 
@@ -25,12 +26,10 @@ def new_network(
     key: PRNGKey, task: Task, survey: Survey, states: State, width: int, scale: float
 ) -> Network:
     """For `states` like these from the survey, and values of about the size `scale`."""
-    rng, horizon = np.random.default_rng(int(jax.random.bits(key))), task.horizon or 0
+    rng = np.random.default_rng(int(jax.random.bits(key)))
+    horizon = task.horizon or 0
     values = columns(states, np)
-    flags: list[tuple[int, float]] = []
-    for k in np.flatnonzero(whole_columns(states)):
-        if 2 < len(seen := np.unique(values[:, k])) <= _MAX_FLAGS - len(flags):
-            flags += [(int(k), value) for value in seen]
+    flags = flags_for(states, _MAX_FLAGS)
     near = np.maximum(_NEAR * survey.cells, survey.spread)
     # The steps left are one more field, which is constant if there is no horizon.
     center = np.append(values.mean(0).clip(survey.middle - near, survey.middle + near), horizon / 2)
@@ -40,15 +39,16 @@ def new_network(
     finest = np.clip(spread / np.append(survey.cells, np.inf) / 3.0, 0.5, 8)[:, None]
     chosen = rng.random((len(spread), _WAVES)) < 2 / max(int(np.count_nonzero(precision)), 1)
     waves = 0.1 * (finest / 0.1) ** rng.random(_WAVES) * rng.normal(size=chosen.shape) * chosen
-    network = {"waves.weights": waves, "waves.bias": rng.random(_WAVES)}
-    sizes = len(spread) + _WAVES + len(flags), width, width, length(task.actions) + 1
-    for name, inputs, outputs in zip(("first", "second", "out"), sizes, sizes[1:], strict=False):
-        size = 0 if name == "out" else inputs**-0.5
-        network[f"{name}.weights"] = size * rng.normal(size=(inputs, outputs))
-        network[f"{name}.bias"] = np.zeros(outputs)
-    network |= {"fixed.fields": [center, precision], "fixed.flags": np.reshape(flags, (-1, 2))}
-    network |= {"fixed.scale": scale, "fixed.bounds": [0, 0]}
-    return {name: floats(np.array(x)) for name, x in network.items()}
+    own = {
+        "waves.weights": waves,
+        "waves.bias": rng.random(_WAVES),
+        "fixed.fields": [center, precision],
+        "fixed.flags": flags,
+        "fixed.scale": scale,
+        "fixed.bounds": [0, 0],
+    }
+    layers = new_layers(rng, len(spread) + _WAVES + len(flags), width, length(task.actions) + 1)
+    return layers | {name: floats(np.array(x)) for name, x in own.items()}
 
 
 def network_values(network: Network, states: State, steps_left: Array) -> Array:
@@ -65,17 +65,14 @@ def expanded(network: Network, outputs: Array) -> tuple[Array, Array]:
 
 def outputs(network: Network, states: State, steps_left: Array) -> Array:
     """`[n, A]`: Q-values on a scale that is linear near 0, and logarithmic far from it."""
-
-    def dense(name: str, x: Array) -> Array:
-        return x @ network[f"{name}.weights"] + network[f"{name}.bias"]
-
     values = floats(jnp.concatenate([columns(states), steps_left[:, None]], 1))
-    (center, precision), (field, value) = network["fixed.fields"], network["fixed.flags"].T
+    center, precision = network["fixed.fields"]
+    field, value = network["fixed.flags"].T
     fields = 2 * jnp.arcsinh((values - center) * precision / 2)
-    phase = dense("waves", fields)
+    phase = dense(network, "waves", fields)
     phase -= jnp.round(phase)
     waves = 8 * phase * (1 - 2 * jnp.abs(phase))  # Close to a sine, and many times faster.
     features = jnp.concatenate([fields, waves, values[:, field.astype(int)] == value], 1)
-    out = dense("out", jax.nn.relu(dense("second", jax.nn.relu(dense("first", features)))))
+    out = through_layers(network, features, jax.nn.relu)
     # One output is common to all actions, so that the others need only learn their differences.
     return out[:, :1] + 0.5 * out[:, 1:]

@@ -3,12 +3,11 @@
 That CVaR is the least, over thresholds t, of t + E[max(return - t, 0)] / alpha. The best policy for
 a threshold plays safe while it is ahead, and takes risks once it is behind, which no fixed aversion
 does. A teacher is fitted with the margin to t in its state. A policy sees only the model's state
-and the clock, so a pupil learns what the teacher does at those, on average.
+and the clock, so a student learns what the teacher does at those, on average.
 """
 
-import math
 from functools import partial
-from typing import NamedTuple, TypeGuard
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,9 +18,11 @@ from icvar_jax.backend.arrays import floats, select
 from icvar_jax.backend.xla import tuned_jit
 from icvar_jax.core.frozen import with_fields
 from icvar_jax.core.types import Action, Array, Draws, PRNGKey, State
-from icvar_jax.methods.state.fitting import fitted
-from icvar_jax.methods.state.learning import adam, improved
-from icvar_jax.methods.state.network import Network, expanded, network_values, outputs
+from icvar_jax.learning.network import Network
+from icvar_jax.learning.update import updated
+from icvar_jax.methods.base import Tail
+from icvar_jax.methods.state.learning import ROUND, adam
+from icvar_jax.methods.state.network import expanded, network_values, outputs
 from icvar_jax.methods.state.task import Task
 from icvar_jax.methods.state.value import StateValue, is_table, objective_for
 from icvar_jax.methods.state.walkers import Origins, walk
@@ -32,8 +33,11 @@ from icvar_jax.models.noise import Noise, Seed
 from icvar_jax.models.prices import priced
 
 _ON_THE_MEAN = 0.2  # A little weight, or nothing would move an agent that is far ahead.
-_WALKERS, _STARTS, _EXPLORATION, _RATE = 256, 4096, 0.15, 2e-3
-_UPDATES, _WIDTH = 6000, 96
+_WALKERS = 256  # in an update of the student
+_STARTS = 4096  # initial states that they begin at
+_EXPLORATION = 0.15  # of their steps are random, so the student also learns to recover
+_WAITING = 0.2  # of them wait at each step, or all would be at one step of an episode
+_RATE = 2e-3  # Adam's. It falls to 0 by the end.
 
 
 class _Tally(NamedTuple):
@@ -75,64 +79,50 @@ class _Overrun(Model):
         return events_of(self.model, tally.state, action, moved.state)
 
 
-def can_teach(value: object) -> TypeGuard[StateValue]:
-    """Whether a pupil can start from it: a network that knows the clock, with a free choice."""
-    if not isinstance(value, StateValue) or is_table(value):
-        return False
-    return (value.horizon or 0) > 1 and not restricts(value.model)
+def can_distil(value: StateValue) -> bool:
+    """Whether a student can start from it: a network that knows the clock, with a free choice."""
+    return not is_table(value) and (value.horizon or 0) > 1 and not restricts(value.model)
 
 
-class Teacher:
-    """For the model, prices and horizon of `like`, and thresholds near the given one."""
+def overrun_model(like: StateValue, tail: Tail) -> Model:
+    """The teacher's problem, for the model, the prices and the horizon of `like`."""
+    assert like.horizon is not None
+    plain = priced(like.model, {})
+    model = _Overrun(plain, like.actions, *tail, like.horizon, discount=1 - 1 / like.horizon)
+    return with_fields(model, _prices=like.model._prices)
 
-    def __init__(
-        self,
-        key: PRNGKey,
-        like: StateValue,
-        alpha: float,
-        threshold: float,
-        spread: float,
-        effort: float,
-        progress: bool,
-    ) -> None:
-        assert like.horizon is not None
-        self._key, self._like, self._updates = key, like, math.ceil(_UPDATES * effort)
-        ends = like.horizon, 1 - 1 / like.horizon
-        model = _Overrun(priced(like.model, {}), like._actions, alpha, threshold, spread, *ends)
-        self._model = with_fields(model, _prices=like.model._prices)
-        self._network = fitted(
-            key, self._model, None, None, self._updates, _WIDTH, progress
-        )._arrays
 
-    def pupil(self, threshold: float) -> StateValue:
-        """The value of `like`, with the teacher's gaps between actions."""
-        model = with_fields(self._model, threshold=threshold, spread=0.0)
-        task = Task(model, model.actions, objective_for(None), None)
-        arrays = _taught(self._key, task, self._network, self._like._arrays, self._updates // 2 + 1)
-        return with_fields(self._like, risk=None, _arrays=arrays)
+def distilled(
+    key: PRNGKey, teacher: StateValue, like: StateValue, threshold: float, num_updates: int
+) -> StateValue:
+    """The value of `like`, with the gaps between actions that the teacher has for `threshold`."""
+    model = with_fields(teacher.model, threshold=threshold, spread=0.0)
+    task = Task(model, model.actions, objective_for(None), None)
+    arrays = _taught(key, task, teacher._arrays, like._arrays, num_updates)
+    return with_fields(like, risk=None, _arrays=arrays)
 
 
 @partial(tuned_jit, static_argnums=4)
 def _taught(key: PRNGKey, task: Task, teacher: Network, like: Network, num_updates: int) -> Network:
     starts = initial_states(key, task.model, _STARTS)
-    origins, seed = Origins(starts, starts, floats(jnp.inf)), Seed.from_key(key)
+    origins = Origins(starts, starts, floats(jnp.inf))
+    seed = Seed.from_key(key)
 
     def update(
         step: Array, carry: tuple[Network, optax.OptState, _Tally]
     ) -> tuple[Network, optax.OptState, _Tally]:
-        pupil, state, walkers = carry
+        student, state, walkers = carry
         seen = walkers.state, task.model.num_steps - walkers.step
         q_values = network_values(teacher, walkers, jnp.ones(_WALKERS, int))
         gaps = q_values - q_values.min(1, keepdims=True)
         targets = network_values(like, *seen).min(1, keepdims=True) + gaps
-        found, pull_back = jax.vjp(lambda x: outputs(x, *seen), pupil)
-        own, slopes = expanded(pupil, found)
-        rate = _RATE * jnp.minimum(step / 50, 1) * (1 - step / num_updates)
-        pupil, state = improved(pupil, pull_back((targets - own) / slopes)[0], state, rate)
+        found, pull_back = jax.vjp(lambda x: outputs(x, *seen), student)
+        own, slopes = expanded(student, found)
+        rate = _RATE * jnp.minimum(step / ROUND, 1) * (1 - step / num_updates)
+        student, state = updated(adam, student, state, pull_back((targets - own) / slopes)[0], rate)
         seeds = seed.child(step).spread(_WALKERS).fork()
         moved = walk(task, origins, seeds, walkers, q_values, _EXPLORATION)
-        # Walkers that set out together would all be at one step of an episode.
-        return pupil, state, select(seeds.named("waits").uniform() < 0.2, walkers, moved)
+        return student, state, select(seeds.named("waits").uniform() < _WAITING, walkers, moved)
 
     walkers = origins.draw(seed.spread(_WALKERS).fork())
     return lax.fori_loop(0, num_updates, update, (like, adam.init(like), walkers))[0]

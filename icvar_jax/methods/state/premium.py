@@ -9,11 +9,13 @@ import jax
 import jax.numpy as jnp
 
 from icvar_jax.core.types import Array, State
-from icvar_jax.methods.state.network import Network, outputs
+from icvar_jax.learning.network import Network
+from icvar_jax.methods.state.network import outputs
 from icvar_jax.methods.state.task import Task
 
-# In units of 1 / aversion: the most that one draw can pull, and that the premium can be.
-_MAX_EXPONENT, _MAX_PREMIUM = 7, 12
+# Both are in units of 1 / aversion, and keep one wild draw from wrecking the fit.
+_MAX_EXPONENT = 7  # the most that one draw can pull
+_MAX_PREMIUM = 12
 
 
 def premium_of(

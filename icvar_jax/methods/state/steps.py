@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from icvar_jax.backend.arrays import joined, length, num_bytes, take
+from icvar_jax.backend.columns import columns
 from icvar_jax.backend.memory import check_memory, memory_limit
 from icvar_jax.backend.xla import tuned_jit
 from icvar_jax.core.frozen import overrides
@@ -16,16 +17,19 @@ from icvar_jax.core.identity import jit
 from icvar_jax.core.types import Array, HostOrDevice, PRNGKey, State
 from icvar_jax.methods.state.index import Index, new_index, rows_of
 from icvar_jax.methods.state.survey import Survey
-from icvar_jax.methods.state.task import Task, columns, listed
+from icvar_jax.methods.state.task import Task, listed
 from icvar_jax.models.dynamics import which_ended
 from icvar_jax.models.noise import Seed
 from icvar_jax.models.tabular.tables import has_exact_belief, tables_of
 from icvar_jax.planners.base import check_finite
 
-# Sampled steps in all: for the mean, and for a risk, which a rare loss can rule.
-_DRAWS, _AVERSE_DRAWS = 2**24, 2**27
+_DRAWS = 2**24  # sampled steps in all, which take seconds
+_AVERSE_DRAWS = 2**27  # the same under a risk, which a rare loss can rule
 _MAX_DRAWS = 2**17  # for one state and action
-_MAX_OUTCOMES, _CHUNK, _CHUNK_BYTES, _MAX_ROUNDS = 2**24, 2**19, 2**26, 8
+_MAX_OUTCOMES = 2**24  # that differ, in the whole table, to bound its memory
+_CHUNK = 2**19  # steps that are drawn at once
+_CHUNK_BYTES = 2**26  # and the most that their states may take
+_MAX_ROUNDS = 8  # in which draws find new states, after which a network takes over
 
 
 class Steps(NamedTuple):

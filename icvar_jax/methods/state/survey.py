@@ -11,20 +11,25 @@ import jax.numpy as jnp
 import numpy as np
 
 from icvar_jax.backend.arrays import joined, length, num_bytes, take
+from icvar_jax.backend.columns import columns, whole_columns
 from icvar_jax.backend.memory import check_memory
 from icvar_jax.backend.xla import tuned_jit
 from icvar_jax.core.types import Array, PRNGKey, State
 from icvar_jax.methods.state.index import can_index
-from icvar_jax.methods.state.task import Task, columns, listed, whole_columns
+from icvar_jax.methods.state.task import Task, listed
 from icvar_jax.models.dynamics import initial_states
 from icvar_jax.models.model import declared_costs
 from icvar_jax.models.noise import Seed
 from icvar_jax.planners.base import check_finite
 
 MAX_PAIRS = 2**22  # of a state and an action, in a table
-_MAX_DEPTH, _ROWS, _DRAWS = 1000, 2**14, 8
-# Past that depth only a narrow chain is followed: by this many walkers, in runs of this length.
-_CHAIN_WIDTH, _RUN, _MAX_RUNS, _MAX_CHAIN = 16, 64, 2**13, 2**17
+_MAX_DEPTH = 1000  # steps. Past that, only a narrow chain of states is followed.
+_ROWS = 2**14  # steps that are drawn at once
+_DRAWS = 8  # for each state and action. A table's own draws find the rarer outcomes.
+_CHAIN_WIDTH = 16  # walkers that follow a chain
+_RUN = 64  # steps that they take in one call
+_MAX_RUNS = 2**13  # calls, which bounds the time
+_MAX_CHAIN = 2**17  # states, after which the chain is taken to have no end
 _FARTHEST = 10_000  # In first steps. An unstable system would run on until it overflowed.
 
 

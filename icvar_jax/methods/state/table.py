@@ -5,7 +5,7 @@ last row stands for any state that the table lacks, and is read as NaN.
 """
 
 from collections.abc import Mapping
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -13,10 +13,9 @@ import numpy as np
 
 from icvar_jax.backend.arrays import read
 from icvar_jax.backend.memory import check_memory
-from icvar_jax.backend.progress import progress_bar
 from icvar_jax.backend.xla import tuned_jit
 from icvar_jax.core.types import Array, State
-from icvar_jax.methods.state.index import rows_of
+from icvar_jax.methods.state.index import Index, rows_of
 from icvar_jax.methods.state.steps import Steps, Tabulated
 from icvar_jax.methods.state.task import Task
 from icvar_jax.models.allowed import Mask, allowed_in_states, restricted
@@ -43,23 +42,47 @@ def is_whole(table: Mapping[str, np.ndarray], horizon: int | None) -> bool:
     return bool(fits and is_inside and table["q_values"].shape[:2] == (horizon or 1, count + 1))
 
 
-def solve_table(task: Task, tabulated: Tabulated, reach: float, progress: bool) -> Table:
+class Iteration(NamedTuple):
+    """Value iteration under way."""
+
+    rows: Index
+    steps: Steps
+    allowed: Mask
+    q_values: tuple[Array, ...]  # [N, A] for 0, 1, ... steps left, or with no horizon the latest
+    num_left: int  # the most iterations that are still needed
+
+
+def new_iteration(task: Task, tabulated: Tabulated, reach: float) -> Iteration:
     """`reach` is about how many steps count."""
     num_actions, count = tabulated.steps.rows.shape[1:]
     size = 8 * (task.horizon or 1) * num_actions * count
     check_memory(size, "The table", "Lower the horizon, or leave it out.")
-    steps, allowed = jax.device_put(tabulated.steps), _allowed(task.model, tabulated.states)
-    q_values = [jnp.zeros((count, num_actions))]
-    iterations = task.horizon or int(_MAX_REACHES * reach)
-    with progress_bar(iterations, "iteration", progress, name="state value") as bar:
-        for _ in range(iterations):
-            q, settled = _iterate(task, steps, allowed, q_values[-1])
-            q_values = [*q_values, q] if task.horizon else [q]
-            bar.update()
-            if not task.horizon and settled:
-                break
-    found = np.pad(np.stack(q_values[bool(task.horizon) :]), ((0, 0), (0, 1), (0, 0)))
-    return tabulated.rows | {"q_values": jnp.asarray(found)}
+    return Iteration(
+        rows=tabulated.rows,
+        steps=jax.device_put(tabulated.steps),
+        allowed=_allowed(task.model, tabulated.states),
+        q_values=(jnp.zeros((count, num_actions)),),
+        num_left=task.horizon or int(_MAX_REACHES * reach),
+    )
+
+
+def iterated(task: Task, so_far: Iteration, num_left: int) -> Iteration:
+    """With `num_left` to go. Only an endless future may skip the iterations in between."""
+    if task.horizon is None:
+        q, is_settled = _iterate(task, so_far.steps, so_far.allowed, so_far.q_values[-1])
+        return so_far._replace(q_values=(q,), num_left=0 if is_settled else num_left)
+    q_values = so_far.q_values
+    for _ in range(so_far.num_left - num_left):
+        q_values += (_iterate(task, so_far.steps, so_far.allowed, q_values[-1])[0],)
+    return so_far._replace(q_values=q_values, num_left=num_left)
+
+
+def table_of(task: Task, iteration: Iteration) -> Table:
+    q_values = (
+        iteration.q_values if task.horizon is None else iterated(task, iteration, 0).q_values[1:]
+    )
+    padded = np.pad(np.stack(q_values), ((0, 0), (0, 1), (0, 0)))
+    return iteration.rows | {"q_values": jnp.asarray(padded)}
 
 
 _allowed = tuned_jit(allowed_in_states)

@@ -1,32 +1,26 @@
 """The fully observed problem: its actions, its sampled steps and its Bellman backup."""
 
-import math
 from collections.abc import Callable
 from functools import partial
 from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from scipy.cluster.vq import kmeans, vq
 
 from icvar_jax.backend.arrays import floats, length, over, select, take, total
 from icvar_jax.core.frozen import Frozen
-from icvar_jax.core.identity import jit
-from icvar_jax.core.types import Action, Array, HostOrDevice, Numeric, PRNGKey, State
+from icvar_jax.core.types import Action, Array, Numeric, State
 from icvar_jax.models.allowed import allowed_in_states, forbids, restricted, restricts
 from icvar_jax.models.dynamics import (
     advance,
     apply_step,
     particle_noise,
-    random_action,
     which_ended,
 )
-from icvar_jax.models.model import Model, finite_actions
+from icvar_jax.models.model import Model
 from icvar_jax.models.noise import Seed, mix
 from icvar_jax.risk.objectives import Exponential, Objective
 
-_NUM_CANDIDATES = 16
 QFunction: TypeAlias = Callable[[State, Array], Array]  # states and steps left `[n]` to `[n, A]`
 
 
@@ -101,36 +95,6 @@ def appearance(model: Model, states: State, whole_only: bool) -> Array:
     return jnp.where(which_ended(model, states), 0, hashes | 1)
 
 
-def candidate_actions(key: PRNGKey, model: Model) -> Action:
-    """The model's listed actions, or a few of its sampled ones that stand for the rest."""
-    if (actions := finite_actions(model)) is not None:
-        return actions
-    drawn = jax.device_get(jit(random_action)(model, Seed.from_key(key).spread(2048).fork()))
-    points = columns(drawn, np).astype(float)
-    if not np.isfinite(points).all():
-        raise FloatingPointError("sample_action gave NaN or infinity. Run check_model(model).")
-    points /= points.std(0) + (points.std(0) == 0)
-    _, distinct = np.unique(points, return_index=True, axis=0)
-    if len(distinct) > _NUM_CANDIDATES:
-        # Drawn actions near the centres, since a centre itself may be no valid action.
-        distinct = np.unique(vq(kmeans(points, _NUM_CANDIDATES, seed=0)[0], points)[0])
-    return jax.tree.map(jnp.asarray, take(drawn, distinct))
-
-
 def listed(drawn: State) -> State:
     """States `[D, A, n]` on one axis."""
     return jax.tree.map(lambda x: jax.lax.collapse(x, 0, 3), drawn)
-
-
-def columns(tree: object, xp: HostOrDevice = jnp, axis: int = 1) -> HostOrDevice:
-    """Leaves `[n, ...]` side by side, as `[n, F]` numbers, or with an `axis` of 0 as `[F, n]`."""
-    leaves = jax.tree.leaves(tree)
-    kind = float if any(jnp.issubdtype(x.dtype, jnp.floating) for x in leaves) else int
-    flat = [xp.asarray(x, kind).reshape(len(x), math.prod(x.shape[1:])) for x in leaves]
-    return xp.concatenate(flat if axis else [x.T for x in flat], axis)
-
-
-def whole_columns(tree: object) -> np.ndarray:
-    """`[F]`: which of those columns hold whole numbers or booleans."""
-    leaves = jax.tree.leaves(tree)
-    return np.repeat([x.dtype.kind in "biu" for x in leaves], [x[0].size for x in leaves])

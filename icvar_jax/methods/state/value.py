@@ -1,6 +1,7 @@
 """A state value as a leaf value, its policy and its file."""
 
 from functools import partial
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -10,30 +11,28 @@ from icvar_jax.backend.arrays import exact_dot, floats, length, named_leaves, ta
 from icvar_jax.beliefs.base import Belief
 from icvar_jax.beliefs.support import allowed_actions, support
 from icvar_jax.core.checks import is_traced
-from icvar_jax.core.frozen import overrides
 from icvar_jax.core.promotion import standard_promotion
-from icvar_jax.core.types import Action, Array, FilePath, Numeric, PRNGKey, Settings, State
+from icvar_jax.core.types import Action, Array, Numeric, PRNGKey, Settings, State
 from icvar_jax.io.describe import plain
 from icvar_jax.methods.state.network import network_values
 from icvar_jax.methods.state.table import is_whole, table_values
 from icvar_jax.methods.state.task import QFunction, Task
-from icvar_jax.models.allowed import restricted
+from icvar_jax.models.allowed import restricted, restricts
 from icvar_jax.models.dynamics import example_action, initial_states
 from icvar_jax.models.model import Model, finite_actions
+from icvar_jax.models.tabular.tables import has_exact_belief
 from icvar_jax.planners.decision import best_action
-from icvar_jax.planners.leaf import NEUTRAL, Traits, traits
-from icvar_jax.planners.policy import Policy
 from icvar_jax.risk.measures import Entropic, Risk
 from icvar_jax.risk.objectives import Objective, risk_objective
 from icvar_jax.values import files
-from icvar_jax.values.base import ModelValue, check_problem, steps_left_at
+from icvar_jax.values.base import Target, Value
 
 _SETTINGS = ("horizon", "risk", "held_out_error")
 # A filter draws so many states that it meets some that a table lacks. A policy acts on the rest.
 POLICY_SPARE = 0.1
 
 
-class StateValue(ModelValue):
+class StateValue(Value):
     """What `fit_state_value` returns: `value(belief, steps_left)`, for use as a `leaf_value`.
 
     It is the least, over actions, of the risk of Q(state, action) over the belief's states. That
@@ -52,8 +51,9 @@ class StateValue(ModelValue):
     _actions: Action
     _arrays: dict[str, Array]  # of a table or of a network
 
-    def __call__(self, belief: Belief, steps_left: Numeric | None = None) -> Array:
-        return action_values(self, belief, steps_left).min()
+    method = "state value"
+    file_format = files.Format("StateValue", "state_value", 2)
+    sees_state = True
 
     def __repr__(self) -> str:
         settings = ", ".join(f"{name}={getattr(self, name)}" for name in _SETTINGS)
@@ -61,42 +61,58 @@ class StateValue(ModelValue):
         return f"StateValue({type(self.model).__name__}, {form}, {settings})"
 
     @property
-    def policy(self) -> Policy:
-        """`policy(key, belief, step)`: the action that gives the belief its value, with no tree."""
-        return jax.tree_util.Partial(_greedy, self)
+    def target(self) -> Target:
+        return Target(risk=self.risk, horizon=self.horizon)
 
-    def save(self, path: FilePath) -> None:
-        """Write an `.npz` file of plain arrays."""
-        files.write_value(path, "StateValue", *stored(self))
+    @property
+    def actions(self) -> Action:
+        return self._actions
+
+    @property
+    def error(self) -> float:
+        return self.held_out_error
+
+    def q_values(
+        self, belief: Belief, steps_left: Numeric | None = None, key: PRNGKey | None = None
+    ) -> Array:
+        risks = action_risks(self, belief, steps_left)
+        return restricted(risks, allowed_actions(self.model, belief))
+
+    def choose(self, key: PRNGKey, belief: Belief, step: Numeric) -> tuple[Action, Array]:
+        risks = action_risks(self, belief, self.steps_left_at(step), POLICY_SPARE)
+        q_values = restricted(risks, allowed_actions(self.model, belief))
+        return best_action(self._actions, q_values), q_values
+
+    def alpha_vectors(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """One for each action, as in QMDP."""
+        is_linear = self.risk is None and self.is_endless and not restricts(self.model)
+        if not (is_linear and has_exact_belief(self.model)):
+            return None
+        q_values = state_q_values(self, jnp.arange(len(self.model.initial)))
+        return np.asarray(q_values).T, np.asarray(self._actions)
+
+    def working_bytes(self, belief: Belief) -> int:
+        count = len(jax.eval_shape(partial(support, self.model), belief)[1])
+        widths = np.shape(self._arrays.get("first.weights", 0))
+        return 8 * count * (length(self._actions) + sum(widths))
+
+    def to_arrays(self) -> tuple[Settings, dict[str, Array]]:
+        return self.header(*_SETTINGS), self._arrays | named_leaves("actions", self._actions)
 
     @classmethod
-    def load(cls, path: FilePath, model: Model) -> "StateValue":
-        """Read a saved value, and refuse it if it was fitted for another model or discount."""
-        return restored(path, model, *files.read_value(path, "StateValue", model))
-
-
-def stored(value: StateValue) -> tuple[Settings, dict[str, Array]]:
-    arrays = value._arrays | named_leaves("actions", value._actions)
-    return files.header_of(value, *_SETTINGS), arrays
-
-
-def restored(
-    path: FilePath, model: Model, header: Settings, arrays: dict[str, np.ndarray]
-) -> StateValue:
-    model = files.with_stored_prices(path, model, header)
-    example, listed = example_action(model), finite_actions(model)
-    state = jax.eval_shape(lambda: initial_states(jax.random.key(0), model, 1))
-    with files.undamaged(path):
-        actions = files.take_like("actions", example, arrays)
-        parts = jax.device_put((actions, arrays))
-        shape = jax.eval_shape(q_function(parts[1]), state, jnp.ones(1, int)).shape
-        files.require(shape == (1, length(actions)))
+    def from_arrays(cls, model: Model, header: Settings, arrays: dict[str, np.ndarray]) -> Self:
+        actions = files.take_like("actions", example_action(model), arrays)
+        own = jax.device_put(arrays)
+        state = jax.eval_shape(lambda: initial_states(jax.random.key(0), model, 1))
+        found = jax.eval_shape(q_function(own), state, jnp.ones(1, int))
+        files.require(found.shape == (1, length(actions)))
         horizon = header["horizon"] and int(header["horizon"])
         files.require("rows" not in arrays or is_whole(arrays, horizon))
-        settings = horizon, files.stored_risk(header), float(header["held_out_error"])
-    if listed is not None and not jax.tree.all(jax.tree.map(jnp.array_equal, listed, actions)):
-        raise ValueError(f"The value in {path} was made for other actions. Make a new one.")
-    return StateValue(model, *settings, *parts)
+        listed = finite_actions(model)
+        if listed is not None and not jax.tree.all(jax.tree.map(jnp.array_equal, listed, actions)):
+            raise files.Unsuitable("The value was made for other actions. Make a new one.")
+        error = float(header["held_out_error"])
+        return cls(model, horizon, files.stored_risk(header), error, actions, own)
 
 
 def is_table(value: StateValue) -> bool:
@@ -111,14 +127,6 @@ def q_function(arrays: dict[str, Array]) -> QFunction:
 def objective_for(risk: Risk | None) -> Objective:
     """The mean is the entropic risk at 0, so one compiled fit serves a whole frontier."""
     return risk_objective(risk or Entropic(0.0))
-
-
-def action_values(
-    value: StateValue, belief: Belief, steps_left: Numeric | None, spare: float = 0
-) -> Array:
-    """`[A]`, and infinite for an action that the belief does not allow."""
-    risks = action_risks(value, belief, steps_left, spare)
-    return restricted(risks, allowed_actions(value.model, belief))
 
 
 @standard_promotion()
@@ -155,24 +163,3 @@ def state_q_values(value: StateValue, states: State, steps_left: Numeric | None 
     left = jnp.full(length(states), steps_left)
     q_values = task.settled(q_function(value._arrays), states, left)
     return jnp.where(steps_left > (value.horizon or 1), jnp.nan, q_values)
-
-
-def _greedy(value: StateValue, key: PRNGKey, belief: Belief, step: Numeric) -> Action:
-    left = None if value.horizon is None else steps_left_at(step, value.horizon)
-    return best_action(value._actions, action_values(value, belief, left, POLICY_SPARE))
-
-
-@traits.register
-def _traits(value: StateValue) -> Traits:
-    def working_bytes(belief: Belief) -> int:
-        count = len(jax.eval_shape(partial(support, value.model), belief)[1])
-        widths = np.shape(value._arrays.get("first.weights", 0))
-        return 8 * count * (length(value._actions) + sum(widths))
-
-    return Traits(
-        check=lambda model, planner, steps: check_problem(value, value.horizon, model, steps),
-        working_bytes=working_bytes,
-        action_values=None if overrides(value, "__call__") else partial(action_values, value),
-        is_endless=value.horizon is None,
-        objective=NEUTRAL if value.risk is None else risk_objective(value.risk),
-    )

@@ -5,8 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from icvar_jax.backend.arrays import floats, length, pick, select, take
+from icvar_jax.backend.columns import columns
 from icvar_jax.core.types import Array, Numeric, State
-from icvar_jax.methods.state.task import Task, columns
+from icvar_jax.methods.state.task import Task
 from icvar_jax.models.allowed import allowed_in_states, restricted
 from icvar_jax.models.dynamics import advance, which_ended
 from icvar_jax.models.noise import Seed

@@ -17,7 +17,7 @@ from icvar_jax.core.types import PRNGKey
 from icvar_jax.models.model import Model
 from icvar_jax.models.noise import Seed
 from icvar_jax.planners.advice import advised
-from icvar_jax.planners.base import Planner, launch, needs_host, solve, working_bytes
+from icvar_jax.planners.base import Planner, algorithm, launch, needs_host, working_bytes
 from icvar_jax.planners.decision import Decision
 from icvar_jax.planners.search.report import report
 from icvar_jax.planners.search.rounds import plant, run_rounds
@@ -36,7 +36,7 @@ def rules_of(search: Search, seed: Seed, model: Model, belief: Belief) -> Rules:
     raise NotImplementedError
 
 
-@solve.register
+@algorithm.register
 def _solve(search: Search, seed: Seed, model: Model, belief: Belief) -> Decision:
     if search.seconds is not None:
         raise ValueError(

@@ -80,9 +80,12 @@ class Search(Planner):
 
     @classmethod
     def paper(cls, domain: str, **changes: Any) -> Self:
-        """The paper's literal rules, with its Table 1 settings for "lasertag" or "lightdark".
+        """The paper's literal rules, with the settings of its Table 1.
 
-        The budget is the usual 2,000 simulations; pass `seconds=4` for the paper's.
+        Args:
+            domain: "lasertag" or "lightdark".
+            changes: other settings. The budget is the usual 2,000 simulations, and the paper's is
+                `seconds=4`.
         """
         check_choice("domain", domain, _TABLE_1)
         settings: Settings = {"exploration": changes.get("horizon", 10), "num_paths": 1}

@@ -1,12 +1,17 @@
-"""How long episodes are, and whether a policy must count their steps."""
+"""How long episodes are, when nobody says."""
 
 import math
+from collections.abc import Callable
 
+import numpy as np
+
+from icvar_jax.episodes.run import Episodes
 from icvar_jax.models.model import Model, can_end
 
-MAX_STEPS = 1000
-_MAX_FADING_STEPS = 5000  # enough for a discount of 0.999
+MAX_STEPS = 1000  # A value that knows the clock is fitted for each of them.
+_MAX_FADING_STEPS = 5000  # for one that needs no clock: enough for a discount of 0.999
 _LEFT_OVER = 0.01  # of the discount, at the end of an episode
+_LONG_EPISODE = 200  # steps. It is tried first, since episodes of `MAX_STEPS` may be slow.
 
 
 def steps_that_count(model: Model) -> float:
@@ -30,11 +35,10 @@ def default_steps(model: Model, is_clockless: bool = False) -> int:
     return int(steps if may_pass else min(steps, MAX_STEPS))
 
 
-def horizon_of(model: Model, num_steps: int, is_given: bool) -> int | None:
-    """The steps that a value must count, or None if an endless one will do."""
-    is_cut = is_given and num_steps < min(steps_that_count(model), MAX_STEPS + 1)
-    if not is_cut and model.discount <= 0.9999:  # Beyond that, no endless value can be fitted.
-        return None
-    if num_steps > MAX_STEPS:
-        raise ValueError(f"num_steps must be at most {MAX_STEPS:,} at this discount.")
+def steps_to_end(play: Callable[[int], Episodes], num_steps: int) -> int:
+    """A length of at least `num_steps` at which all of `play(length)` end, if there is one."""
+    for longer in _LONG_EPISODE, MAX_STEPS:
+        length = max(longer, num_steps)
+        if not np.any(play(length).out_of_steps):
+            return length
     return num_steps

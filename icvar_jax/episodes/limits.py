@@ -2,29 +2,34 @@
 
 import math
 import numbers
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 import numpy as np
 
+from icvar_jax.backend.sizes import Sizes
 from icvar_jax.core.checks import check_choice, check_range
 from icvar_jax.core.frozen import Frozen
 from icvar_jax.episodes.intervals import ROUNDING
+from icvar_jax.episodes.length import default_steps, steps_to_fade
 from icvar_jax.episodes.run import Episodes
 from icvar_jax.models.dynamics import example_events
 from icvar_jax.models.model import Model, can_end, discounted_steps
 from icvar_jax.models.ranges import episode_range, step_range
 from icvar_jax.models.tabular.tables import has_exact_belief
-from icvar_jax.solving.length import default_steps, steps_to_fade
 
 AIMS = ("mean", "cvar")
-MOST_EPISODES = 100_000  # in one check, at an effort of 1
-_LEAST_HITS, _LEAST_IN_TAIL = 10, 100
+_LEAST_HITS = 10  # episodes at the worst that a limit must allow, or hardly any policy could pass
+_LEAST_IN_TAIL = 100  # episodes, for a CVaR
 _NEGLIGIBLE = 0.002  # of a limit: what may be left to come, after the last step of an episode
 
 
+class Unsound(ValueError):
+    """A fault of the model or the request that would spoil any policy's figures."""
+
+
 class Budget(Frozen):
-    """As a limit of `solve`: the most that an event's expected discounted total may be.
+    """A limit on an event's expected discounted total, for `solve` or `certify`.
 
     Attributes:
         total: that limit.
@@ -94,7 +99,7 @@ class Limit(NamedTuple):
         else:
             stated = f"its Budget's most of {self.step[1]:g}"
             fault = f"A step added {found:g} to {self.name!r}, over {stated}. Raise that"
-        raise ValueError(f"{fault}: a certificate holds only within it.")
+        raise Unsound(f"{fault}: a certificate holds only within it.")
 
 
 def aim_of(name: str, report_alpha: float) -> Limit:
@@ -125,8 +130,13 @@ def limits_for(
     return [with_length(model, x, steps, is_open=num_steps is None) for x in limits], steps
 
 
-def check_provable(limit: Limit, effort: float) -> None:
-    most_episodes = MOST_EPISODES * max(effort, 1)
+def counts_unended(limits: Iterable[Limit]) -> bool:
+    """Whether an episode that is cut short counts as having an event."""
+    return any(limit.kind == "share" and limit.rest for limit in limits)
+
+
+def check_provable(limit: Limit, sizes: Sizes) -> None:
+    most_episodes = sizes.most_checked
     if limit.kind == "return" and _LEAST_IN_TAIL / limit.alpha > most_episodes:
         least = _LEAST_IN_TAIL / most_episodes
         raise ValueError(

@@ -1,4 +1,4 @@
-"""How a model's episodes are played: their length, and the size of the filter."""
+"""The size of the filter that a solution gets."""
 
 import math
 from typing import NamedTuple
@@ -6,74 +6,57 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from icvar_jax.agents.agent import Agent
 from icvar_jax.backend.arrays import length, num_bytes, take
+from icvar_jax.backend.columns import columns, whole_columns
 from icvar_jax.backend.xla import tuned_jit
 from icvar_jax.core.types import Action, PRNGKey, State
-from icvar_jax.episodes.loop import Game
-from icvar_jax.episodes.run import Episodes, played
-from icvar_jax.methods.state.task import candidate_actions, columns, whole_columns
+from icvar_jax.models.actions import candidate_actions
 from icvar_jax.models.dynamics import apply_step, initial_states, particle_noise
 from icvar_jax.models.model import Model
 from icvar_jax.models.noise import Seed
 from icvar_jax.models.tabular.tables import has_exact_belief
-from icvar_jax.planners.policy import Policy
-from icvar_jax.solving.length import default_steps
 
-_VIEW, _LEAST_FILTER, _NOISELESS_FILTER, _MOST_FILTER = 256, 2048, 8192, 16384
-_FILTER_BYTES = 2**21
+_VIEW = 256  # the least particles that a policy gets. Its time grows with them.
+_VIEW_SHARE = 16  # Of a large filter it gets 1 in this many.
+_LEAST_FILTER = 2048
+_NOISELESS_FILTER = 8192  # where nothing replaces a particle that resampling drops
+_MOST_FILTER = 16384
+_FILTER_BYTES = 2**21  # the most, so that a batch of episodes stays small
+_COPIES = 3  # of each initial state, since a filter cannot find one that it lacks
 
 
-class Setting(NamedTuple):
-    num_steps: int
-    num_particles: int | None  # that the policy gets; None for an exact belief
+class FilterSizes(NamedTuple):
+    """Both are None for an exact belief."""
+
+    num_particles: int | None  # that the policy gets
     num_filter_particles: int | None
 
-    def play(
-        self,
-        key: PRNGKey,
-        model: Model,
-        policy: Policy,
-        count: int,
-        progress: bool,
-        probes: bool = True,
-    ) -> Episodes:
-        game = Game(
-            Agent(model, policy, self.num_particles, self.num_filter_particles), self.num_steps
-        )
-        return played(key, game, count, probes=probes, progress=progress)
 
-
-def setting_for(
+def filter_for(
     key: PRNGKey,
     model: Model,
-    num_steps: int | None,
     num_particles: int | None = None,
     num_filter_particles: int | None = None,
-) -> Setting:
+) -> FilterSizes:
     """With whatever the caller has not chosen."""
-    num_steps = num_steps or default_steps(model)
     if has_exact_belief(model) and not (num_particles or num_filter_particles):
-        return Setting(num_steps, None, None)
+        return FilterSizes(None, None)
     if num_filter_particles:
-        return Setting(
-            num_steps, num_particles or _view(num_filter_particles), num_filter_particles
-        )
-    shown, count = _sizes(key, model)
-    return Setting(num_steps, num_particles or shown, max(count, num_particles or 1))
+        return FilterSizes(num_particles or _view(num_filter_particles), num_filter_particles)
+    shown, count = _usual(key, model)
+    return FilterSizes(num_particles or shown, max(count, num_particles or 1))
 
 
 def _view(num_filter_particles: int) -> int:
-    return max(_VIEW, num_filter_particles // 16)
+    return max(_VIEW, num_filter_particles // _VIEW_SHARE)
 
 
-def _sizes(key: PRNGKey, model: Model) -> tuple[int, int]:
-    """The particles of the policy and of the filter, which cannot find a state that it lacks."""
+def _usual(key: PRNGKey, model: Model) -> tuple[int, int]:
     one = take(jax.device_get(initial_states(key, model, 1)), 0)
     most = max(min(_FILTER_BYTES // num_bytes(one), _MOST_FILTER), _VIEW)
     states = jax.device_get(initial_states(key, model, most))
     whole = columns(states, np)[:, whole_columns(states)]
-    wanted = 3 * len(np.unique(whole, axis=0)) if whole.size else 1
+    wanted = _COPIES * len(np.unique(whole, axis=0)) if whole.size else 1
     count = min(max(2 ** math.ceil(math.log2(wanted)), _LEAST_FILTER), most)
     least = min(_NOISELESS_FILTER, most) if _only_loses_states(model, states) else 0
     return _view(count), max(count, least)
@@ -81,7 +64,8 @@ def _sizes(key: PRNGKey, model: Model) -> tuple[int, int]:
 
 def _only_loses_states(model: Model, states: State) -> bool:
     """Whether real numbers are uncertain, and steps add no noise to replace resampled ones."""
-    some, is_real = take(states, np.s_[:_VIEW]), ~whole_columns(states)
+    some = take(states, np.s_[:_VIEW])
+    is_real = ~whole_columns(states)
     if not np.ptp(columns(some, np)[:, is_real].astype(float), 0).any():
         return False
     actions = candidate_actions(jax.random.key(0), model)

@@ -1,0 +1,1 @@
+"""What the methods share: layers, features of states, and a step of Optax."""
