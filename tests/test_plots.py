@@ -3,10 +3,10 @@ import numpy as np
 import pytest
 
 import icvar_jax as icvar
-from icvar_envs import LaserTag, Tiger
+from icvar_envs import DiscreteLightDark, LaserTag, Tiger
 from icvar_jax import plots
 from icvar_jax.planners.decision import decision_table
-from tests.support import KEY, Crack, exact
+from tests.support import KEY, ROOT, Crack, exact
 
 NAMES = ("<script>x</script>", "$\\bad{$", "[red]\x1b[2J")
 
@@ -105,3 +105,17 @@ def test_a_frontier_against_an_event_draws_its_limit_and_explains_hollow_markers
     assert lines["b"].get_ydata()[0] == 0.2 and lines["limit"].get_ydata()[0] == 0.15
     with pytest.raises(ValueError, match="Did you mean 'crash'"):
         plots.frontier(rows, event="crush")
+
+
+def test_a_policys_tree_has_tigers_known_plan_and_its_chances():
+    solution = icvar.Solution.load(ROOT / "tests/fixtures/solution_v1.npz", Tiger())
+    labels = [x.get_text() for x in icvar.plots.policy_tree(Tiger(), solution).texts]
+    doors = [x.rstrip("%").split(", ") for x in labels if x.startswith("open-")]
+    assert sorted(name for name, _ in doors) == ["open-left", "open-right"] and "listen" in labels
+    # It opens one after two growls from the other.
+    assert [float(x) for _, x in doors] == pytest.approx([50 * (0.85**2 + 0.15**2)] * 2, abs=4)
+    assert labels.count(Tiger().observation_names[0]) == 3
+    deep = icvar.plots.policy_tree(Tiger(), solution, depth=6)
+    assert "left out" in deep.get_title() and deep.get_ylim()[0] <= 24
+    with pytest.raises(ValueError, match="whole numbers"):
+        icvar.plots.policy_tree(DiscreteLightDark(), lambda *_: 0)

@@ -5,6 +5,7 @@ from icvar_jax.plots.decisions import alpha_sweep, convergence, successor_values
 from icvar_jax.plots.history import timeline
 from icvar_jax.plots.maps import animate, episode
 from icvar_jax.plots.outcomes import frontier, returns
+from icvar_jax.plots.policy import policy_tree
 
 __all__ = [
     "alpha_sweep",
@@ -13,6 +14,7 @@ __all__ = [
     "convergence",
     "episode",
     "frontier",
+    "policy_tree",
     "returns",
     "successor_values",
     "timeline",
