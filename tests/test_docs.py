@@ -26,7 +26,15 @@ def blocks(page):
 def pages_with_code():
     """Some run for long enough to repay optimised machine code."""
     for page in filter(blocks, PAGES):
-        slow = page.stem in ("README", "environments", "limits", "solve", "methods", "concepts")
+        slow = page.stem in (
+            "README",
+            "environments",
+            "limits",
+            "solve",
+            "agents",
+            "methods",
+            "concepts",
+        )
         yield pytest.param(page, id=page.name, marks=[pytest.mark.optimised] * slow)
 
 
@@ -34,6 +42,7 @@ def pages_with_code():
 @pytest.mark.parametrize("page", list(pages_with_code()))
 def test_code_blocks_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(tmp_path)
     for name, number in ("PROCID", "0"), ("NTASKS", "1"), ("LOCALID", "0"):  # As from `srun`.
         monkeypatch.setenv(f"SLURM_{name}", number)
     shutil.copytree(ROOT / "docs/examples", tmp_path, dirs_exist_ok=True)

@@ -13,6 +13,7 @@ from click.testing import CliRunner
 import icvar_envs
 import icvar_jax as icvar
 from icvar_envs import IntegerLightDark, LaserTag, Tiger
+from icvar_jax.agents import run_agent
 from icvar_jax.cli import main
 from icvar_jax.models.factored import flat
 from tests.methods.test_tables import Debt
@@ -33,26 +34,37 @@ def callable_lines(name, fn):
         yield f"{name}({p.name}{'' if p.default is p.empty else f'={p.default!r}'}) {where}"
 
 
-def module_lines(module):
+def shown_members(name):
+    """Those that the API page lists beside that class."""
+    rows = re.findall(r"^\| (`.*?`) \| (.*)", (ROOT / "docs/api.md").read_text(), re.M)
+    return {x for names, text in rows if f"`{name}`" in names for x in re.findall(r"`(\w+)`", text)}
+
+
+def is_built_by_users(name, kind):
+    pages = [ROOT / "README.md", *ROOT.glob("docs/*.md"), *ROOT.glob("notebooks/*.ipynb")]
+    is_shown = any(re.search(rf"\b{name}\(", page.read_text()) for page in pages)
+    return is_shown or issubclass(kind, icvar.Model | icvar.Planner | tuple)
+
+
+def public_items(module):
+    """What the docs show, as pairs of a name and a function, a class to build, or None."""
     for short in module.__all__:
         name, item = f"{module.__name__}.{short}", getattr(module, short)
         if inspect.ismodule(item):
-            yield from module_lines(item)
-            continue
-        yield from callable_lines(name, item)
-        for member, value in inspect.getmembers(item) if inspect.isclass(item) else ():
-            if member.startswith("_") or inspect.ismethoddescriptor(value):
-                continue
-            yield from (
-                callable_lines(f"{name}.{member}", value)
-                if callable(value)
-                else [f"{name}.{member}"]
-            )
+            yield from public_items(item)
+        elif not inspect.isclass(item):
+            yield name, item
+        else:
+            yield name, item if is_built_by_users(short, item) else None
+            fields = getattr(item, "__dataclass_fields__", {})
+            for member in shown_members(short) & {*dir(item), *fields}:
+                value = getattr(item, member, None)
+                yield f"{name}.{member}", value if callable(value) else None
 
 
 def public_api():
-    yield from module_lines(icvar)
-    yield from module_lines(icvar_envs)
+    for name, item in *public_items(icvar), *public_items(icvar_envs):
+        yield from callable_lines(name, item) if item else [name]
     for name, command in main.commands.items():
         for option in command.params:
             choices = option.type.choices if isinstance(option.type, click.Choice) else [""]
@@ -65,6 +77,20 @@ def test_public_names_signatures_and_flags():
     kept = current | {re.sub(r"=None\)", ")", line) for line in current}
     assert not pinned - kept, "these were promised"
     assert not current - pinned, "add these to api.txt if they are meant to be promised"
+
+
+def test_public_functions_explain_their_arguments():
+    known = {"self", "key", "model", "belief", "ax", "noise", "state", "action", "observation"}
+    unexplained = [
+        f"{name}({argument})"
+        for name, item in public_items(icvar)
+        if inspect.isroutine(item)
+        for argument in inspect.signature(item).parameters.keys() - known
+        if not re.search(
+            rf"`{argument}\b|^ +([\w ]+, )*{argument}(, \w+)*:", inspect.getdoc(item), re.M
+        )
+    ]
+    assert not unexplained, ", ".join(sorted(unexplained))
 
 
 def test_version_1_beliefs():
@@ -203,6 +229,31 @@ def test_a_version_2_solution_keeps_the_range_of_its_steps():
     assert bound.estimate < bound.bound <= bound.limit == 0.5
     assert solution.episodes._met.cost == (-100, 1)
     assert repr(solution).startswith("53% of its episodes did not end within 3 steps.")
+
+
+def test_a_version_3_solution_keeps_its_baselines_episodes_and_its_sizes():
+    solution = icvar.Solution.load(FIXTURES / "solution_v3.npz", Tiger())
+    assert solution.predicted == pytest.approx(-19.371, abs=0.03) and solution.sizes.effort == 0.1
+    assert solution.baseline.returns == pytest.approx([(1 - 0.95**90) / 0.05] * 100)  # It listens.
+
+
+def test_a_version_1_agent_resumes():
+    """It has heard one growl from the left, and awaits the next."""
+    solution = icvar.Solution.load(FIXTURES / "solution_v1.npz", Tiger())
+    agent = solution.agent(KEY, resume=FIXTURES / "agent_v1.npz")
+    assert agent.step == 1 and agent.belief.probs == pytest.approx([0.85, 0.15])
+    agent.observe(0)
+    assert agent.act() == 2
+
+
+def test_a_version_1_export_runs_and_its_vectors_are_those_written_now(tmp_path):
+    agent = run_agent.Agent(0, FIXTURES / "exported_v1.npz")
+    for _ in range(2):
+        assert agent.act() == 0
+        agent.observe(0)
+    assert agent.act() == 2
+    icvar.Solution.load(FIXTURES / "solution_v1.npz", Tiger()).export(tmp_path)
+    assert (tmp_path / "agent.policy").read_text() == (FIXTURES / "vectors_v1.policy").read_text()
 
 
 def test_a_commands_sweep_from_when_alpha_was_a_tenth_resumes_by_its_upgrade_step(tmp_path):

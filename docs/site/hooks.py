@@ -12,6 +12,7 @@ import icvar_envs
 
 ROOT = Path(__file__).parents[2]
 NAMES = re.compile(r"^\| (`[^|]*`) \|", re.M)  # The first cell of a row of the API's tables.
+VALUE_MEMBERS = ["policy", "save", "load"]
 
 
 def on_files(files, config):
@@ -40,7 +41,9 @@ def reference():
     for section in (ROOT / "docs/api.md").read_text().split("\n## ")[1:]:
         title = section.partition("\n")[0]
         names = re.findall(r"\w+", " ".join(NAMES.findall(section)))
-        entries = "".join(f"\n::: {full_name(name)}\n" for name in names)
+        # The rest of a value's interface is for those who add a method.
+        options = f"    options: {{members: {VALUE_MEMBERS}}}\n" * (title == "Values")
+        entries = "".join(f"\n::: {full_name(name)}\n{options}" for name in names)
         yield f"api/{title.lower().replace(' ', '-')}.md", f"# {title}\n{entries}"
 
 

@@ -21,7 +21,7 @@ from icvar_jax.models.tabular.model import TabularPOMDP
 
 
 def save_beliefs(path: FilePath, beliefs: Belief | Sequence[Belief]) -> None:
-    """Write particle or categorical beliefs to an `.npz` file."""
+    """Write particle or categorical `beliefs` to `path`, as an `.npz` file."""
     stack = as_stack(beliefs)
     if isinstance(stack, CategoricalBelief):
         write_npz(path, {"probs": stack.probs})
@@ -33,7 +33,7 @@ def save_beliefs(path: FilePath, beliefs: Belief | Sequence[Belief]) -> None:
 
 
 def load_beliefs(path: FilePath, model: Model) -> Belief:
-    """Read a stack of beliefs from an `.npz` file.
+    """Read a stack of beliefs from the `.npz` file at `path`.
 
     It holds `probs` `[N, S]` for a tabular model. Or it holds `states` `[N, P, ...]`, or one
     array `states.NAME` for each field of the state, and optionally `weights` `[N, P]`. Without

@@ -79,7 +79,7 @@ class ParticleBelief(BuiltinBelief):
 
     @classmethod
     def initial(cls, key: PRNGKey, model: Model, num_particles: int) -> Self:
-        """Equally weighted draws from the model's initial distribution.
+        """`num_particles` equally weighted draws from the model's initial distribution.
 
         A tabular model's are stratified, so that each state gets close to its share.
         """
@@ -91,7 +91,7 @@ class ParticleBelief(BuiltinBelief):
 
     @classmethod
     def from_states(cls, states: State, weights: Numeric | None = None) -> Self:
-        """A belief from states with leaves `[P, ...]` and weights `[P]`, equal by default."""
+        """A belief from `states` with leaves `[P, ...]` and `weights` `[P]`, equal by default."""
         states = as_states(states)
         if weights is None:
             return cls(states, np.zeros(jax.tree.leaves(states)[0].shape[:1]))
@@ -116,7 +116,7 @@ class ParticleBelief(BuiltinBelief):
 
     @standard_promotion()
     def resample(self, key: PRNGKey, num_particles: int | None = None) -> Self:
-        """Equally weighted particles, as many as before by default, by systematic resampling."""
+        """`num_particles` of equal weight, by systematic resampling. By default, as many as now."""
         count = self.num_particles if num_particles is None else num_particles
         check_sizes(num_particles=count)
         sums = arrays.cumulative(self.weights)

@@ -32,7 +32,7 @@ def initial_belief(key: PRNGKey, model: Model, num_particles: int | None) -> Bel
 def initial_beliefs(
     key: PRNGKey, model: Model, num_beliefs: int, num_particles: int = DEFAULT_PARTICLES
 ) -> ParticleBelief:
-    """A stack of independent particle approximations of the model's initial distribution."""
+    """A stack of `num_beliefs`, each of `num_particles` fresh draws of the initial state."""
     check_sizes(num_beliefs=num_beliefs, num_particles=num_particles)
     states = initial_states(key, model, num_beliefs * num_particles)
     shape = num_beliefs, num_particles
@@ -40,7 +40,7 @@ def initial_beliefs(
 
 
 def beliefs_from_arrays(states: State, weights: Numeric | None = None) -> ParticleBelief:
-    """A stack of N beliefs from states `[N, P, ...]` and weights `[N, P]`, equal by default."""
+    """A stack of N beliefs from `states` `[N, P, ...]` and `weights` `[N, P]`, equal by default."""
     fields = {name: np.asarray(x) for name, x in named_leaves("states", states).items()}
     shape = np.shape(weights) if weights is not None else next(iter(fields.values())).shape[:2]
     if len(shape) != 2:
@@ -53,7 +53,7 @@ def beliefs_from_arrays(states: State, weights: Numeric | None = None) -> Partic
 
 
 def stack_beliefs(beliefs: Sequence[Belief]) -> Belief:
-    """One stack, on the host, from a list of beliefs of the same type and shapes."""
+    """One stack, on the host, from a list of `beliefs` of the same type and shapes."""
     if not len(beliefs):
         raise ValueError("There are no beliefs. Give at least one.")
     expected = {name: np.shape(x) for name, x in named_leaves("", beliefs[0]).items()}

@@ -86,7 +86,7 @@ class Frozen:
                     self._set(**{field.name: float(value)})
 
     def replace(self, **changes: object) -> Self:
-        """A checked copy with some fields changed."""
+        """A checked copy, with the `changes` given by the names of its fields."""
         for name in changes:
             check_choice("parameter", name, arguments(self))
         changed = with_fields(self, **changes)

@@ -76,7 +76,13 @@ def evaluate_batch(
     executor: Executor | None = None,
     **settings: Any,
 ) -> np.ndarray:
-    """`evaluate_policy` from each of N beliefs: `[N]`. It runs as `plan_batch` does."""
+    """`evaluate_policy` from each of N beliefs: `[N]`.
+
+    Args:
+        beliefs, chunk_size, progress, executor: as for `plan_batch`.
+        policy, first_action, settings: as for `evaluate_policy`.
+        alpha, risk, horizon, num_branches: likewise.
+    """
     base.check_key_and_model(key, model)
     settings |= {"horizon": horizon, "num_branches": num_branches}
     tree = TreeSettings(alpha=alpha, risk=risk, **settings)

@@ -44,6 +44,7 @@ def sweep(
 
     Args:
         model: a model, or a function of keyword parameters that makes one.
+        planner: the one whose settings the grid changes.
         grid: lists of values by name: any field of the planner, "num_particles", "seed", or
             "model.NAME" or "risk.NAME" for a parameter of the model or of the planner's risk. The
             last name varies fastest.
@@ -56,6 +57,7 @@ def sweep(
         path: append rows to this JSON Lines file. The same call again resumes it.
         process_id, num_processes: share the rows with other processes that make the same call.
             By default those of `jax.distributed.initialize`, if it was called.
+        progress: whether to show a bar.
         executor: as for `plan_batch`. This process writes the file.
 
     Returns:

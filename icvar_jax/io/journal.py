@@ -69,7 +69,7 @@ def results_table(results: Results) -> Table:
 
 
 def read_results(path: FilePath) -> Results:
-    """The finished rows in a file from `sweep`, `frontier` or `icvar reproduce`, done or not."""
+    """The finished rows at `path`, from a sweep, a frontier or Table 1, done or not."""
     path = Path(path).resolve()
     header = _header(path)
 

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 
 def bracket(found: Bracket, rows: Iterable[Row] | None = None, *, ax: Axes | None = None) -> Axes:
-    """A bracket as it narrowed with N_b, and the values of a sweep's `rows` beside it.
+    """The bracket `found` as it narrowed with N_b, and the values of a sweep's `rows` beside it.
 
     For a stack, all are measured from each belief's estimate, and the brackets are their mean. An
     N_b is enough where the sweep's bar lies as close to the final bracket as you need.

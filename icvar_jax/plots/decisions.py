@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 
 def successor_values(decision: Decision, alpha: float, *, ax: Axes | None = None) -> Axes:
-    """The values of the beliefs that each action leads to, with their mean, VaR and CVaR."""
+    """For each action of a `decision`, its successors' values, mean, VaR and CVaR at `alpha`."""
     check_alpha(alpha)
     if np.ndim(decision.value):
         raise ValueError("This plots one decision. Pick one of a batch with jax.tree.map.")
@@ -52,7 +52,7 @@ def convergence(
     exact: float | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """A sweep's value against `x`: the mean over seeds, one standard deviation, and `exact`."""
+    """The value of a sweep's `rows` against `x`: its mean, one standard deviation, and `exact`."""
     levels, groups = grouped(rows, x)
     values = [[row["value"] for row in group] for group in groups]
     mean, spread = (np.array([fn(v) for v in values]) for fn in (np.mean, np.std))
@@ -70,7 +70,7 @@ def convergence(
 
 
 def alpha_sweep(rows: Iterable[Row], *, ax: Axes | None = None) -> Axes:
-    """A sweep's mean value against alpha, marked by the action that was chosen most often."""
+    """The mean value of a sweep's `rows` against alpha, marked by the action chosen most often."""
     levels, groups = grouped(rows, "alpha")
     means = np.array([np.mean([row["value"] for row in group]) for group in groups])
     chosen = [[row.get("action", "policy") for row in group] for group in groups]

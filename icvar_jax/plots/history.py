@@ -38,6 +38,10 @@ def timeline(
 
     It divides `ax` into panels and returns them: one for each of the state's `fields`, such as
     "state.position", and the actions last. By default they are the four that were least known.
+
+    Args:
+        episodes: from `run_episodes`, with `return_trajectories=True`.
+        index: which of them.
     """
     steps = length_of(episodes, index)
     run = take(episodes.trajectories, index)
@@ -47,13 +51,13 @@ def timeline(
         particles, shares = jax.vmap(support, (None, 0))(model, take(run.beliefs, slice(steps)))
         clouds, weights = _numbers("state", particles, 2), np.asarray(shares, float)
 
-    def doubt(name: str) -> float:
+    def uncertainty(name: str) -> float:
         spread = clouds[name].std(1).sum() if clouds else 0
         return spread / (np.abs(truths[name] - truths[name].mean()).sum() + spread or 1)
 
     for name in fields or ():
         check_choice("field", name, truths)
-    fields = fields or sorted(truths, key=doubt, reverse=True)[:_MAX_FIELDS]
+    fields = fields or sorted(truths, key=uncertainty, reverse=True)[:_MAX_FIELDS]
     panels = _panels(ax, len(fields) + 1)
     for name, panel in zip(fields, panels, strict=False):
         if isinstance(model, TabularPOMDP):

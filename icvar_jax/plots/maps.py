@@ -33,6 +33,10 @@ def episode(
 
     With `step`, the path so far and that step's belief alone. A position that the policy knew
     at every step gets no particles, which would only hide the map.
+
+    Args:
+        episodes: from `run_episodes`, with `return_trajectories=True`.
+        index: which of them.
     """
     length = length_of(episodes, index)
     last = length if step is None else step
@@ -68,7 +72,12 @@ def episode(
 def animate(
     model: Model, episodes: Episodes, index: int = 0, *, ax: Axes | None = None
 ) -> FuncAnimation:
-    """A Matplotlib animation of an episode. In Jupyter, show `HTML(animation.to_jshtml())`."""
+    """A Matplotlib animation of an episode. In Jupyter, show `HTML(animation.to_jshtml())`.
+
+    Args:
+        episodes: from `run_episodes`, with `return_trajectories=True`.
+        index: which of them.
+    """
     frames, ax = length_of(episodes, index) + 1, axes_for(ax)
     from matplotlib.animation import FuncAnimation
 

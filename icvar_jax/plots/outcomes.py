@@ -20,7 +20,12 @@ if TYPE_CHECKING:
 
 
 def returns(runs: Mapping[str, Episodes], *, alpha: float = 0.1, ax: Axes | None = None) -> Axes:
-    """The distribution of returns of each named run, as the share of episodes that cost more."""
+    """The distribution of returns, as the share of episodes that cost more.
+
+    Args:
+        runs: `Episodes`, by the name to show.
+        alpha: the level of the CVaR that is marked.
+    """
     check_alpha(alpha)
     ax = axes_for(ax)
     for k, (name, run) in enumerate(runs.items()):
@@ -47,6 +52,9 @@ def frontier(
 
     Bars are 95% intervals, and `limit` is drawn across. A line joins the settings that no other
     beats on both axes. The rest are hollow.
+
+    Args:
+        rows: from `frontier`, or from its file.
     """
     alpha = getattr(rows, "config", {}).get("report_alpha")
     rows, up = list(rows), event or "cvar"

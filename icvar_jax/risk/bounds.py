@@ -45,8 +45,14 @@ def error_bound(
 ) -> ErrorBound:
     """Theorem 1 (policy evaluation) for `num_actions=1`, and Theorem 2 (sparse sampling) for more.
 
-    `cost_span` is the greatest step cost minus the least. The theorems cover independent
-    sampling of the particle-belief MDP, not the error of having few particles.
+    They cover independent sampling of the particle-belief MDP, not the error of having few
+    particles.
+
+    Args:
+        alpha, horizon, num_branches: as for `SparseSampling`.
+        delta: the probability with which the bounds may fail.
+        discount: the model's.
+        cost_span: the greatest cost of a step minus the least.
     """
     check_alpha(alpha)
     check_range("delta", delta, 0, 1, "()")
@@ -80,7 +86,11 @@ def branches_needed(
     discount: float = 1.0,
     cost_span: float = 1.0,
 ) -> int:
-    """The least `num_branches` for which both limits of `error_bound` are at most `error`."""
+    """The least `num_branches` for which both limits of `error_bound` are at most `error`.
+
+    Args:
+        alpha, horizon, num_actions, delta, discount, cost_span: as for `error_bound`.
+    """
     check_range("error", error, 0, math.inf, "()")
 
     problem = partial(error_bound, alpha=alpha, horizon=horizon, num_actions=num_actions)
