@@ -55,6 +55,7 @@ nav:
       - Read a model from a file: model-files.md
       - Use a ready-made model: environments.md
       - Meet a limit: limits.md
+      - Run on a real system: agents.md
       - Play and plot episodes: episodes.md
       - Track a belief: beliefs.md
       - Run batches and sweeps: scaling.md
