@@ -101,7 +101,8 @@ class Agent:
             self._awaits_first = False
             return
         if self._awaits_first:
-            turn, inputs = "observe_first", self._arrays("first_observation", reading)
+            turn = "observe_first"
+            inputs = self._arrays("first_observation", reading)
         else:
             turn = "miss" if reading is None else "observe"
             inputs = self._arrays("action", self._action if action is None else action)
@@ -110,12 +111,15 @@ class Agent:
         *state, evidence, flaw = self._turns[turn](*self._state, *inputs)
         if np.isnan(flaw):
             raise FloatingPointError("The model gave the filter NaN or infinity.")
-        self._state, self._action = state, None
-        self._awaits_first, self._has_ended = False, bool(terminal)
+        self._state = state
+        self._action = None
+        self._awaits_first = False
+        self._has_ended = bool(terminal)
         self.log_likelihood = None if np.isnan(evidence) else float(evidence)
 
     def _arrays(self, what: str, given: Fields) -> list[np.ndarray]:
-        fields, arrays = self.header["fields"][what], []
+        fields = self.header["fields"][what]
+        arrays = []
         named = given if isinstance(given, dict) else {"": given}
         for name, (shape, kind) in fields.items():
             x = np.asarray(named.get(name), float)

@@ -125,7 +125,8 @@ def least(x: Array) -> Array:
     if not cpu_layout() or x.shape[-1] < _MIN_UNROLL_ROW:
         return staged(jnp.argmin)(x, 0).astype(jnp.int32)
     # `argmin` does not vectorise.
-    places, lowest = pad_axes(jnp.arange(len(x), dtype=jnp.int32), x.ndim), fold(jnp.minimum, x)
+    places = pad_axes(jnp.arange(len(x), dtype=jnp.int32), x.ndim)
+    lowest = fold(jnp.minimum, x)
     return fold(jnp.minimum, x, places, of=lambda x, i: jnp.where(x == lowest, i, len(places)))
 
 

@@ -68,7 +68,8 @@ def single_kernel(
     inputs = [*closed.consts, *jax.tree.leaves(carry)]
 
     def run(inputs: list[Array]) -> PyTree:
-        consts, leaves = inputs[: len(closed.consts)], inputs[len(closed.consts) :]
+        consts = inputs[: len(closed.consts)]
+        leaves = inputs[len(closed.consts) :]
         outputs = jaxpr_as_fun(ClosedJaxpr(closed.jaxpr, consts))(*leaves)
         return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 

@@ -8,7 +8,7 @@ from icvar_jax.backend.devices import cpu_layout, platform
 
 # A CPU is fastest on chunks that fit its cache; an accelerator wants them large.
 _CPU_BUDGET = 4 * 2**20
-_HOST_LIMIT = 4 * 2**30
+_HOST_LIMIT = 4 * 2**30  # bytes, which leaves room on a laptop
 _CHUNKS_IN_LIMIT = 8  # Each level of a tree holds one.
 
 

@@ -51,7 +51,9 @@ class Job(Generic[Result]):
     ) -> None:
         check_on_host()
         self._devices = devices = chosen_devices(key, shared, items)
-        self._items, self._count, self._first = jax.device_get(items), length(items), first
+        self._items = jax.device_get(items)
+        self._count = length(items)
+        self._first = first
         with working_on(devices), dispatching():
             self._common, item = put((jnp.asarray(key), shared), devices), take(self._items, 0)
             needed = working_bytes()
@@ -61,7 +63,8 @@ class Job(Generic[Result]):
             self._program = _run.start_compiling(fn, devices, self._common, self._chunks(0, 1))
 
     def _divide(self, working_bytes: int, item_bytes: int, chunk_size: int | None) -> None:
-        devices, on_host = len(self._devices), self._devices[0].platform == "cpu"
+        devices = len(self._devices)
+        on_host = self._devices[0].platform == "cpu"
         check_optional_sizes(chunk_size=chunk_size)
         share = math.ceil(self._count / devices)
         self._chunk = min(chunk_size, share) if chunk_size else _usual_chunk(share, working_bytes)
@@ -78,7 +81,8 @@ class Job(Generic[Result]):
     def __iter__(self) -> Iterator[tuple[int, int, Result]]:
         run = compiled(self._program)
         calls: deque[tuple[int, int, Future[tuple[Result, float]]]] = deque()
-        start, pace = 0, math.inf
+        start = 0
+        pace = math.inf
         with thread_pool(self._workers) as submit:
             while calls or start < self._count:
                 # Once the pace is known, a call waits for each worker, so that none stands idle.
@@ -95,7 +99,8 @@ class Job(Generic[Result]):
 
     def _end_of_call(self, start: int, pace: float) -> int:
         """At `pace` seconds an item. The last calls are shorter, so that workers end together."""
-        per_round, left = len(self._devices) * self._chunk, self._count - start
+        per_round = len(self._devices) * self._chunk
+        left = self._count - start
         share = left / self._workers
         wanted = min(_CALL_SECONDS / pace, share, max(share / 2, _CALL_SECONDS / 10 / pace))
         return start + min(
@@ -154,7 +159,8 @@ def _run(
     """Results `[devices, capacity, chunk, ...]`, of which the first `rounds` are filled in."""
 
     def on_device(common: _Common, chunks: _Chunks) -> Result:
-        (*items, rounds), layout = chunks, chunks[1].shape
+        (*items, rounds) = chunks
+        layout = chunks[1].shape
         one = partial(_one, fn, *common)
 
         def fill(i: Array, out: Result) -> Result:

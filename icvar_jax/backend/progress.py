@@ -7,7 +7,7 @@ from tqdm import tqdm
 
 from icvar_jax.core.types import Settings
 
-LOG_SECONDS = 15.0
+LOG_SECONDS = 15.0  # between lines, so that an hour fills no more than a few screens
 
 
 class _Lines(tqdm):  # type: ignore[type-arg]

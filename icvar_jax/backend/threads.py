@@ -16,7 +16,8 @@ import jax.numpy as jnp
 @contextlib.contextmanager
 def thread_pool(workers: int) -> Iterator[Callable[..., Future[tuple[Any, float]]]]:
     """`submit(program, *args)`, for its result and seconds. Leaving drops calls that wait."""
-    pool, x64 = ThreadPoolExecutor(workers), jnp.result_type(float) == jnp.float64
+    pool = ThreadPoolExecutor(workers)
+    x64 = jnp.result_type(float) == jnp.float64
     try:
         yield lambda run, *args: pool.submit(_finish, x64, run, *args)
     finally:

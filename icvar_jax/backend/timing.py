@@ -35,7 +35,8 @@ class dispatching:
 
 def timed(fn: Callable[..., Result], *args: object) -> tuple[Result, float, float]:
     """`fn(*args)`, the seconds that it ran, and the seconds that it compiled."""
-    before, start = _clock.compile_seconds, time.perf_counter()
+    before = _clock.compile_seconds
+    start = time.perf_counter()
     result = jax.block_until_ready(fn(*args))
     compiling = _clock.compile_seconds - before
     return result, time.perf_counter() - start - compiling, compiling

@@ -41,7 +41,8 @@ class Program(Generic[Result]):
     """`identity.jit`, with options for the platform. JAX allows those on an outermost one only."""
 
     def __init__(self, fn: Callable[..., Result], **settings: Any) -> None:
-        self.fn, self.settings = fn, settings
+        self.fn = fn
+        self.settings = settings
         self.jit = functools.cache(self._new_jit)
         self._compiled: WeakKeyDictionary[object, dict[object, Future[Compiled]]] = (
             WeakKeyDictionary()

@@ -57,7 +57,8 @@ class Batch:
         cost_alpha = objective.cost_alpha
 
         def one(belief: Belief, seed: Seed, action: Action) -> tuple[Belief, Array]:
-            draw, arguments = belief.sample_successor, (seed.key(), model, action, cost_alpha)
+            draw = belief.sample_successor
+            arguments = (seed.key(), model, action, cost_alpha)
             successor, cost = call(belief, "belief's sample_successor", draw, *arguments)
             return successor, floats(cost)
 
@@ -78,7 +79,8 @@ class Batch:
 
     def each(self, fn: Callable[..., Result], ndim: int, *args: object) -> Result:
         """Map `fn(belief, *args)` over `ndim` batch axes."""
-        before, after = range(self.axis), range(ndim, ndim + self.axis)
+        before = range(self.axis)
+        after = range(ndim, ndim + self.axis)
         front = jax.tree.map(lambda x: jnp.moveaxis(x, before, after), self.beliefs)
         return over(ndim, fn, front, *args)
 

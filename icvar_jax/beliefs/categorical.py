@@ -28,7 +28,7 @@ from icvar_jax.models.tabular.outcomes import Outcomes, predict, predict_columns
 from icvar_jax.models.tabular.tables import require_tables, require_tabular, tables_of
 from icvar_jax.risk.objectives import Objective
 
-_MIN_COLUMNS = 8
+_MIN_COLUMNS = 8  # beliefs side by side, from which one product for all actions pays
 _MIN_STATES = 32  # from which a matrix product repays its call
 
 
@@ -168,7 +168,8 @@ class CategoricalBatch(BuiltinBatch):
         """The distribution `[S, *batch]` of the next state, or of `size` other targets."""
         if self._is_wide and size is None and table.inflow is not None:
             return predict_columns(table, self.beliefs.probs, action)
-        step, probs = partial(predict, table, size=size), jnp.moveaxis(self.beliefs.probs, 0, -1)
+        step = partial(predict, table, size=size)
+        probs = jnp.moveaxis(self.beliefs.probs, 0, -1)
         return jnp.moveaxis(over(action.ndim, step, probs, action), -1, 0)
 
     def _tilted_percept(
@@ -189,7 +190,8 @@ class CategoricalBatch(BuiltinBatch):
     ) -> Array:
         """The sum `[*batch]` of cost times probability, over the outcomes that give `percept`."""
         table = tables_of(model).outcomes
-        priced, tied = table.probs * table.costs, False if table.seen is None else table.seen >= 0
+        priced = table.probs * table.costs
+        tied = False if table.seen is None else table.seen >= 0
         by_state = self._predict(table._replace(probs=jnp.where(tied, 0, priced)), action)
         cost = total(by_state * likelihoods)
         if table.seen is None:

@@ -79,7 +79,8 @@ def _choose(path: FilePath, fields: list[str], tabular: bool, names: list[str]) 
 
 
 def _particles(arrays: dict[str, np.ndarray], model: Model, example: State) -> ParticleBelief:
-    fields, leaves = named_leaves("states", example), []
+    fields = named_leaves("states", example)
+    leaves = []
     if all(arrays[name].ndim == like.ndim + 1 for name, like in fields.items()):
         arrays = {name: values[None] for name, values in arrays.items()}
     for name, like in fields.items():

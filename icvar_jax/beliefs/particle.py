@@ -204,7 +204,8 @@ class ParticleBatch(BuiltinBatch):
         self, key: PRNGKey, model: Model, action: Action, percept: Percept
     ) -> BeliefUpdate:
         move_key, again_key, _ = jax.random.split(key, 3)
-        prior, one_action = self.beliefs, take(action, None)
+        prior = self.beliefs
+        one_action = take(action, None)
 
         def candidates(seeds: Seed) -> tuple[State, Array]:
             previous = prior.resample(again_key, len(seeds.a)).states
@@ -247,7 +248,8 @@ class ParticleBatch(BuiltinBatch):
 
     def move(self, seed: Seed, model: Model, action: Action) -> tuple[State, Array]:
         """Step every particle: states `[P, *batch, ...]` and costs `[P, *batch]`."""
-        noise, states = staged(self._noise)(seed, model), self.beliefs.states
+        noise = staged(self._noise)(seed, model)
+        states = self.beliefs.states
 
         @staged
         def stepped() -> tuple[State, Array]:
@@ -263,7 +265,8 @@ class ParticleBatch(BuiltinBatch):
 
     @staged
     def _costs_alone(self, seed: Seed, model: Model, action: Action) -> Array:
-        noise, states = self._noise(seed, model), self.beliefs.states
+        noise = self._noise(seed, model)
+        states = self.beliefs.states
         return apply_step(model, len(seed.shape) + 1, noise, states, take(action, None))[1]
 
     @staged

@@ -26,7 +26,8 @@ def roughened(key: PRNGKey, model: Model, states: State, before: State) -> State
             return x
         # The ends of the cloud count as joined, as they are for an angle at its wrap. In any other
         # cloud that shortens only the rare gaps that span over half of it.
-        gap, width = x[first] - x[second], jnp.ptp(old, 0)
+        gap = x[first] - x[second]
+        width = jnp.ptp(old, 0)
         gap -= jnp.where(2 * jnp.abs(gap) > width, jnp.sign(gap) * width, 0)
         counts = (x == jnp.round(x)).all(0)  # Whole numbers may be held as floats.
         return jnp.where(counts | listed, x, x + model.roughening * gap).astype(x.dtype)

@@ -62,7 +62,8 @@ def stack_beliefs(beliefs: Sequence[Belief]) -> Belief:
             raise ValueError(f"Belief {i} is a {type(belief).__name__}. Give Beliefs of one type.")
         shapes = {name: np.shape(x) for name, x in named_leaves("", belief).items()}
         for name in expected | shapes:
-            ours, theirs = shapes.get(name, "missing"), expected.get(name, "missing")
+            ours = shapes.get(name, "missing")
+            theirs = expected.get(name, "missing")
             if ours != theirs:
                 raise ValueError(
                     f"Belief {i}: {name} is {ours}, but in belief 0 it is {theirs}. Give all "

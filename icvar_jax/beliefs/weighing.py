@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from icvar_jax.beliefs.particle import ParticleBelief
 
 _SURVEYED = 128  # particles that show what a usual reading is like
-_LEAST_PARTICLES = 8
+_LEAST_PARTICLES = 8  # Fewer cannot show what a usual reading is like.
 _COLLAPSED = 0.02  # of the particles: an effective sample size that prompts a closer look
 _MARGIN = 10.0  # of log density. For a Gaussian in one dimension that is about 5 deviations.
 _KEPT = 0.1  # of the candidates, after a reading far outside the belief
@@ -69,8 +69,10 @@ def weighed(
     scores = jnp.where(over(1, holds_nan, prior.states), jnp.nan, reading.scores)
     is_out = prior.log_weights == -jnp.inf
     log_weights = jnp.where(is_out, -jnp.inf, prior.log_weights + scores)
-    peak, posterior = peak_of(log_weights), weighted(prior.states, log_weights)
-    size, is_lost = posterior.effective_sample_size, peak == -jnp.inf
+    peak = peak_of(log_weights)
+    posterior = weighted(prior.states, log_weights)
+    size = posterior.effective_sample_size
+    is_lost = peak == -jnp.inf
     # Whole numbers have probabilities, and however small those are, Bayes' rule is right.
     kinds = (x.dtype for x in jax.tree.leaves(reading.observation))
     can_be_wild = count >= _LEAST_PARTICLES and any(jnp.issubdtype(x, jnp.floating) for x in kinds)

@@ -46,10 +46,13 @@ def bracket(model: str, as_json: bool, plot: Path | None, **flags: Any) -> None:
     from icvar_jax.cli import loading
     from icvar_jax.planners.brackets.result import bracket_table
 
-    world, key = loading.model_factory(model)(**flags["parameters"]), jax.random.key(flags["seed"])
+    world = loading.model_factory(model)(**flags["parameters"])
+    key = jax.random.key(flags["seed"])
     # It lends only its objective and its horizon. So many branches keep it from warning of few.
     settings = {"num_branches": 2**30} | loading.given_settings(flags)
-    planner, belief, policy = loading.make_planner("sparse", world, settings), None, None
+    planner = loading.make_planner("sparse", world, settings)
+    belief = None
+    policy = None
     if flags["belief"] or flags["beliefs"]:
         belief = loading.make_belief(
             key, world, flags | {"particles": None, "num_beliefs": None}, planner

@@ -38,7 +38,8 @@ def sweep(model: str, as_json: bool, **flags: Any) -> None:
       icvar sweep tiger --alpha 0.2,0.5,1 --branches 8,16 --seeds 3 --output sweep.jsonl
     """
     start_jax()
-    process, executor = join_job(flags), executor_for(flags)
+    process = join_job(flags)
+    executor = executor_for(flags)
     from icvar_jax.cli import loading
     from icvar_jax.io.journal import results_table
 

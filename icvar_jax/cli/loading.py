@@ -141,7 +141,8 @@ def named_action(name: str, model: icvar.Model) -> Action:
 
 def make_belief(key: PRNGKey, model: icvar.Model, flags: Settings, user: object) -> icvar.Belief:
     """One belief for the planner `user`, or a stack if --num-beliefs or --beliefs is given."""
-    particles, count = flags["particles"], flags["num_beliefs"]
+    particles = flags["particles"]
+    count = flags["num_beliefs"]
     if flags["beliefs"] is not None:
         if any(flags[name] is not None for name in ("belief", "num_beliefs", "particles")):
             raise ValueError("With --beliefs, drop --belief, --num-beliefs and --particles.")

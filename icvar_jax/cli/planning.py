@@ -123,7 +123,8 @@ def evaluate(model: str, as_json: bool, **flags: Any) -> None:
     from icvar_jax.cli.values import with_leaf_value
     from icvar_jax.episodes.estimate import mean_of
 
-    world, name = loading.model_factory(model)(**flags["parameters"]), flags["policy"]
+    world = loading.model_factory(model)(**flags["parameters"])
+    name = flags["policy"]
     settings = with_leaf_value(loading.given_settings(flags), world, flags, has_depth=True)
     own = {name: settings.pop(name) for name in ["num_simulations"] if name in settings}
     if name in options.PLANNERS and not name.startswith("baseline"):

@@ -58,13 +58,15 @@ def join_job(flags: Flags) -> "Process":
     """This process's place in the job that the flags describe. It takes a GPU of its own."""
     from icvar_jax.backend import cluster
 
-    rank, count = flags["process_id"], flags["num_processes"]
+    rank = flags["process_id"]
+    count = flags["num_processes"]
     if (rank is None) != (count is None):
         raise Mistake("Give --num-processes and --process-id together.")
     if rank is None and not flags["distributed"]:
         return cluster.Process(0, 1)
     if rank is not None:
-        process, local_rank = cluster.this_process(rank, count), rank
+        process = cluster.this_process(rank, count)
+        local_rank = rank
     elif launched := cluster.launched():
         process, local_rank = launched
     elif joined := cluster.join_cloud_job():

@@ -15,7 +15,7 @@ from icvar_jax.values.base import KINDS, Value
 from icvar_jax.values.files import SOLUTION, stored_format
 
 _KINDS = ("state", "point-based", "fully-observed")
-_BOUND_HORIZON = 25
+_BOUND_HORIZON = 25  # as long as an episode is by default
 
 
 def with_leaf_value(

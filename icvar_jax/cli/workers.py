@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from distributed import Client
 
 _WORKER_BYTES = 2**29  # JAX and its compiler, before any work
-_CONNECT_SECONDS = 10
+_CONNECT_SECONDS = 10  # so that a wrong address fails soon
 # Dask opens a web server in each process even with no dashboard. These leave it nothing to serve.
 _QUIET: Flags = {
     "distributed.scheduler.http.routes": [],
@@ -33,7 +33,8 @@ _DEAF = "import signal\nsignal.signal(signal.SIGINT, signal.SIG_IGN)"
 
 def executor_for(flags: Flags) -> "Client | None":
     """It lasts until the command ends. Call this before JAX is first used."""
-    count, address = flags["workers"], flags["scheduler"]
+    count = flags["workers"]
+    address = flags["scheduler"]
     if count is None and address is None:
         return None
     if count and address is not None:

@@ -19,7 +19,9 @@ def check_range(
     """Require every element of `value` to lie in an interval; `ends` holds its two brackets."""
     if is_traced(value):
         return
-    x, left, right = np.asarray(value), ends[0], ends[1]
+    x = np.asarray(value)
+    left = ends[0]
+    right = ends[1]
     above = np.greater_equal if left == "[" else np.greater
     below = np.less_equal if right == "]" else np.less
     if x.dtype.kind not in "iuf" or not np.all(above(x, low) & below(x, high)):

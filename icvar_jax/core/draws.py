@@ -44,7 +44,9 @@ def _uses(
     generators: list[Generator], fn: Callable[..., Result], args: Sequence[object]
 ) -> tuple[Result, bool]:
     """`fn(*args)`, and whether it advanced one of them or made a generator with no seed."""
-    before, asked, seed = _states(generators), set(), random.Random.seed
+    before = _states(generators)
+    asked = set()
+    seed = random.Random.seed
 
     def entropy(size: int) -> bytes:  # NumPy asks for it here too.
         asked.add(threading.get_ident())
@@ -98,7 +100,8 @@ def _named_by(item: object) -> list[object]:
     function = getattr(function, "__func__", function)
     if not inspect.isfunction(function) or came_installed(package_of(function.__module__ or "")):
         return []
-    names, cells = function.__code__.co_names, function.__closure__ or ()
+    names = function.__code__.co_names
+    cells = function.__closure__ or ()
     found = [function.__globals__.get(name) for name in names]
     for cell in cells:
         with contextlib.suppress(ValueError):  # not yet assigned

@@ -33,7 +33,7 @@ TYPE = "<type>"  # No field can have this name.
 UNKNOWN = "<unknown>"
 # Such an object is the same only as itself. It is kept, so that no other can take its id.
 _UNKNOWN: dict[int, tuple[object, uuid.UUID]] = {}
-_MAX_LISTED = 64
+_MAX_LISTED = 64  # items. More are hashed. Stored files depend on this number.
 _MAX_REVISITS = 20_000  # In a web of objects, the ways to reach each one are past counting.
 
 
@@ -63,7 +63,8 @@ def watched_fingerprint(settings: Mapping[str, object]) -> tuple[Json, Watch]:
 
 def code_identity(parts: Iterable[object]) -> tuple[str | None, Watch]:
     """One hash of those classes and objects that a user could edit, if any, and a watch on them."""
-    walk, hashes = _Walk(is_watchful=True), set()
+    walk = _Walk(is_watchful=True)
+    hashes = set()
     for part in parts:
         watched = len(walk.watch)
         found = _hash(walk.of(part, None))
@@ -199,7 +200,8 @@ class _Walk:
         return (self._dataclass if dataclasses.is_dataclass(value) else self._object)(value, path)
 
     def _frozen(self, value: Frozen, path: str | None) -> Json:
-        found, own = {TYPE: self._class(type(value), path)}, self._attributes(value)
+        found = {TYPE: self._class(type(value), path)}
+        own = self._attributes(value)
         for name, x in (essence(value) | _derived(value)).items():
             place = path and f"{path}.{name}"
             is_copy = x is not own.get(name) and type(x) is not tuple  # which may hold its own
@@ -234,7 +236,8 @@ class _Walk:
     def _unwatched(self, value: object, path: str | None) -> Json:
         """For a copy, which nobody can change."""
         kept = self.watch, self._is_watchful
-        self.watch, self._is_watchful = Watch(), False
+        self.watch = Watch()
+        self._is_watchful = False
         try:
             return self.of(value, path)
         finally:
@@ -278,7 +281,8 @@ class _Walk:
         return stored_name(kind)
 
     def _function(self, fn: FunctionType) -> Json:
-        watch, space = self.watch, fn.__globals__
+        watch = self.watch
+        space = fn.__globals__
         held = (watch.attribute(cell, "cell_contents") for cell in fn.__closure__ or ())
         cells = tuple(x for x in held if x is not ABSENT)
         defaults = (watch.attribute(fn, name) for name in ("__defaults__", "__kwdefaults__"))
@@ -311,7 +315,8 @@ class _Walk:
 
     def _installed_name(self, value: object) -> str | None:
         """Of a function that anyone can import from an installed package."""
-        module, name = getattr(value, "__module__", None), getattr(value, "__qualname__", "")
+        module = getattr(value, "__module__", None)
+        name = getattr(value, "__qualname__", "")
         if not (callable(value) and module and self._is_installed(module)):
             return None
         found = functools.reduce(

@@ -68,7 +68,8 @@ class Frozen:
             return list(zip(keys, children, strict=True)), fixed
 
         def unflatten(fixed: Iterable[object], children: Iterable[object]) -> Frozen:
-            names, instance = cls.__static_names__ + cls.__leaf_names__, object.__new__(cls)
+            names = cls.__static_names__ + cls.__leaf_names__
+            instance = object.__new__(cls)
             instance.__dict__.update(zip(names, (*fixed, *children), strict=True))
             return instance
 

@@ -53,7 +53,8 @@ def _checked(cleared: set[str], what: str, fn: Callable[..., Result], *args: obj
 
 def one_number(what: str, value: Numeric, fix: str = "") -> jax.Array:
     """What a user's function returned, as a float, if it is a single number."""
-    value, message = jnp.asarray(value, float), f"{what} must return one number. {fix}".strip()
+    value = jnp.asarray(value, float)
+    message = f"{what} must return one number. {fix}".strip()
     chex.assert_shape(value, (), custom_message=message, exception_type=ValueError)
     return value
 

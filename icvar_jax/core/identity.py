@@ -67,7 +67,8 @@ class following:
             return outer.identity
         code = _code_of(jax.tree_util.default_registry.flatten(self._tree)[1])
         if (found := code.current()) is not None:
-            self._code, self._token = code, _followed.set(code)
+            self._code = code
+            self._token = _followed.set(code)
             self._context = _in_caches(found)
             self._context.__enter__()
         return found

@@ -82,7 +82,8 @@ class Watch:
         """Watch its numbers, of which a fingerprint has `found` that."""
         if not _is_writeable(live):
             return
-        copy, shape = _copies.get(id(live)), live.shape
+        copy = _copies.get(id(live))
+        shape = live.shape
         if copy is None or copy != _memory(live):
             copy = _copies[id(live)] = _Bytes(_memory(live))
         # Memory that is in one piece is a view, and need not be taken again.

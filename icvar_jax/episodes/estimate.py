@@ -66,7 +66,8 @@ def estimate(
 def mean_of(samples: Any, confidence: float = 0.95) -> Estimate:
     """The mean of `[R, ...]`. With one sample, or an infinite one, the interval is unbounded."""
     samples = np.asarray(samples, float)
-    count, mean = len(samples), samples.mean(0)
+    count = len(samples)
+    mean = samples.mean(0)
     with np.errstate(invalid="ignore", divide="ignore"):
         variance = ((samples - mean) ** 2).sum(0) / (count - 1)
         half = stdtrit(count - 1, (1 + confidence) / 2) * np.sqrt(variance / count)
@@ -88,5 +89,6 @@ def shown(row: Row, name: str, form: str) -> str:
 
 def ends_of(row: Row, name: str) -> tuple[float, float]:
     """Its interval. JSON has no infinity, so a row holds None for an open end."""
-    low, high = row[f"{name}_low"], row[f"{name}_high"]
+    low = row[f"{name}_low"]
+    high = row[f"{name}_high"]
     return -np.inf if low is None else low, np.inf if high is None else high

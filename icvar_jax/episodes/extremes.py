@@ -19,7 +19,8 @@ from icvar_jax.models.dynamics import advance, events_of, random_action
 from icvar_jax.models.model import Model
 from icvar_jax.models.noise import Seed
 
-_BLOCK, _BLOCK_BYTES = 256, 2**20  # of steps that are drawn together
+_BLOCK = 256  # steps that are drawn together
+_BLOCK_BYTES = 2**20  # and the most that their states may take
 _ESCAPES = 16  # actions that are tried, from a state that may be a trap
 
 
@@ -66,7 +67,8 @@ def probed(
     def block(i: Array, found: Extremes) -> Extremes:
         seeds = seed.child(i).spread(size).fork().spread(2).fork()
         moved, (costs, later) = lax.scan(step, starts, seeds)[1]
-        moved, later = take(moved, 0), jnp.nan_to_num(later, nan=-jnp.inf)
+        moved = take(moved, 0)
+        later = jnp.nan_to_num(later, nan=-jnp.inf)
         wider = widened(found, costs, over(1, partial(events_of, model), starts, action, moved))
         worse = wider._replace(worst_state=take(moved, later.argmax()), worst_next=later.max())
         return select(i < count, select(later.max() > found.worst_next, worse, wider), found)

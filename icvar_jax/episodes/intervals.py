@@ -21,7 +21,8 @@ _END_ERROR = 0.025  # the error probability of each end
 _MAX_GROUPS = 512  # values that get weights of their own, which keeps a summary quick
 _BEYOND = 50  # draws of the weights, beyond an end
 # To tell, this many samples must differ from the most common one, and a tail must hold this many.
-_LEAST_UNUSUAL, _LEAST_IN_TAIL = 10, 50
+_LEAST_UNUSUAL = 10
+_LEAST_IN_TAIL = 50
 
 
 class Extent(NamedTuple):
@@ -97,7 +98,8 @@ def sample_tail(samples: np.ndarray, alpha: float) -> float:
 
 def rate_of(flags: np.ndarray, error_probability: float = _END_ERROR) -> Estimate:
     """The share of true `flags` `[R]`."""
-    count, hits = len(flags), np.count_nonzero(flags)
+    count = len(flags)
+    hits = np.count_nonzero(flags)
     low = betaincinv(hits, count - hits + 1, error_probability) if hits else 0.0
     high = betaincinv(hits + 1, count - hits, 1 - error_probability) if hits < count else 1.0
     return Estimate(np.mean(flags), low, high, flags)

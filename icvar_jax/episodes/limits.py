@@ -162,12 +162,11 @@ def _limit(model: Model, name: str, level: float | Budget, report_alpha: float) 
     check_choice("limit", name, [*events, *AIMS])
     if name in AIMS:
         limit = aim_of(name, report_alpha)._replace(level=_number(name, level))
-        step, fix = (
-            step_range(model, None),
-            "Declare a finite cost_range, or for gymnax reward_range.",
-        )
+        step = step_range(model, None)
+        fix = "Declare a finite cost_range, or for gymnax reward_range."
     elif isinstance(level, Budget):
-        limit, step = Limit(name, "total", level.total), _budget_range(model, name, level.most)
+        limit = Limit(name, "total", level.total)
+        step = _budget_range(model, name, level.most)
         fix = f"Say the most that one step can add, as in icvar.Budget({level.total:g}, most=10)."
     else:
         fix = f" It is a share of episodes. To limit a total, give icvar.Budget({level})."

@@ -37,7 +37,9 @@ from icvar_jax.models.model import Model
 from icvar_jax.planners.base import check_finite, check_key_and_model, working_bytes
 from icvar_jax.planners.policy import Policy
 
-_PROBES, _PROBED_EPISODES = 2**14, 256  # Up to 4 million steps, which take a tenth of a second.
+# Together up to 4 million steps, which take a tenth of a second.
+_PROBES = 2**14
+_PROBED_EPISODES = 256
 
 
 class Episodes(Frozen):
@@ -77,7 +79,8 @@ class Episodes(Frozen):
         """
         check_alpha(alpha)
         counts = Extent((0, self._num_steps or np.inf))
-        returns, amounts = with_met(self._limits, self._met), dict(self._met.amounts)
+        returns = with_met(self._limits, self._met)
+        amounts = dict(self._met.amounts)
         found = {
             "mean": tail_of(self.returns, 1, returns),
             "cvar": tail_of(self.returns, alpha, returns),

@@ -42,7 +42,8 @@ class _Solutions(Sequence[Solution | None]):
     """A row that was resumed from a file is solved again when it is asked for."""
 
     def __init__(self, count: int, solution: Callable[[int], Solution | None]) -> None:
-        self._places, self._solution = range(count), solution
+        self._places = range(count)
+        self._solution = solution
 
     def __len__(self) -> int:
         return len(self._places)
@@ -126,7 +127,8 @@ def frontier(
     num_particles = greedy_particles(model, num_particles, num_filter_particles)
     sizes: Settings = {"num_episodes": num_episodes, "num_steps": num_steps}
     sizes |= {"num_particles": num_particles, "num_filter_particles": num_filter_particles}
-    listed, own = _as_risks(risks), _checked(planners, model)
+    listed = _as_risks(risks)
+    own = _checked(planners, model)
     given = None if risks is None and planners is None else listed
     levels = Levels(key, model, given, own, depth, sizes, report_alpha, effort, progress)
     if not (count := levels.num_solved + len(own)):

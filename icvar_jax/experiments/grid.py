@@ -54,8 +54,12 @@ class Grid:
         _check_names(self.axes, arguments(planner))
         self.axes |= {} if stack is None else {"belief": range(length(stack))}
         self.size = math.prod(map(len, self.axes.values()))
-        self._build, self._planner, self._belief, self._stack = build, planner, belief, stack
-        self._policy, self._evaluated = policy, None if policy is None else as_policy(policy)
+        self._build = build
+        self._planner = planner
+        self._belief = belief
+        self._stack = stack
+        self._policy = policy
+        self._evaluated = None if policy is None else as_policy(policy)
         self._levels = _levels(self.axes, planner)
         # The model's axes vary slowest here, so that each model is built once.
         names = sorted(self.axes, key=lambda name: not name.startswith("model."))
@@ -89,7 +93,8 @@ class Grid:
 
     def _labels(self, numbers: np.ndarray, names: Sequence[str]) -> np.ndarray:
         """The rows' numbers in a grid of those axes alone."""
-        places, labels = self._places(numbers), np.zeros_like(numbers)
+        places = self._places(numbers)
+        labels = np.zeros_like(numbers)
         for name in names:
             labels = labels * len(self.axes[name]) + places[name]
         return labels
@@ -112,8 +117,10 @@ class Grid:
     def _points(self, numbers: np.ndarray) -> Iterator[Point]:
         labels = self._labels(numbers, self._problem_axes)
         order = labels.argsort(kind="stable")
-        numbers, starts = numbers[order], np.unique(labels[order], return_index=True)[1].tolist()
-        places, seeds = self._places(numbers), self.axes.get("seed", [0])
+        numbers = numbers[order]
+        starts = np.unique(labels[order], return_index=True)[1].tolist()
+        places = self._places(numbers)
+        seeds = self.axes.get("seed", [0])
         own = np.array([seeds[i] for i in places.get("seed", 0 * numbers).tolist()])
         own += SEEDS * places.get("belief", 0)
         for rows in map(slice, starts, [*starts[1:], None]):
@@ -126,7 +133,8 @@ class Grid:
 
         So does the last corner, which is usually the largest.
         """
-        first, forms = dict.fromkeys(self.axes, 0), set()
+        first = dict.fromkeys(self.axes, 0)
+        forms = set()
 
         def form(places: Places) -> object:
             if (found := form_of(problem := self._checked({**first, **places}))) not in forms:
@@ -158,7 +166,8 @@ class Grid:
         check_policy(self._policy, world)
         start = self._belief
         if not (start or self._stack) and particles is None:
-            start, particles = exact, None if exact else usual_particles(solver)
+            start = exact
+            particles = None if exact else usual_particles(solver)
         return Problem(solver, world, self._evaluated, start, self._stack, particles)
 
     def _cached(

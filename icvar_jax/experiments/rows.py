@@ -30,7 +30,7 @@ from icvar_jax.planners.policy import Policy
 from icvar_jax.planners.settings import Blocks, TreeSettings
 from icvar_jax.planners.spread import num_shares
 
-SEEDS = 2**32
+SEEDS = 2**32  # how many there are
 _MAX_BELIEF_BYTES = 2**26  # of one batch
 _Part = tuple[int, Decision | np.ndarray, float, float]  # first row, results, and two times
 
@@ -187,7 +187,9 @@ def _singly(batch: _Batch) -> Iterator[_Part]:
         try:
             result, seconds, compiling = timed(solve, problem, *problem.start(seed, place))
         except FloatingPointError:
-            result, seconds, compiling = np.nan, 0, 0
+            result = np.nan
+            seconds = 0
+            compiling = 0
         yield i, jax.tree.map(lambda x: np.asarray(x)[None], result), seconds, compiling
 
 
@@ -210,7 +212,10 @@ def _with_levels(leaves: Own, problem: Problem, levels: Mapping[str, Numeric]) -
 
 def _starts(batch: _Batch, where: PRNGKey) -> tuple[Array, Belief | None]:
     """Each row's key and drawn belief. Rows that differ only in the planner share them."""
-    problems, seeds, places, total = [], [], [], 0
+    problems = []
+    seeds = []
+    places = []
+    total = 0
     for _, group in itertools.groupby(batch, lambda point: id(point.problem.model)):
         points = list(group)
         distinct, place = np.unique(joined(p.starts for p in points), return_inverse=True)
@@ -242,8 +247,11 @@ def _drawn(
 
 
 def _row(_: PRNGKey, shared: Shared, item: tuple[Own, PRNGKey, Belief]) -> Decision | Array:
-    problem, key = unpack(shared, item[0]), item[1]
-    planner, model, belief = problem.planner, problem.model, problem.belief or item[2]
+    problem = unpack(shared, item[0])
+    key = item[1]
+    planner = problem.planner
+    model = problem.model
+    belief = problem.belief or item[2]
     if problem.policy is None:
         return _brief(plan_once(planner, key, model, belief))
     return policy_value(key, (planner, model, problem.policy, None), belief)

@@ -72,7 +72,8 @@ def sweep(
     process = this_process(process_id, num_processes)
     build = method(model, "replace") if isinstance(model, Model) else model
     points = Grid(build, planner, grid, belief, stack, policy)
-    axes, is_old = dict(points.axes), _had_old_default(path, points)
+    axes = dict(points.axes)
+    is_old = _had_old_default(path, points)
     if is_old:
         axes.pop("num_particles", None)
         points = Grid(build, planner, axes | {"num_particles": _OLD_DEFAULT}, None, None, policy)
@@ -106,7 +107,8 @@ def _check_start(belief: Belief | None, stack: Belief | None, resizes: bool) -> 
 
 def _had_old_default(path: FilePath | None, points: Grid) -> bool:
     """Whether these rows could go on in a file of release 0.2, whose default was 20 particles."""
-    first, counts = points.first, points.axes.get("num_particles", _OLD_DEFAULT)
+    first = points.first
+    counts = points.axes.get("num_particles", _OLD_DEFAULT)
     is_given = first.belief or first.stack or has_exact_belief(first.model)
     if path is None or is_given or list(counts) != _OLD_DEFAULT:
         return False

@@ -31,8 +31,9 @@ _PLANNERS: dict[str, type[Search]] = {
 }
 _PUBLISHED = {"lasertag": (15.06, 12.47, 26.04, 16.33), "lightdark": (25.73, 16.72, 37.68, 18.52)}
 _STEPS = {"lasertag": 25, "lightdark": 20}
-_ALPHA, _PARTICLES = 0.1, 20
-_EXPLORATIONS = (0.01, 0.1, 1.0, 10.0)
+_ALPHA = 0.1  # the paper's
+_PARTICLES = 20  # likewise
+_EXPLORATIONS = (0.01, 0.1, 1.0, 10.0)  # to tune among; the last is the paper's
 
 
 def reproduce(
@@ -55,7 +56,9 @@ def reproduce(
     belief_key, value_key, episode_key, tuning_key = jax.random.split(jax.random.key(seed), 4)
 
     def measure(domain: str, rule: str, name: str) -> Row:
-        model, kind, averse = models[domain], _PLANNERS[name], name.startswith("ICVaR")
+        model = models[domain]
+        kind = _PLANNERS[name]
+        averse = name.startswith("ICVaR")
         settings: Settings = {"alpha": _ALPHA} if averse else {}
         planner = kind.paper(domain) if rule == "paper" else kind(**settings)
         budget = num_simulations

@@ -15,7 +15,7 @@ from icvar_jax.core.fingerprint import stored_name
 from icvar_jax.core.frozen import Frozen, arguments
 from icvar_jax.core.types import Json, Settings
 
-_MAX_LISTED = 64
+_MAX_LISTED = 64  # numbers. More are hashed. Stored files depend on this number.
 
 
 @singledispatch

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 from typing import TextIO
 
 _Cells = Sequence[object]
-_MAX_ROWS = 30
+_MAX_ROWS = 30  # about a screen
 
 
 class Table:
@@ -28,7 +28,8 @@ class Table:
         shown = itertools.islice(rows, _MAX_ROWS if count else None)
         self.rows = [[_cell(value) for value in row] for row in shown]
         more = f"The first {_MAX_ROWS} of {count:,} rows. " if count > _MAX_ROWS else ""
-        self.note, self.lead = (more + note).strip(), lead
+        self.note = (more + note).strip()
+        self.lead = lead
 
     def html(self) -> str:
         def line(tag: str, cells: list[str]) -> str:

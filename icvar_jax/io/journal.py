@@ -29,9 +29,9 @@ from icvar_jax.io.sameness import change_since, data_change, description_change,
 
 _FORMAT, _VERSION = "icvar-results", 1
 _ENCODER = json.JSONEncoder(allow_nan=False, separators=(",", ":"))
-_SYNC_SECONDS = 0.1
+_SYNC_SECONDS = 0.1  # of rows that a power cut may lose. A flush for each would be slow.
 _NO_LOCKS = errno.ENOLCK, errno.EOPNOTSUPP, errno.ENOSYS  # as some network file systems answer
-MAX_ROWS = 10**8
+MAX_ROWS = 10**8  # A reader keeps a flag for each in memory.
 DISORDER = 2**16  # A row is written before all those whose numbers are this much greater.
 
 
@@ -43,7 +43,8 @@ class Results:
     """
 
     def __init__(self, config: Row, rows: Callable[[], Iterator[Row]]) -> None:
-        self.config, self._rows = config, rows
+        self.config = config
+        self._rows = rows
 
     def __iter__(self) -> Iterator[Row]:
         return self._rows()

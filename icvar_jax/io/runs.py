@@ -60,7 +60,8 @@ def run_batches(
     if rows.total > MAX_ROWS:
         raise ValueError(f"{rows.total:,} rows are over the limit of {MAX_ROWS:,}. Split the grid.")
     check_executor(executor)
-    (rank, size), done = process or this_process(), np.zeros(rows.total, bool)
+    (rank, size) = process or this_process()
+    done = np.zeros(rows.total, bool)
 
     def work(keep: Callable[[list[Row]], None]) -> None:
         mine = done[rank::size]
@@ -84,7 +85,8 @@ def run_batches(
         kept.sort(key=operator.itemgetter("index"))
         return Results(describe(config), lambda: iter(kept))
 
-    path, header = Path(path).resolve(), journal.new_header(rows.total, config)
+    path = Path(path).resolve()
+    header = journal.new_header(rows.total, config)
     with prompt_exit(), journal.writer(path, rank, header, done, size > 1) as append:
         work(append)
         _wait(path, header, done, size)
@@ -119,10 +121,12 @@ def _singly(compute: Callable[[int], Row], numbers: np.ndarray) -> Iterator[list
 
 def _wait(path: Path, header: Row, done: np.ndarray, size: int) -> None:
     """Until the other processes have written their rows, or one of them has stopped."""
-    last_seen, pause = [time.monotonic()] * size, 0.05
+    last_seen = [time.monotonic()] * size
+    pause = 0.05
     while not done.all():
         time.sleep(pause)
-        now, owing = time.monotonic(), [k for k in range(size) if not done[k::size].all()]
+        now = time.monotonic()
+        owing = [k for k in range(size) if not done[k::size].all()]
         for k in owing:
             last_seen[k] = now if journal.is_written(path, k) else last_seen[k]
         journal.mark_done(path, header, done)

@@ -38,7 +38,8 @@ class Origin(Remark):
 
 def change_between(made_for: Mapping[str, object], current: Mapping[str, object]) -> str | None:
     """The first difference between objects that are both at hand, in words."""
-    old, new = fingerprint(made_for), fingerprint(current)
+    old = fingerprint(made_for)
+    new = fingerprint(current)
     return data_change(old, new) or _code_change(old, new)
 
 

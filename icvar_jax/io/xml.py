@@ -11,7 +11,7 @@ from xml.parsers import expat
 from icvar_jax.backend.memory import check_memory
 
 MAX_DEPTH, MAX_ELEMENTS = 100, 5_000_000
-_ELEMENT_BYTES = 400
+_ELEMENT_BYTES = 400  # about what one takes in memory
 _SPACE = re.compile(r"\s*")
 _DECLARED = re.compile(rb"""<\?xml[^>]{0,200}encoding\s*=\s*["']([^"'>]{1,40})["']""")
 
@@ -20,7 +20,10 @@ class Element:
     __slots__ = ("attributes", "children", "line", "path", "tag", "text")
 
     def __init__(self, path: Path, line: int, tag: str, attributes: dict[str, str]) -> None:
-        self.path, self.line, self.tag, self.attributes = path, line, tag, attributes
+        self.path = path
+        self.line = line
+        self.tag = tag
+        self.attributes = attributes
         self.children: list[Element] = []
         self.text = ""
 
@@ -72,7 +75,8 @@ def parse(path: Path, data: bytes) -> Element:
     whole = _decoded(path, data).lstrip("\ufeff").rstrip("\x1a")
     text = whole[_opening(whole) :]
     skipped = whole.count("\n", 0, len(whole) - len(text))
-    parser, count = expat.ParserCreate("utf-8"), 0
+    parser = expat.ParserCreate("utf-8")
+    count = 0
     stack: list[tuple[Element, list[str]]] = [(Element(path, 0, "", {}), [])]
 
     def here(tag: str, attributes: dict[str, str]) -> Element:
@@ -80,7 +84,8 @@ def parse(path: Path, data: bytes) -> Element:
 
     def start(tag: str, attributes: dict[str, str]) -> None:
         nonlocal count
-        element, count = here(tag, attributes), count + 1
+        element = here(tag, attributes)
+        count = count + 1
         if len(stack) > MAX_DEPTH:
             raise element.error(f"Elements are nested over {MAX_DEPTH} deep, which is the limit.")
         if count > MAX_ELEMENTS:
@@ -100,7 +105,8 @@ def parse(path: Path, data: bytes) -> Element:
             raise here("!DOCTYPE", {}).error(message)
 
     parser.buffer_text = True
-    parser.StartElementHandler, parser.EndElementHandler = start, end
+    parser.StartElementHandler = start
+    parser.EndElementHandler = end
     parser.CharacterDataHandler = lambda part: stack[-1][1].append(part)
     parser.StartDoctypeDeclHandler = doctype
     try:

@@ -50,7 +50,8 @@ def plausible_values(
     beyond = 0 if num_steps == task.horizon else min(discounts[-1] * reach, reach)
     totals = discounts @ paid + beyond * np.maximum(paid[num_steps // 2 :].max(0), 0)
     fixed = np.where(allowed.all(0) & np.isfinite(totals), totals, np.inf).min()
-    low, high = min(costs[0], means.min()), max(costs[1], worst.max())
+    low = min(costs[0], means.min())
+    high = max(costs[1], worst.max())
     return Plausible(reach * low, reach * high, float(fixed), high - low)
 
 
@@ -85,6 +86,7 @@ def _repeated(key: PRNGKey, task: Task, num_steps: int) -> tuple[Array, Array, A
         moved, costs, allowed = task.repeat(seed.spread(_WALKS).fork(), states)
         return moved, (costs.mean(1), costs.max(1), jnp.broadcast_to(allowed, costs.shape).all(1))
 
-    starts, count = initial_states(key, task.model, _WALKS), length(task.actions)
+    starts = initial_states(key, task.model, _WALKS)
+    count = length(task.actions)
     starts = jax.tree.map(lambda x: jnp.broadcast_to(x, (count, *x.shape)), starts)
     return jax.lax.scan(step, starts, Seed.from_key(key).spread(num_steps).fork())[1]

@@ -23,7 +23,8 @@ from icvar_jax.models.first import first_log_likelihood, first_observation, show
 from icvar_jax.models.model import Model, action_names, cost_span, finite_actions
 from icvar_jax.models.noise import Seed
 
-_SAMPLES, _STEPS = 256, 20
+_SAMPLES = 256  # walks, which show a fault of one step in a few thousand
+_STEPS = 20  # of each, to get well away from the start
 
 
 @standard_promotion()
@@ -49,7 +50,8 @@ def check_model(model: Model, key: PRNGKey | None = None) -> None:
         span = call(model, "model's cost_range", cost_span, model)
         low, high = model.cost_range
     with _blame("actions"):
-        listed, names = finite_actions(model), action_names(model)
+        listed = finite_actions(model)
+        names = action_names(model)
         if names is not None and (listed is None or len(names) != length(listed)):
             raise ValueError("action_names must hold one name for each of `actions`.")
     with _blame("initial_state"):
@@ -102,7 +104,8 @@ def check_model(model: Model, key: PRNGKey | None = None) -> None:
 @jit
 def _sample_sizes(model: Model, seeds: Seed, states: State) -> Array:
     """`[1]`: the mean size of `states` `[P]`, weighted by the percepts of some random steps."""
-    truth, particles = take(seeds, slice(MAX_SURVEYED)), take(seeds.named("move"), None)
+    truth = take(seeds, slice(MAX_SURVEYED))
+    particles = take(seeds.named("move"), None)
     action = random_action(model, truth.named("action"))
     source, _ = advance(model, truth, take(states, slice(MAX_SURVEYED)), action)
     percept = perceive(model, truth.named("percept"), source, action)

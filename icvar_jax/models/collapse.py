@@ -7,7 +7,7 @@ import numpy as np
 from icvar_jax.core.types import Array, Numeric
 
 MAX_SURVEYED = 32  # successors of each action
-_COLLAPSED = 3.0
+_COLLAPSED = 3.0  # effective particles, below which a belief is all but one state
 
 
 def effective_size(log_weights: Array) -> Array:

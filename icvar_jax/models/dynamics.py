@@ -71,7 +71,8 @@ def apply_step(
         result = _call_with(model, "step", noise, state, action)
         if not (isinstance(result, tuple) and len(result) == 2):
             raise ValueError("step must return (next_state, cost), with one number as the cost.")
-        moved, cost = _like(state, result[0]), one_number("step, as its cost,", result[1])
+        moved = _like(state, result[0])
+        cost = one_number("step, as its cost,", result[1])
         if model._prices is not None:
             cost += charge(model, model._prices.by_event, state, action, moved)
         cost = jnp.where(holds_nan(moved), jnp.nan, cost)

@@ -125,18 +125,21 @@ class Noise:
     """
 
     def __init__(self, seed: Seed, siblings: Sharing = None) -> None:
-        self._seed, self._siblings = seed, siblings
+        self._seed = seed
+        self._siblings = siblings
         self._count = self._strides_used = 0
 
     @standard_promotion()
     def uniform(self, shape: tuple[int, ...] = ()) -> Array:
         """Uniform draws of that `shape` in (0, 1), with a resolution of 2**-23."""
-        seed, size = self._next(), math.prod(shape)
+        seed = self._next()
+        size = math.prod(shape)
         branch = None if self._siblings is None else self._siblings.branch
         strides = _STRIDES[self._strides_used :][:size].astype(_U)
         self._strides_used += size
         if branch is not None and len(strides) < size:
-            seed, branch = seed.at(branch).fork(), None
+            seed = seed.at(branch).fork()
+            branch = None
         seed = seed.parts(shape)
         # Each sibling's draw is still uniform, but together they cover the interval evenly.
         shift = 0 if branch is None else pad_axes(branch, len(seed.shape)) * strides.reshape(shape)
@@ -147,7 +150,8 @@ class Noise:
         if not shape:
             return normal_quantile(self.uniform())
         # Along a short last axis the work would not vectorise.
-        last, first = range(-len(shape), 0), range(len(shape))
+        last = range(-len(shape), 0)
+        first = range(len(shape))
         draws = staged(lambda: normal_quantile(jnp.moveaxis(self.uniform(shape), last, first)))()
         return jnp.moveaxis(draws, first, last)
 

@@ -34,7 +34,8 @@ def step_range(model: Model, event: str | None) -> tuple[float, float]:
     if has_exact_belief(model):
         table = _table(model, event)
         ends = table.costs[table.probs > 0]
-        low, high = float(ends.min()), float(ends.max())
+        low = float(ends.min())
+        high = float(ends.max())
     elif example is None:
         is_declared = getattr(model, "cost_range", None) is not None
         is_declared &= not getattr(model, "is_cost_range_guessed", False)
@@ -48,11 +49,13 @@ def episode_range(
     model: Model, event: str | None, step: tuple[float, float], num_steps: int
 ) -> Range:
     """From the range of a `step`. A tabular model's own paths may tighten it."""
-    discount, most = float(model.discount), step[1]
+    discount = float(model.discount)
+    most = step[1]
     total = most * float(np.sum(discount ** np.arange(num_steps)))
     endless = most / (1 - discount) if discount < 1 else math.inf if most else 0.0
     if has_exact_belief(model) and (found := _worst_paths(model, _table(model, event), num_steps)):
-        total, endless = min(total, found[0]), min(endless, found[1])
+        total = min(total, found[0])
+        endless = min(endless, found[1])
     return Range(*step, total, endless * discount**num_steps if endless < math.inf else endless)
 
 
@@ -77,7 +80,8 @@ def _amounts(model: Model, prices: dict[str, float], *steps: np.ndarray) -> jax.
 
 def _worst_paths(model: Model, table: Outcomes, num_steps: int) -> tuple[float, float] | None:
     """The greatest total of up to that many steps from a start, and of any number from anywhere."""
-    possible, discount = table.probs > 0, float(model.discount)
+    possible = table.probs > 0
+    discount = float(model.discount)
     sources, targets, costs = (x[possible] for x in (table.sources, table.targets, table.costs))
     worst = np.zeros(len(model.initial))
     for step in range(num_steps):

@@ -13,7 +13,7 @@ from icvar_jax.models.factored.reader import read_pomdpx
 from icvar_jax.models.model import Model
 from icvar_jax.models.tabular.reader import read_cassandra
 
-_MAX_BYTES = 200 * 2**20
+_MAX_BYTES = 200 * 2**20  # also once unzipped, so that a small file cannot fill the memory
 
 
 def read_pomdp(path: str | os.PathLike[str]) -> Model:
@@ -42,7 +42,8 @@ def _contents(path: Path) -> bytes:
     try:
         with path.open("rb") as file:
             zipped = file.peek(2).startswith(b"\x1f\x8b")
-            stream, data = gzip.GzipFile(fileobj=file) if zipped else file, bytearray()
+            stream = gzip.GzipFile(fileobj=file) if zipped else file
+            data = bytearray()
             while len(data) <= _MAX_BYTES and (block := stream.read(2**20)):
                 data += block
     except (gzip.BadGzipFile, zlib.error, EOFError) as error:

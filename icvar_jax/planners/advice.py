@@ -40,7 +40,8 @@ class Advice(Frozen):
 
     def q_values(self, belief: Belief) -> Array:
         """`[A]`: those that its policy takes, at the root."""
-        own, left = traits(self.value), self.steps_after(0)
+        own = traits(self.value)
+        left = self.steps_after(0)
         if own.policy_values is not None:
             return own.policy_values(belief, left, self.key)
         assert own.action_values is not None
@@ -69,8 +70,11 @@ def advised(planner: Planner, model: Model, belief: Belief, decision: Decision) 
     """With the advice's gaps between actions, changed by what the tree found beyond its noise."""
     if (advice := advice_of(planner)) is None:
         return decision
-    prior, tree = advice.q_values(belief), jnp.asarray(decision.q_values)
-    values, weights, best = decision.successor_values, decision.successor_weights, prior.argmin()
+    prior = advice.q_values(belief)
+    tree = jnp.asarray(decision.q_values)
+    values = decision.successor_values
+    weights = decision.successor_weights
+    best = prior.argmin()
     share = (weights**2).sum(1)  # 1 over the number of successors
     spread = (weights * (values - (weights * values).sum(1, keepdims=True)) ** 2).sum(1)
     # An outcome that was not drawn, such as the episode's end, may be worth as much as the value.

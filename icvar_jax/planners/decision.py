@@ -59,7 +59,8 @@ class Decision(Frozen):
 
 def decision_table(decision: Decision) -> Table:
     advice = collapse_advice(decision.effective_sample_size)
-    index, values = np.asarray(decision.index), np.asarray(decision.value)
+    index = np.asarray(decision.index)
+    values = np.asarray(decision.value)
     if values.ndim:
         rows = ((row, action_label(decision, i, row), values[row]) for row, i in enumerate(index))
         return Table(("belief", "action", "value"), rows, len(values), advice)

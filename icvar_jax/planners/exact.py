@@ -78,7 +78,8 @@ class Exact(Planner):
         With `first_action`, it is the Q-value of taking that action first.
         """
         check_policy(policy, model)
-        policy, problem = as_policy(policy), _problem(model, belief)
+        policy = as_policy(policy)
+        problem = _problem(model, belief)
 
         def choose(beliefs: np.ndarray, step: int) -> np.ndarray:
             if step == 0 and first_action is not None:
@@ -103,7 +104,8 @@ def _on_the_host(planner: Exact, key: PRNGKey, model: Model, belief: Belief) -> 
     if is_traced(planner, model, belief):
         return launch.dispatch(Planner)(planner, key, model, belief)
     q_values, later, weights = _solve(planner, _problem(model, belief))
-    actions, index = np.arange(len(q_values), dtype=np.int32), np.int32(np.argmin(q_values))
+    actions = np.arange(len(q_values), dtype=np.int32)
+    index = np.int32(np.argmin(q_values))
     decision = Decision(index, q_values[index], index, q_values, actions, later, weights)
     return decision.replace(action_names=model.action_names)
 
@@ -136,7 +138,9 @@ def _solve(
     transitions = [matrix((p, (s, t))) for s, t, p in zip(*tables.outcomes[:3], strict=True)]
     objective = objective_of(planner)
     price = exact_costs(objective, tables)
-    beliefs, levels, stored = np.asarray(root, float)[None], [], 0
+    beliefs = np.asarray(root, float)[None]
+    levels = []
+    stored = 0
     for step in range(planner.horizon):
         stored += len(beliefs)
         tried = np.ones((num_actions, len(beliefs)), bool)

@@ -41,7 +41,8 @@ def exact_costs(objective: Objective, tables: Tables) -> Callable[[np.ndarray], 
 
 def _spread(tables: Tables, action: int, apart: bool) -> tuple[np.ndarray, scipy.sparse.csr_array]:
     """An action's K distinct costs, and `[S, K * Z]` each one's probability with each percept."""
-    outcomes, (_, num_states, width) = tables.outcomes, tables.percepts.shape
+    outcomes = tables.outcomes
+    (_, num_states, width) = tables.percepts.shape
     sources, targets, probs, costs = (x[action] for x in outcomes[:4])
     likelihoods = tables.percepts[action, targets] if apart else np.ones((len(probs), 1))
     if apart and outcomes.seen is not None:

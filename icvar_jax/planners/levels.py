@@ -74,7 +74,8 @@ class Level(Frozen):
 
     def in_rows(self, width: int) -> Self:
         """The same nodes in order, `width` to a row. That must divide the present width."""
-        rows, pieces = self.shape[0], self.shape[1] // width
+        rows = self.shape[0]
+        pieces = self.shape[1] // width
 
         def cut(x: Array, axis: int) -> Array:
             parts = (1, 1) if x.shape[axis + 1] == 1 else (pieces, width)
@@ -159,9 +160,13 @@ def expand(
     level: Level, model: Model, actions: Action, branches: Branches, objective: Objective
 ) -> Successors:
     """Draw the successors of `actions` `[G, A, M, ...]`: GenPF, for a whole level."""
-    (g, m), a, b = level.shape, length(take(actions, 0)), len(branches.numbers)
-    parents, actions = level.widened(1, 3), jax.tree.map(lambda x: x[:, :, :, None], actions)
-    streams, numbers = _streams(level, a)[None, ..., None], branches.numbers.reshape(1, 1, 1, b)
+    (g, m) = level.shape
+    a = length(take(actions, 0))
+    b = len(branches.numbers)
+    parents = level.widened(1, 3)
+    actions = jax.tree.map(lambda x: x[:, :, :, None], actions)
+    streams = _streams(level, a)[None, ..., None]
+    numbers = branches.numbers.reshape(1, 1, 1, b)
     # The longer axis goes last. The root's branches stay there, since workers divide them.
     may_flatten = level.scenarios is None and batch(level.beliefs).is_elementwise
     if is_flat := may_flatten and not branches.together and g * m > 1 and g * a * m > 2 * b:
@@ -171,9 +176,12 @@ def expand(
         )()
         numbers = numbers.reshape(b, 1)
     seeds = parents.seeds.child(streams * branches.total + numbers)
-    drawn, siblings, scenarios = seeds, None, None
+    drawn = seeds
+    siblings = None
+    scenarios = None
     if parents.scenarios is not None:
-        drawn, scenarios = parents.seeds, parents.scenarios.child(0)
+        drawn = parents.seeds
+        scenarios = parents.scenarios.child(0)
         siblings = Siblings(scenarios, numbers.astype(np.uint32), branches.total)
     beliefs, costs = batch(parents.beliefs).successors(drawn, model, actions, objective, siblings)
     children = Level(beliefs, seeds.named("child"), scenarios)
@@ -186,7 +194,8 @@ def expand(
 
 def _merged(x: Array, axis: int = 0, *, sizes: Sequence[tuple[int, ...]]) -> Array:
     """From `axis` on, each group of `sizes` becomes one axis: of size 1, if it all broadcasts."""
-    whole, merged = list(x.shape[:axis]), list(x.shape[:axis])
+    whole = list(x.shape[:axis])
+    merged = list(x.shape[:axis])
     for group in sizes:
         is_common = set(x.shape[len(whole) :][: len(group)]) == {1}
         whole += [1] * len(group) if is_common else group
@@ -197,7 +206,9 @@ def _merged(x: Array, axis: int = 0, *, sizes: Sequence[tuple[int, ...]]) -> Arr
 
 def step_costs(level: Level, model: Model, actions: Action, objective: Objective) -> Array:
     """c(b, a) `[G, A, M]` alone, for `actions` `[G, A, M, ...]`."""
-    (g, m), a, parents = level.shape, length(take(actions, 0)), level.widened(1)
+    (g, m) = level.shape
+    a = length(take(actions, 0))
+    parents = level.widened(1)
     seeds = (parents.scenarios or parents.seeds).child(_streams(level, a))
     costs = batch(parents.beliefs).costs(seeds, model, actions, objective)
     return jnp.broadcast_to(costs, (g, a, m))
@@ -218,7 +229,8 @@ def in_tiles(
 ) -> Array:
     """`fn(level)` `[G, M, *extra]`, from tiles of at most `size` nodes."""
     shape = level.shape
-    rows, columns = num_tiles(shape[0], max(1, size // shape[1])), num_tiles(shape[1], size)
+    rows = num_tiles(shape[0], max(1, size // shape[1]))
+    columns = num_tiles(shape[1], size)
     if rows * columns == 1 and share is None:
         return jnp.broadcast_to(fn(level), (*shape, *extra))
     tile = math.ceil(shape[0] / rows), math.ceil(shape[1] / columns)

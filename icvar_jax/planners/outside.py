@@ -46,7 +46,8 @@ def outside_code(planner: Frozen, seed: Seed, model: Model, belief: Belief) -> s
 
 def _each_function(seed: Seed, model: Model, belief: Belief) -> object:
     native(belief).check(model)
-    state, action = native(belief).states(seed), random_action(model, seed)
+    state = native(belief).states(seed)
+    action = random_action(model, seed)
     moved, cost = advance(model, seed, state, action)
     percept = perceive(model, seed, moved, action)
     found = moved, cost, percept, log_likelihood(model, percept, state, action)

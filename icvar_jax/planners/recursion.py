@@ -94,7 +94,9 @@ _Draw = Callable[[Branches], tuple[Successors, Array]]
 
 def q_values(tree: Recursion, step: int, level: Level, choice: Choice | None = None) -> Backup:
     """Q(b, a) from N_b sampled successors b'. The paper's is c(b, a) + discount * CVaR[V(b')]."""
-    settings, model, objective = tree.settings, tree.model, objective_of(tree.settings)
+    settings = tree.settings
+    model = tree.model
+    objective = objective_of(tree.settings)
     actions, flaw, allowed = choice or tree.choose(level, step)
     if step == branchings(settings):  # Nothing follows this step.
         return Backup(restricted(step_costs(level, model, actions, objective) + flaw, allowed))
@@ -108,7 +110,9 @@ def sampled(
     tree: Recursion, step: int, level: Level, actions: Action, fn: Values, extra: Extra = ()
 ) -> Sample:
     """Draw the successors, and apply `fn` to them, within the memory budget."""
-    settings, group, count = tree.settings, _group(tree, step), tree.settings.num_branches
+    settings = tree.settings
+    group = _group(tree, step)
+    count = tree.settings.num_branches
 
     def draw(branches: Branches) -> tuple[Successors, Array]:
         branches = branches._replace(together=bool(group))
@@ -133,7 +137,9 @@ def _group(tree: Recursion, step: int) -> int | None:
 
 
 def _by_blocks(tree: Recursion, draw: _Draw, shape: tuple[int, ...], extra: Extra) -> Sample:
-    width, blocks, most = tree.footprint.block, tree.settings._blocks, tree.settings.num_branches
+    width = tree.footprint.block
+    blocks = tree.settings._blocks
+    most = tree.settings.num_branches
     total: Numeric = most
     if blocks is not None:
         total, most = longest(jnp.asarray(blocks.total)), blocks.most  # Equal in a whole batch.

@@ -17,7 +17,7 @@ from icvar_jax.core.types import Array
 from icvar_jax.planners.levels import Level
 
 _PILOT_SHARE = 16  # N_b over a pilot's branches
-_LEAST_PILOT = 16
+_LEAST_PILOT = 16  # branches. Fewer would rank the children by noise.
 _LEAST_TAIL = 12  # samples, on average, in a group of siblings and in a kept child's own CVaR
 _KEPT, _MORE_KEPT = 2.0, 0.1  # The share of a group: that many tails, and more for a pilot's noise.
 
@@ -32,7 +32,8 @@ class Screen(NamedTuple):
 
     def num_leaves(self, num_actions: int, num_branches: int, levels: int) -> float:
         """Of a whole tree in which that many levels branch."""
-        width, below = num_shortlisted(num_actions) * self.inner, 1.0
+        width = num_shortlisted(num_actions) * self.inner
+        below = 1.0
         for level in range(1, levels):
             below = (num_actions * self.pilot) ** level + self.kept / self.group * width * below
         return num_actions * num_branches * below

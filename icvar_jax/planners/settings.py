@@ -140,7 +140,8 @@ def plan_memory(
     settings: TreeSettings, model: Model, belief: Belief, num_actions: int, extra: int = 0
 ) -> Footprint:
     """With `extra` bytes for each node. Raises if the tree is past a limit."""
-    width, levels = num_actions * settings.num_branches, branchings(settings)
+    width = num_actions * settings.num_branches
+    levels = branchings(settings)
     instead = "Lower the horizon or num_branches, or use PFTDPW or POMCPOW to plan deep."
     digits = levels * math.log10(width)
     leaves: float = width**levels if digits <= 30 else math.inf
@@ -154,13 +155,16 @@ def plan_memory(
         )
     if depth_of(settings) > _MAX_DEPTH:
         raise ValueError(f"A sampled tree has at most {_MAX_DEPTH} levels. {instead}")
-    one, scratch = _WORKSPACE * num_bytes(belief), num_actions * native(belief).scratch_bytes(model)
+    one = _WORKSPACE * num_bytes(belief)
+    scratch = num_actions * native(belief).scratch_bytes(model)
     last = num_actions * one + scratch
     if settings.leaf_value is not None:
         last = one + traits(settings.leaf_value).working_bytes(belief)
-    budget, count = chunk_bytes(settings.memory_budget), settings.num_branches
+    budget = chunk_bytes(settings.memory_budget)
+    count = settings.num_branches
     group = settings._screen.group if settings._screen else 1
-    groups, fit = math.ceil(count / group), max(budget // (num_actions * one), _MIN_BLOCK)
+    groups = math.ceil(count / group)
+    fit = max(budget // (num_actions * one), _MIN_BLOCK)
     block = group * math.ceil(groups / num_tiles(groups, max(fit // group, 1)))
     inner = num_actions * block * one + scratch
     if settings._blocks is not None or block != count:  # All their costs and values are kept.

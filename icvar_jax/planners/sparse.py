@@ -60,9 +60,11 @@ def sparse_sampling(planner: SparseSampling, seed: Seed, model: Model, belief: B
     )
 
     allowed = take(allowed_actions(model, belief), (slice(None), None))
-    later, sizes = jnp.zeros((length(actions), 1)), None
+    later = jnp.zeros((length(actions), 1))
+    sizes = None
     if root.later is not None:
-        later, first = floats(root.later[:, 0, :, 0].T), (slice(None), slice(MAX_SURVEYED))
+        later = floats(root.later[:, 0, :, 0].T)
+        first = (slice(None), slice(MAX_SURVEYED))
         few = Branches(np.arange(later[first].shape[1]), planner.num_branches)
         drawn = root.successors or expand(level, model, everywhere, few, objective_of(planner))
         surveyed = batch(drawn.level.beliefs).index(*first).beliefs

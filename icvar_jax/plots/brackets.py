@@ -24,7 +24,8 @@ def bracket(found: Bracket, rows: Iterable[Row] | None = None, *, ax: Axes | Non
     """
     if not found.history:
         raise ValueError("Time ran out before any bound, so there is nothing to draw.")
-    is_stack, is_known = np.ndim(found.low) > 0, np.isfinite(np.atleast_1d(found.low))
+    is_stack = np.ndim(found.low) > 0
+    is_known = np.isfinite(np.atleast_1d(found.low))
     origins = np.atleast_1d(found.estimate if is_stack else 0.0)
     sizes = sorted({row["num_branches"] for row in found.history})
     ends = np.full((len(sizes), len(origins), 2), np.nan)

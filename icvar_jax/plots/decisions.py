@@ -24,14 +24,16 @@ def successor_values(decision: Decision, alpha: float, *, ax: Axes | None = None
     check_alpha(alpha)
     if np.ndim(decision.value):
         raise ValueError("This plots one decision. Pick one of a batch with jax.tree.map.")
-    ax, rng = axes_for(ax), np.random.default_rng(0)
+    ax = axes_for(ax)
+    rng = np.random.default_rng(0)
     values, weights = np.array([decision.successor_values, decision.successor_weights], float)
     rows, columns = np.nonzero(weights)
     sizes = 10 + 150 * weights[rows, columns]
     heights = rows + rng.uniform(-0.12, 0.12, len(rows))
     ax.scatter(values[rows, columns], heights, sizes, "#999999", linewidths=0, label="successor")
     tried = np.unique(rows)
-    values, weights = values[tried], weights[tried]
+    values = values[tried]
+    weights = weights[tried]
     quantile = partial(np.quantile, q=1 - alpha, method="inverted_cdf")
     levels = [quantile(v[w > 0], weights=w[w > 0]) for v, w in zip(values, weights, strict=True)]
     marks = {"mean": (values * weights).sum(1), f"VaR {alpha:g}": levels}

@@ -23,7 +23,9 @@ from icvar_jax.plots.style import COLORS, LINES, as_text, axes_for, style, with_
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MAX_FIELDS, _MAX_STATES, _MAX_NUMBERS = 4, 12, 1000
+_MAX_FIELDS = 4  # panels that fit a figure
+_MAX_STATES = 12  # rows of a tabular belief that can be read
+_MAX_NUMBERS = 1000  # of one array that are looked at, so that an image as a state stays quick
 
 
 def timeline(
@@ -45,11 +47,15 @@ def timeline(
     """
     steps = length_of(episodes, index)
     run = take(episodes.trajectories, index)
-    states, actions = take(run.states, slice(steps + 1)), take(run.actions, slice(steps))
-    truths, clouds, weights = _numbers("state", states, 1), {}, np.empty((0, 0))
+    states = take(run.states, slice(steps + 1))
+    actions = take(run.actions, slice(steps))
+    truths = _numbers("state", states, 1)
+    clouds = {}
+    weights = np.empty((0, 0))
     if isinstance(run.beliefs, ParticleBelief | CategoricalBelief):
         particles, shares = jax.vmap(support, (None, 0))(model, take(run.beliefs, slice(steps)))
-        clouds, weights = _numbers("state", particles, 2), np.asarray(shares, float)
+        clouds = _numbers("state", particles, 2)
+        weights = np.asarray(shares, float)
 
     def uncertainty(name: str) -> float:
         spread = clouds[name].std(1).sum() if clouds else 0
@@ -83,7 +89,8 @@ def _numbers(prefix: str, tree: object, ndim: int) -> dict[str, np.ndarray]:
 
 def _panels(ax: Axes | None, count: int) -> list[Axes]:
     whole = axes_for(ax, size=(9, 1 + 1.5 * count))
-    figure, place = whole.figure, whole.get_subplotspec()
+    figure = whole.figure
+    place = whole.get_subplotspec()
     if place is None:
         raise ValueError("ax must be a subplot, since it is divided into panels.")
     whole.remove()
@@ -111,7 +118,8 @@ def _chances(
     ax: Axes, model: Model, truth: np.ndarray, cloud: np.ndarray | None, weights: np.ndarray
 ) -> None:
     """A tabular state's number is only a name, so each of the likeliest gets a row."""
-    truth, count = truth.astype(int), len(model.initial)
+    truth = truth.astype(int)
+    count = len(model.initial)
     score = np.bincount(truth, minlength=count).astype(float)
     if cloud is not None:
         score += np.bincount(cloud.astype(int).ravel(), weights.ravel(), count)
@@ -134,7 +142,8 @@ def _chances(
 
 
 def _actions(ax: Axes, model: Model, actions: Action) -> None:
-    taken, listed = _numbers("action", actions, 1), finite_actions(model)
+    taken = _numbers("action", actions, 1)
+    listed = finite_actions(model)
     ax.set_ylabel("action")
     if listed is None:
         for k, (name, values) in enumerate(list(taken.items())[: len(COLORS)]):

@@ -41,7 +41,8 @@ def episode(
     length = length_of(episodes, index)
     last = length if step is None else step
     check_range("step", last, 0, length)
-    run, ax = take(episodes.trajectories, index), axes_for(ax)
+    run = take(episodes.trajectories, index)
+    ax = axes_for(ax)
     method(model, "draw")(ax)
     positions = method(model, "positions")
     paths = jax.vmap(positions)(take(run.states, slice(last + 1)))
@@ -78,7 +79,8 @@ def animate(
         episodes: from `run_episodes`, with `return_trajectories=True`.
         index: which of them.
     """
-    frames, ax = length_of(episodes, index) + 1, axes_for(ax)
+    frames = length_of(episodes, index) + 1
+    ax = axes_for(ax)
     from matplotlib.animation import FuncAnimation
 
     def draw(step: int) -> Axes:
@@ -98,5 +100,6 @@ def length_of(episodes: Episodes, index: int) -> int:
 def _known(model: Model, states: State, particles: State) -> list[str]:
     """The positions at which all `particles` `[T, P, ...]` agree with `states` `[T, ...]`."""
     places = jax.vmap(method(model, "positions"))
-    true, believed = places(states), jax.vmap(places)(particles)
+    true = places(states)
+    believed = jax.vmap(places)(particles)
     return [x for x in true if np.all(np.array(believed[x]) == np.array(true[x])[..., None])]

@@ -32,7 +32,8 @@ def returns(runs: Mapping[str, Episodes], *, alpha: float = 0.1, ax: Axes | None
         costs = np.asarray(run.returns, float)
         tail = host_tail_mean(costs, alpha, np.full(len(costs), 1 / len(costs)))
         label = as_text(f"{name}: mean {costs.mean():.1f}, CVaR {tail:.1f}")
-        color, line = style(k)["color"], LINES[k % 4]
+        color = style(k)["color"]
+        line = LINES[k % 4]
         ax.ecdf(costs, complementary=True, color=color, linestyle=line, label=label)
     label = f"the CVaR averages the {alpha:.0%} below this line"
     ax.axhline(alpha, color="#999999", linewidth=0.8, label=label)
@@ -57,12 +58,14 @@ def frontier(
         rows: from `frontier`, or from its file.
     """
     alpha = getattr(rows, "config", {}).get("report_alpha")
-    rows, up = list(rows), event or "cvar"
+    rows = list(rows)
+    up = event or "cvar"
     for name in "name", "mean_low", "cvar_low":
         check_choice("column", name, rows[0] if rows else ())
     if event is not None:
         check_choice("event", event, event_names(rows[0]))
-    rows, ax = marked(rows, up), axes_for(ax, size=(10, 4.5))
+    rows = marked(rows, up)
+    ax = axes_for(ax, size=(10, 4.5))
     best = sorted((row["mean"], row[up]) for row in rows if row["beaten_by"] is None)
     ax.plot(*zip(*best, strict=True), color="#999999", zorder=1)
     for k, row in enumerate(rows):

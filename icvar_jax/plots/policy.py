@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _EPISODES = 2000  # so that a share is within about 2%
-_MAX_DEPTH = 8
+_MAX_DEPTH = 8  # A deeper tree is too wide for a page.
 _MAX_LEAVES = 24  # More cannot be read. The rarest branches are left out.
 
 

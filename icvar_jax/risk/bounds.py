@@ -11,7 +11,7 @@ from scipy.special import logsumexp
 from icvar_jax.core.checks import check_alpha, check_range, check_sizes
 from icvar_jax.core.types import Numeric
 
-_MAX_BRANCHES = 10**300
+_MAX_BRANCHES = 10**300  # about the most that a float can hold
 
 
 class ErrorBound(NamedTuple):
@@ -104,9 +104,11 @@ def branches_needed(
         return count
     if not enough(_MAX_BRANCHES):
         raise ValueError("That error needs over 1e300 branches. Lower the horizon or raise alpha.")
-    low, high = 3, 6
+    low = 3
+    high = 6
     while not enough(high):
-        low, high = high, 2 * high
+        low = high
+        high = 2 * high
     while high - low > 1:
         middle = (low + high) // 2
         low, high = (low, middle) if enough(middle) else (middle, high)

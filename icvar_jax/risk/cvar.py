@@ -16,7 +16,7 @@ from icvar_jax.core.checks import check_alpha, check_weights, is_traced
 from icvar_jax.core.promotion import standard_promotion
 from icvar_jax.core.types import Array, Numeric
 
-_MAX_PAIRWISE = 32
+_MAX_PAIRWISE = 32  # samples. Comparing all pairs needs no sort, but grows with their square.
 
 
 def cvar(values: Numeric, alpha: Numeric, weights: Numeric | None = None, axis: int = -1) -> Array:
@@ -145,7 +145,8 @@ def _bisected(values: Array, weights: Array, tail: Array, guess: Array | None) -
         nearest = sign * fold(
             jnp.minimum, values, of=lambda v: jnp.where((v > middle) == too_low, sign * v, jnp.inf)
         )
-        raise_low, lower_high = (low < high) & too_low, (low < high) & ~too_low
+        raise_low = (low < high) & too_low
+        lower_high = (low < high) & ~too_low
         return count + 1, jnp.where(raise_low, nearest, low), jnp.where(lower_high, nearest, high)
 
     start = jnp.int32(0), fold(jnp.minimum, values), high

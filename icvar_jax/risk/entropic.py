@@ -43,7 +43,8 @@ def entropic(values: HostOrDevice, aversion: Numeric, weights: HostOrDevice = No
     if xp is np:
         return from_the_worst_with_weight()
     # Where nothing can underflow, beliefs that differ only in weights share their exponentials.
-    worst, best = fold(jnp.maximum, values), fold(jnp.minimum, values)
+    worst = fold(jnp.maximum, values)
+    best = fold(jnp.minimum, values)
     safe = everywhere(aversion * (worst - best) < _SAFE_EXPONENT)
     return lax.cond(safe, lambda: measure(values, worst, best), from_the_worst_with_weight)
 

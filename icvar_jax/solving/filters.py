@@ -18,9 +18,9 @@ from icvar_jax.models.tabular.tables import has_exact_belief
 
 _VIEW = 256  # the least particles that a policy gets. Its time grows with them.
 _VIEW_SHARE = 16  # Of a large filter it gets 1 in this many.
-_LEAST_FILTER = 2048
+_LEAST_FILTER = 2048  # A filter is most of an episode's time, so it is no larger by default.
 _NOISELESS_FILTER = 8192  # where nothing replaces a particle that resampling drops
-_MOST_FILTER = 16384
+_MOST_FILTER = 16384  # however many initial states there are
 _FILTER_BYTES = 2**21  # the most, so that a batch of episodes stays small
 _COPIES = 3  # of each initial state, since a filter cannot find one that it lacks
 

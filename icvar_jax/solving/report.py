@@ -112,11 +112,14 @@ def _baseline_lines(solution: "Solution") -> list[str]:
     ours, theirs = (x.returns.astype(float) for x in (solution.episodes, solution.baseline))
     if solution.method == "baseline" and not solution._others:
         return ["It found nothing better than your baseline."]
-    figure, score = "mean", Score()
+    figure = "mean"
+    score = Score()
     if solution._requirement and solution._requirement.minimize == "cvar":
-        figure, score = "CVaR", Score(alpha=solution.report_alpha)
+        figure = "CVaR"
+        score = Score(alpha=solution.report_alpha)
     elif not solution._requirement and isinstance(solution.risk, Entropic):
-        figure, score = "entropic risk", Score(aversion=float(solution.risk.aversion))
+        figure = "entropic risk"
+        score = Score(aversion=float(solution.risk.aversion))
     gain, error = compare(ours, theirs, score)
     side = "below" if gain >= 0 else "above"
     line = (

@@ -65,7 +65,8 @@ def read_value(
     arrays = read_npz(path, newest=form.version)
     with undamaged(path):
         header = json.loads(str(arrays.pop(form.header)))
-        stored, described = header.get("fingerprint"), {"model": header["model"]}
+        stored = header.get("fingerprint")
+        described = {"model": header["model"]}
         require(stored is None or is_fingerprint(stored))
         require(header.get("shapes") in (None, _shapes(arrays)))  # Release 0.2 stored none.
         require(all(np.isfinite(x).all() for x in arrays.values()))

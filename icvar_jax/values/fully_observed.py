@@ -38,7 +38,8 @@ class FullyObservedValue(Value):
     def __post_init__(self) -> None:
         model = require_tables(self.model, "FullyObservedValue", "actions")
         check_sizes(horizon=self.horizon)
-        outcomes, shape = tables_of(model).outcomes, model.observations.shape[:2]
+        outcomes = tables_of(model).outcomes
+        shape = model.observations.shape[:2]
         check_memory(8 * self.horizon * math.prod(shape), "Its table", "Lower the horizon.")
         table = np.zeros((self.horizon + 1, *shape))
         for steps in range(self.horizon):

@@ -43,7 +43,9 @@ class _Backlog:
     """The items that no task holds, earliest first."""
 
     def __init__(self, division: Division) -> None:
-        self._division, self._coming, self._left = division, iter(division.groups), division.total
+        self._division = division
+        self._coming = iter(division.groups)
+        self._left = division.total
         self._waiting: list[tuple[int, Group]] = []
         self._paces: dict[Hashable, tuple[float, int]] = {}  # seconds an item, and items a call
 
@@ -95,8 +97,11 @@ def dispatched(
 
     `compute` goes once to each worker, when it asks. Closing the iterator cancels the rest.
     """
-    pool, backlog, call = Pool(executor), _Backlog(division), uuid.uuid4().hex
-    (parcel, classes), settings = parcels.packed(compute), worker.jax_settings()
+    pool = Pool(executor)
+    backlog = _Backlog(division)
+    call = uuid.uuid4().hex
+    (parcel, classes) = parcels.packed(compute)
+    settings = worker.jax_settings()
     flight: dict[Reply, _Task] = {}
     arrived: queue.SimpleQueue[Reply] = queue.SimpleQueue()
     said: set[str] = set()

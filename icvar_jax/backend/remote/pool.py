@@ -13,7 +13,7 @@ from icvar_jax.backend.remote import worker
 from icvar_jax.core.types import Json
 
 _RESUMES = "Rows that are in a file are kept, so the same call resumes."
-POLL_SECONDS = 0.5
+POLL_SECONDS = 0.5  # between questions to the scheduler, so as not to busy it
 _PAUSED_SECONDS = 10.0  # Dask resumes a worker well within this, if it ever does.
 
 
@@ -54,7 +54,9 @@ class _Call:
 
 class Pool:
     def __init__(self, executor: Executor) -> None:
-        self._executor, self._size, self._asked = executor, 0, -math.inf
+        self._executor = executor
+        self._size = 0
+        self._asked = -math.inf
         self._stalled_since = math.inf
 
     def size(self) -> int:
@@ -62,7 +64,8 @@ class Pool:
         if not isinstance(self._executor, Client):
             return getattr(self._executor, "_max_workers", None) or num_cores()
         if time.monotonic() > self._asked + POLL_SECONDS:
-            self._size, self._asked = len(self._executor.nthreads()), time.monotonic()
+            self._size = len(self._executor.nthreads())
+            self._asked = time.monotonic()
         return self._size
 
     def check_running(self) -> None:

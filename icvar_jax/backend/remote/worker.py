@@ -88,7 +88,8 @@ def _reply(message: bytes) -> bytes:
             caught = stack.enter_context(warnings.catch_warnings(record=True))
         parts: list[Part] = []
         classes: parcels.Classes = ()
-        seconds, error = 0.0, None
+        seconds = 0.0
+        error = None
         try:
             compute, classes = _work(request)
             inputs = parcels.loads(request.inputs, classes)
@@ -121,7 +122,8 @@ def _in_time(parts: Iterator[Part], keep: Callable[[Part], None]) -> float:
     running = compiling = 0.0
     while running < max(MOST_SECONDS, compiling):
         part, seconds, more = timed(next, parts, None)
-        running, compiling = running + seconds, compiling + more
+        running = running + seconds
+        compiling = compiling + more
         if part is None:
             break
         keep(part)

@@ -82,7 +82,8 @@ def back_up(
     num_branches: int,
 ) -> Array:
     """`[A]`, and infinite for an action that is not allowed. All actions meet the same noise."""
-    model, left = frame.model, steps_left - 1
+    model = frame.model
+    left = steps_left - 1
 
     def one(action: Action) -> Array:
         step = _step(model, seed, belief, action)
@@ -91,7 +92,8 @@ def back_up(
         # A rare loss rules an entropic risk, so the states that meet one are drawn more often.
         tilted = objective.tilted(step.costs, step.weights)
         drawn = jnp.where(ended, 0, tilted / tilted.sum())
-        prior, sources = _shares(live), _shares(drawn)
+        prior = _shares(live)
+        sources = _shares(drawn)
         _, pool = jax.linearize(lambda x: frame.features(step.states, x, left), prior)
         slopes = jax.grad(lambda x: frame.value(network, pool(x), left))(prior)
         likelihoods, chances = _branches(frame, seed, step, action, sources, slopes, num_branches)
@@ -102,7 +104,8 @@ def back_up(
             later -= jnp.where(jnp.abs(sources - prior).sum() < 0.01, noise, 0)
         # The end of the episode is one more branch, whose chance is known.
         ends = jnp.where(ended, tilted, 0).sum() / tilted.sum()
-        later, chances = jnp.append(later, 0), jnp.append(drawn.sum() * chances, ends)
+        later = jnp.append(later, 0)
+        chances = jnp.append(drawn.sum() * chances, ends)
         if objective.conditions_cost:
             costs = jnp.vstack([posteriors, _shares(step.weights - live)]) @ step.costs
             return objective.backup(costs, later, model.discount, chances)
@@ -152,7 +155,8 @@ def _branches(
 
     Those that are drawn come from states spread evenly over the order of `ranks` `[P]`.
     """
-    observations, actions = frame.observations, take(action, None)
+    observations = frame.observations
+    actions = take(action, None)
     if observations is None:
         siblings = Siblings(seed, jnp.arange(count, dtype=jnp.uint32))
         order = jnp.argsort(ranks)
@@ -160,7 +164,8 @@ def _branches(
         points = siblings.stratified(seed.named("source")) * sums[-1]
         sources = order[(sums <= points[:, None]).sum(1).clip(max=len(sums) - 1)]
         sources = jnp.where(shares[sources] > 0, sources, shares.argmax())  # against rounding
-        place, states = take(seed.named("percept"), None), take(step.states, sources)
+        place = take(seed.named("percept"), None)
+        states = take(step.states, sources)
         observations = perceive(frame.model, place, states, actions, siblings).observation
         if step.seen is not None:
             observations = jnp.where(step.seen[sources] < 0, observations, step.seen[sources])

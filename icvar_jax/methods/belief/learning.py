@@ -28,7 +28,7 @@ from icvar_jax.models.noise import Seed
 from icvar_jax.planners.base import check_finite
 from icvar_jax.risk.objectives import Objective
 
-TEAMS = 2
+TEAMS = 2  # one for each of two cores
 STEPS = 10  # of the walkers in a round, which is one compiled call
 _REPLAY_STEPS = 256  # whose backups are kept
 _LEAST_WINDOW = 32  # steps whose backups are used, however much the values still move

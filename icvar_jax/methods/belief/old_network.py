@@ -40,7 +40,8 @@ def old_corrections(
     """`[horizon, A]` with 1, 2, ... steps left. Files before version 3 have A = 1."""
 
     if isinstance(model, TabularPOMDP):
-        pooled, live = jax.nn.relu(dense(network, "probs", state_probabilities(model, belief))), 1.0
+        pooled = jax.nn.relu(dense(network, "probs", state_probabilities(model, belief)))
+        live = 1.0
     elif isinstance(belief, ParticleBelief):
         features: Any = 0
         hints = None if start is None else state_q_values(start, belief.states)

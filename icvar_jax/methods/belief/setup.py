@@ -35,9 +35,11 @@ def new_frame(
     actions = candidate_actions(key, model) if start is None else start.actions
     states, ended, observations, costs = jax.device_get(_walks(key, model, actions, origins))
     check_finite(costs.sum())
-    met, max_flags = take(states, ~ended), _MAX_FLAGS
+    met = take(states, ~ended)
+    max_flags = _MAX_FLAGS
     if isinstance(model, TabularPOMDP):
-        met, max_flags = np.arange(len(model.initial)), _MAX_TABULAR_FLAGS
+        met = np.arange(len(model.initial))
+        max_flags = _MAX_TABULAR_FLAGS
     scale = 0.0 if start is None else float(_size_of_values(start, take(states, 0)))
     scale = scale or np.abs(costs).mean() * min(horizon or 10, 10) ** 0.5
     scale = scale or np.ptp(declared_costs(model)) or 1.0

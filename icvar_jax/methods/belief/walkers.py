@@ -50,7 +50,8 @@ def new_walker(frame: Frame, seed: Seed, origins: Belief, lifetime: Array, looks
 
 def walk(frame: Frame, seed: Seed, walker: Walker, q_values: Array) -> tuple[Walker, Array]:
     """Take a step, mostly by `q_values` `[A]`. Also whether that ended the walker's life."""
-    model, allowed = frame.model, jnp.isfinite(q_values)
+    model = frame.model
+    allowed = jnp.isfinite(q_values)
     # Random single steps would cancel. A detour repeats one action, now and then for long.
     begin, extent, choice = seed.named("detour").spread(3).fork().uniform()
     begins = (walker.detour_left <= 0) & (begin < walker.restlessness)

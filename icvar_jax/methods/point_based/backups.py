@@ -20,7 +20,7 @@ from icvar_jax.models.allowed import Mask, is_negligible, least_forbidden, restr
 from icvar_jax.models.tabular.outcomes import Outcomes, predict
 from icvar_jax.models.tabular.tables import Tables
 
-NUM_WALKS = 32
+NUM_WALKS = 32  # side by side, so that a backup is a matrix product
 _ROUNDING = 2e-6  # A smaller gain than this share of a value is none.
 _LAST_REACHES = 4  # effective horizons, in which such a gain fades below the last bit
 
@@ -49,7 +49,8 @@ def set_up(
     If actions can be forbidden, A more come first. They go on in any way that is allowed, and so
     cost the most that any plan can.
     """
-    outcomes, actions = tables.outcomes, jnp.arange(len(tables.percepts), dtype=jnp.int32)
+    outcomes = tables.outcomes
+    actions = jnp.arange(len(tables.percepts), dtype=jnp.int32)
     each = jax.vmap(partial(_q_values, outcomes, discount))
     each_mean = jax.vmap(partial(_before, outcomes))
 
@@ -87,14 +88,16 @@ def walk(
     key: PRNGKey, dynamics: Dynamics, plans: Plans, start: Array, num_steps: int
 ) -> tuple[Array, Array]:
     """Beliefs `[T, K, S]` along K walks, and how many percepts can follow each step's K."""
-    outcomes, num_actions = dynamics.outcomes, len(dynamics.percepts)
+    outcomes = dynamics.outcomes
+    num_actions = len(dynamics.percepts)
     mix_key, state_key, key = jax.random.split(key, 3)
     # Each walk has its own mix of the plans so far, the fully observed policy, and chance.
     mix = jax.random.uniform(mix_key, (3, NUM_WALKS)) ** 3 * jnp.array([[2], [1], [0.5]])
 
     def step(carry: tuple[Array, Array], key: PRNGKey) -> tuple[tuple[Array, Array], Array]:
         beliefs, states = carry
-        draws, walks = jax.random.uniform(key, (5, NUM_WALKS), minval=1e-7), jnp.arange(NUM_WALKS)
+        draws = jax.random.uniform(key, (5, NUM_WALKS), minval=1e-7)
+        walks = jnp.arange(NUM_WALKS)
         values, best = _best(dynamics, plans, beliefs)
         allowed = allowed_at(dynamics.forbidden, beliefs)
         knowing = restricted(dynamics.seen_q_values[:, states].T, allowed).argmin(1)
@@ -129,7 +132,8 @@ def _back_up(
     dynamics: Dynamics, width: int, store: Store, beliefs: Array
 ) -> tuple[Store, tuple[Plans, Array]]:
     """Improve the plans at `beliefs` `[K, S]`, from their `width` likeliest successors."""
-    plans, forbidden = store.plans, dynamics.forbidden
+    plans = store.plans
+    forbidden = dynamics.forbidden
     predicted, chances = _look_ahead(dynamics, beliefs)
     values, current = _best(dynamics, plans, beliefs)
     chance, place = lax.top_k(chances.ravel(), width)
@@ -164,7 +168,8 @@ def _back_up(
     idle = idle if forbidden is None else idle.at[: len(forbidden)].set(-1)
     slots = lax.top_k(idle, len(beliefs))[1][jnp.cumsum(wanted) - 1]
     slots = jnp.where(wanted, slots, len(idle))
-    old, fresh = Store(plans, idle), Store(new, floats(0))
+    old = Store(plans, idle)
+    fresh = Store(new, floats(0))
     return jax.tree.map(lambda x, y: x.at[slots].set(y, mode="drop"), old, fresh), (new, wanted)
 
 

@@ -22,15 +22,19 @@ _NO_TIE = 0.1  # of the costs' variance
 
 def hides_costs(key: PRNGKey, task: Task, states: State) -> bool:
     """Whether neither a smooth fit nor the nearest neighbour tells costs from next states."""
-    variance, explained = 0.0, np.zeros(2)
+    variance = 0.0
+    explained = np.zeros(2)
     for k in range(_STATES):
         drawn = _draw(jax.random.fold_in(key, k), task, take(states, np.s_[k : k + 1]))
         for values, costs, looks in zip(*jax.device_get(drawn), strict=True):
             for look in np.unique(looks[looks != 0]):
-                points, own = values[looks == look].astype(float), costs[looks == look]
-                points, own = points[:, np.ptp(points, 0) > 0], own - own.mean(dtype=float)
+                points = values[looks == look].astype(float)
+                own = costs[looks == look]
+                points = points[:, np.ptp(points, 0) > 0]
+                own = own - own.mean(dtype=float)
                 if points.size and len(own) > 4 * (points.shape[1] + 2):
-                    variance, explained = variance + own @ own, explained + _explained(points, own)
+                    variance = variance + own @ own
+                    explained = explained + _explained(points, own)
     return bool((explained < _NO_TIE * variance).all())
 
 

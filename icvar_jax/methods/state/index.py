@@ -29,7 +29,8 @@ def can_index(count: int, low: np.ndarray, high: np.ndarray) -> bool:
 def new_index(values: np.ndarray) -> Index:
     """For the different states `[N, F]`, whose rows are in this order."""
     values = values.astype(jax.dtypes.canonicalize_dtype(int)).astype(int)  # as JAX will see them
-    low, sizes = values.min(0), np.ptp(values, 0) + 1
+    low = values.min(0)
+    sizes = np.ptp(values, 0) + 1
     if _has_codes(low, values.max(0)):
         rows = np.full(sizes.prod(), len(values), np.int32)
         rows[(values - low) @ (np.cumprod(sizes) // sizes)] = np.arange(len(values))
@@ -48,7 +49,8 @@ def rows_of(index: Index, states: State) -> Array:
         place = _search(index["states"], values)
         found = read(index["states"], place) == values
     else:
-        offsets, sizes = values - index["low"], index["sizes"]
+        offsets = values - index["low"]
+        sizes = index["sizes"]
         place = (offsets * (jnp.cumprod(sizes) // sizes)).sum(1)
         found = (offsets >= 0) & (offsets < sizes)
     return jnp.where((found & (given == values)).all(1), read(index["rows"], place), index["count"])

@@ -59,7 +59,8 @@ def network_values(network: Network, states: State, steps_left: Array) -> Array:
 
 def expanded(network: Network, outputs: Array) -> tuple[Array, Array]:
     """The Q-values that `outputs` stand for, and how fast they change with them."""
-    outputs, scale = jnp.clip(outputs, -30, 30), network["fixed.scale"]
+    outputs = jnp.clip(outputs, -30, 30)
+    scale = network["fixed.scale"]
     return scale * jnp.sinh(outputs), scale * jnp.cosh(outputs)
 
 

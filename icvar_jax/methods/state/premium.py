@@ -28,7 +28,8 @@ def premium_of(
     cost_span: Array,
 ) -> tuple[Array, Network]:
     """The premium `[n, A]`, and the way to improve `network`, from `outcomes` `[D, A, n]`."""
-    aversion, measure = jnp.maximum(task.aversion, 1e-20), task.objective.measure
+    aversion = jnp.maximum(task.aversion, 1e-20)
+    measure = task.objective.measure
     share = jnp.minimum(aversion * cost_span, 1) ** 2  # A mild aversion has a small premium.
     found, pull_back = jax.vjp(lambda x: outputs(x, states, steps_left), network)
     premium = jnp.clip(found * share, -1, _MAX_PREMIUM) / aversion

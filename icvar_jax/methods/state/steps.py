@@ -52,7 +52,8 @@ def listed_steps(task: Task) -> Tabulated | None:
     if not has_exact_belief(model := task.model) or overrides(model, "actions"):
         return None
     outcomes = tables_of(model).outcomes
-    starts, states = outcomes.starts, np.arange(len(model.initial))
+    starts = outcomes.starts
+    states = np.arange(len(model.initial))
     if 128 * (width := np.diff(starts).max()) * starts.size > memory_limit():
         return None
     places = starts[:, :-1] + np.arange(width)[:, None, None]
@@ -74,20 +75,26 @@ def sampled_steps(
     for _ in range(_MAX_ROUNDS):
         if not survey.exhaustive:
             return None
-        states, num_actions = survey.states, length(task.actions)
-        count, index = length(states), new_index(columns(states, np))
+        states = survey.states
+        num_actions = length(task.actions)
+        count = length(states)
+        index = new_index(columns(states, np))
         at_once = min(_CHUNK, _CHUNK_BYTES // num_bytes(take(states, 0))) / num_actions
         wanted = min(budget / count / num_actions, at_once, _MAX_DRAWS)
-        num_draws, most = max(2 ** int(math.log2(wanted)), 8), _MAX_OUTCOMES / count / num_actions
+        num_draws = max(2 ** int(math.log2(wanted)), 8)
+        most = _MAX_OUTCOMES / count / num_actions
         size = 64 * min(num_draws, max(most, 8)) * num_actions * count
         check_memory(size, "The table", "Use a smaller model.")
         chunk = min(max(int(at_once) // num_draws, 1), count)
-        seen_as, parts, strays = _seen_as(np.asarray(_ended(task.model, states))), [], []
+        seen_as = _seen_as(np.asarray(_ended(task.model, states)))
+        parts = []
+        strays = []
         repeats = max(least_draws // (num_draws * num_actions * count), 1)
         starts = range(0, count, chunk)
         for repeat, start in itertools.product(range(repeats), starts):
             places = np.arange(start, start + chunk)
-            some, seeds = take(states, places % count), places + repeat * (count + chunk)
+            some = take(states, places % count)
+            seeds = places + repeat * (count + chunk)
             moved, rows, costs = jax.device_get(_draw(key, task, index, seeds, some, num_draws))
             check_finite(costs.sum(dtype=float))
             survey.note_costs(costs)
@@ -160,7 +167,8 @@ def _pooled(
     exponents = task.aversion * gaps
     # As in `entropic`: exponentials near 1 are summed as their gaps to 1.
     near, far = (np.add.reduceat(weights * f(exponents), starts) for f in (np.expm1, np.exp))
-    near, far = np.maximum(near / totals, -0.9), far / totals
+    near = np.maximum(near / totals, -0.9)
+    far = far / totals
     logarithms = np.where(far > 0.5, np.log1p(near), np.log(far))
     return worst + logarithms / task.aversion, totals
 

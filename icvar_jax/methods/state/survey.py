@@ -45,7 +45,8 @@ class Survey:
 
     def __init__(self, key: PRNGKey, task: Task, depth: int) -> None:
         self._keys = (jax.random.fold_in(key, i) for i in range(2**31))
-        self._task, self._depth = task, depth
+        self._task = task
+        self._depth = depth
         self._rng = np.random.default_rng(0)
         size = num_bytes(jax.eval_shape(lambda: initial_states(key, task.model, 1)))
         rows = 2 * _ROWS + 256 * (depth + _DRAWS * length(task.actions))
@@ -55,17 +56,20 @@ class Survey:
         self._least_cost = self._greatest_cost = self._unavoidable_cost = 0.0
         self._greatest_later = 0.0
         change, self._usual_cost = self._first_steps(take(starts, slice(self._chunk)))
-        values, whole = columns(starts, np), whole_columns(starts)
+        values = columns(starts, np)
+        whole = whole_columns(starts)
         # A field that those steps leave alone has no step size, so its spread must serve.
         spread = np.where(np.ptp(values, 0) > 0, values.std(0), 0)
         self.cells = np.select([whole, change > 0, spread > 0], [1, change, spread / 4], 1)
-        self.middle, self.spread = values.mean(0), spread
+        self.middle = values.mean(0)
+        self.spread = spread
         self.radius = np.where(whole | (change == 0), np.inf, _FARTHEST * (change + spread))
         self.exhaustive = bool(whole.all())
         self._salt = self._rng.integers(2**63, size=len(whole))
         self._found: list[State] = []
         self._seen: set[int] = set()
-        self._low, self._high = values.min(0), values.max(0)
+        self._low = values.min(0)
+        self._high = values.max(0)
         self.extend(starts)
 
     @property
@@ -111,7 +115,8 @@ class Survey:
 
     def _follow_chain(self, states: State) -> None:
         """Go on while new states are few. If they have no end, a network is better without them."""
-        levels, most = len(self._found), len(self._seen) + _MAX_CHAIN
+        levels = len(self._found)
+        most = len(self._seen) + _MAX_CHAIN
         for _ in range(_MAX_RUNS):
             if not length(states := self._admit(states)):
                 return
@@ -123,7 +128,8 @@ class Survey:
             ends = take(states, np.resize(np.arange(length(states))[::-1], _CHAIN_WIDTH))
             runs = jax.device_get(_runs(next(self._keys), self._task, ends))
             states = joined([self._beyond(states), runs])
-        self.exhaustive, self._found = False, self._found[:levels]
+        self.exhaustive = False
+        self._found = self._found[:levels]
 
     def _beyond(self, states: State) -> State:
         """The states in new cells that one step from `states` leads to."""
@@ -158,7 +164,8 @@ class Survey:
 
     def _first_steps(self, states: State) -> tuple[np.ndarray, float]:
         """How much each field `[F]` moves in a step, and what one costs, as root mean squares."""
-        changes, sizes = [], []
+        changes = []
+        sizes = []
         for _ in range(4):
             moved, costs = self._step(states)
             before = columns(states, np)

@@ -33,7 +33,8 @@ def table_values(table: Table, states: State, steps_left: Array) -> Array:
 
 def is_whole(table: Mapping[str, np.ndarray], horizon: int | None) -> bool:
     """Whether its arrays fit each other. An index past the end would be clamped without a word."""
-    count, rows = int(table["count"]), table["rows"]
+    count = int(table["count"])
+    rows = table["rows"]
     if "states" in table:
         fits = len(table["states"]) == len(rows) == count
     else:

@@ -45,7 +45,8 @@ class Task(Frozen):
         """Next states and costs `[D, A, n]` for n states. All actions meet the same noise."""
         noise = particle_noise(self.model, take(seeds, None), num_draws)
         allowed = allowed_in_states(self.model, states)
-        states, actions = take(states, (None, None)), take(self.actions, (None, slice(None), None))
+        states = take(states, (None, None))
+        actions = take(self.actions, (None, slice(None), None))
         shape = num_draws, length(self.actions), *seeds.shape
         drawn = apply_step(self.model, 3, noise, states, actions)
         if allowed is not None:  # What lies beyond a forbidden action may be endless, or nonsense.

@@ -138,7 +138,8 @@ def action_risks(
     It is NaN, or an error if it can be, where states that a table lacks weigh more than `spare`.
     """
     states, weights = support(value.model, belief)
-    q_values, flaw = state_q_values(value, states, steps_left), jnp.zeros(())
+    q_values = state_q_values(value, states, steps_left)
+    flaw = jnp.zeros(())
     if is_table(value):
         lacks = jnp.isnan(state_q_values(value, states)[:, 0])
         too_many = exact_dot(weights, floats(lacks)) > spare
@@ -148,8 +149,10 @@ def action_risks(
                 f"The value's table lacks the state {example}, which the initial states lead to "
                 "never or too rarely. Fit it for a model whose initial_state can draw that state."
             )
-        q_values, weights = jnp.where(lacks[:, None], 0, q_values), jnp.where(lacks, 0, weights)
-        weights, flaw = weights / weights.sum(), jnp.where(too_many, jnp.nan, 0)
+        q_values = jnp.where(lacks[:, None], 0, q_values)
+        weights = jnp.where(lacks, 0, weights)
+        weights = weights / weights.sum()
+        flaw = jnp.where(too_many, jnp.nan, 0)
     if value.risk is None:
         return exact_dot(weights, q_values) + flaw
     return risk_objective(value.risk).measure(q_values, weights[:, None]) + flaw

@@ -34,8 +34,10 @@ def walk(
     task: Task, origins: Origins, seeds: Seed, states: State, q_values: Array, exploration: Numeric
 ) -> State:
     """Move n walkers, at random with a chance of `exploration` and else by `q_values` `[n, A]`."""
-    num_actions, explores = q_values.shape[1], seeds.named("explores").uniform() < exploration
-    allowed, uniform = allowed_in_states(task.model, states), seeds.named("action").uniform()
+    num_actions = q_values.shape[1]
+    explores = seeds.named("explores").uniform() < exploration
+    allowed = allowed_in_states(task.model, states)
+    uniform = seeds.named("action").uniform()
     chance = (
         (uniform * num_actions).astype(int) if allowed is None else pick(floats(allowed.T), uniform)
     )

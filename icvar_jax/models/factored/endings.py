@@ -34,7 +34,8 @@ def dead_ends(network: Network) -> Endings:
 
 
 def read_endings(root: Element, network: Network) -> Endings:
-    section, switch = root.optional("TerminalState"), root.optional("HasTerminal")
+    section = root.optional("TerminalState")
+    switch = root.optional("HasTerminal")
     if switch is not None:
         with switch.blame():
             check_choice("value", switch.text.lower(), ("true", "false"))
@@ -53,7 +54,8 @@ def _listed(table: Element, network: Network) -> list[Ending]:
     with (element := table.one("Vars")).blame():
         for name in (names := element.text.split() or [""]):
             check_choice("vnameCurr", name, known)
-    variables, endings = [known[name] for name in names], []
+    variables = [known[name] for name in names]
+    endings = []
     for instance in table.all("Instance"):
         if len(words := instance.words()) != len(variables):
             raise instance.error(f"It needs one value for each of {', '.join(names)}.")

@@ -64,7 +64,9 @@ def _entry(element: Element, variables: Variables) -> _Entry:
 
 class _Table:
     def __init__(self, parameter: Element, parents: Variables, children: Variables) -> None:
-        self._parameter, self._parents, self._children = parameter, parents, children
+        self._parameter = parameter
+        self._parents = parents
+        self._children = children
         self._variables = parents + children
         self._sizes = [len(variable.values) for variable in self._variables]
         self._places = [{name: i for i, name in enumerate(x.values)} for x in self._variables]
@@ -78,7 +80,8 @@ class _Table:
         self._draft = Draft(tuple(self._sizes[: len(parents)]), self._width, "Its probabilities")
 
     def write(self, entry: _Entry) -> None:
-        index, split = self._index(entry), len(self._parents)
+        index = self._index(entry)
+        split = len(self._parents)
         listed = [
             n if word == _EACH else 1 for n, word in zip(self._sizes, entry.words, strict=True)
         ]

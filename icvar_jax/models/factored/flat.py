@@ -28,7 +28,7 @@ from icvar_jax.models.naming import numbered_observation, observation_of
 from icvar_jax.models.tabular.model import LISTED, TabularPOMDP
 from icvar_jax.models.tabular.outcomes import Entries
 
-MAX_STATES = 20_000
+MAX_STATES = 20_000  # as many as `solve` gives to the point-based method
 _MAX_OUTCOMES, _MAX_READINGS = 5_000_000, 10_000_000
 
 
@@ -111,7 +111,8 @@ class _TooLarge(Exception):
 
 def flattened(network: Network, discount: float, endings: Endings = ()) -> FlatPOMDP | None:
     """None if the tables would be too large."""
-    num_states, seen = size_of(network.before), network.sensors + network.shown(network.after)
+    num_states = size_of(network.before)
+    seen = network.sensors + network.shown(network.after)
     pairs = num_states * size_of(network.actions)
     if num_states > MAX_STATES or pairs > _MAX_OUTCOMES or size_of(seen) >= 2**62:
         return None
@@ -131,12 +132,14 @@ def flattened(network: Network, discount: float, endings: Endings = ()) -> FlatP
     rows = readings.code_of(network.actions + network.after)
     table[rows, codes.searchsorted(readings.code_of(seen))] = readings.probs
     start = _extended(_every(), network.before, network.start)
-    states, shown = decode(network.after, np.arange(num_states)), network.shown(network.after)
+    states = decode(network.after, np.arange(num_states))
+    shown = network.shown(network.after)
     kind: Callable[..., FlatPOMDP] = FlatPOMDP
     more = {}
     if all_endings := endings or dead_ends(network):
         ends = is_ending(all_endings, network.renamed(states, forward=False))
-        kind, more = EndingFlatPOMDP, {"ends": ends}
+        kind = EndingFlatPOMDP
+        more = {"ends": ends}
         entries = _absorbing(entries, ends) if endings else entries
     return kind(
         entries,
@@ -161,7 +164,8 @@ def _entries(network: Network, seen: Variables, codes: np.ndarray) -> Entries:
         steps = _extended(steps, network.sensors, network.readings)
         observations = codes.searchsorted(steps.code_of(seen))
     costs = sum(x.values[x.rows[steps.code_of(x.parents)]] for x in network.costs)
-    rows, targets = steps.code_of(network.actions + network.before), steps.codes[network.after]
+    rows = steps.code_of(network.actions + network.before)
+    targets = steps.codes[network.after]
     order = np.lexsort((targets, rows))
     return take(Entries(rows, targets, steps.probs, np.asarray(costs), observations), order)
 

@@ -176,7 +176,8 @@ def _search(factor: Factor, known: Assignment, rising: np.ndarray, target: Array
     if factor.width == 1:
         return row
     starts, rising = jax.tree.map(jnp.asarray, (factor.starts, rising))
-    first, last = read(starts, row), read(starts, row + 1) - 1
+    first = read(starts, row)
+    last = read(starts, row + 1) - 1
     passed = bisect(lambda i: read(rising, jnp.minimum(first + i, last)), factor.width, target)
     return jnp.minimum(first + passed, last)
 

@@ -87,10 +87,13 @@ class Factor(Frozen):
         order = rows[np.sort(np.unique(rows, return_index=True)[1])]
         numbers = np.zeros(table.shape[0], np.min_scalar_type(len(order)))
         numbers[order], table = np.arange(len(order)), table[order]
-        starts, targets, values = table.indptr, table.indices, table.data
+        starts = table.indptr
+        targets = table.indices
+        values = table.data
         if not children:
             values = table.toarray()[:, 0]
-            starts, targets = np.arange(len(values) + 1), np.zeros(len(values))
+            starts = np.arange(len(values) + 1)
+            targets = np.zeros(len(values))
         parents = tuple(x for x, kept in zip(parents, matters, strict=True) if kept)
         lists = starts.astype(np.int32), targets.astype(np.int32), values
         return cls(parents, children, int(np.diff(starts).max()), numbers[rows], *lists)
@@ -157,7 +160,8 @@ def _by_value(factor: Factor, by_row: np.ndarray, pair: Variables) -> np.ndarray
     grid = by_row[factor.rows].reshape([len(x.values) for x in factor.parents])
     axes = [axis for axis, x in enumerate(factor.parents) if x in pair]
     if len(axes) == 2:
-        grid, axes = grid.diagonal(0, *axes), [-1]
+        grid = grid.diagonal(0, *axes)
+        axes = [-1]
     grid = np.moveaxis(grid, axes[0], 0) if axes else grid[None]
     return grid.reshape(len(grid), -1)
 

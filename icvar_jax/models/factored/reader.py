@@ -29,7 +29,10 @@ def read_pomdpx(root: Element) -> tuple[Network, float]:
     with (element := root.one("Discount")).blame():
         discount = discount_of(element.text)
     names = _Declarations(root.one("Variable"))
-    actions, before, after, sensors = names.actions, names.before, names.after, names.sensors
+    actions = names.actions
+    before = names.before
+    after = names.after
+    sensors = names.sensors
     in_view = [x for x, is_shown in zip(before, names.in_view, strict=True) if is_shown]
     network = Network(
         actions,
@@ -123,7 +126,8 @@ def _tables(root: Element, section: str, tag: str) -> list[Element]:
 
 
 def _named(element: Element, among: Variables, role: str) -> Variables:
-    known, words = {variable.name: variable for variable in among}, element.words()
+    known = {variable.name: variable for variable in among}
+    words = element.words()
     words = [] if words == ["null"] else words
     with element.blame():
         for word in words:

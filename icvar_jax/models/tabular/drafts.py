@@ -22,15 +22,19 @@ class Draft:
     """
 
     def __init__(self, shape: tuple[int, ...], width: int, what: str) -> None:
-        self._heads, self._width, self._what = np.zeros(shape, np.int32), width, what
+        self._heads = np.zeros(shape, np.int32)
+        self._width = width
+        self._what = what
         # Note 0 ends every chain.
-        self._earlier, self._columns = array.array("i", [0]), array.array("i", [0])
+        self._earlier = array.array("i", [0])
+        self._columns = array.array("i", [0])
         self._values = array.array("d", [0])
 
     def set_rows(self, index: tuple[Index, ...], given: ArrayLike, which: Places) -> None:
         """Replace whole rows by those of `given` `[m, width]` that `which` names for each place."""
         rows = scipy.sparse.csr_array(given)
-        first, is_empty = len(self._values), np.diff(rows.indptr) == 0
+        first = len(self._values)
+        is_empty = np.diff(rows.indptr) == 0
         earlier = np.arange(rows.nnz) + first - 1
         earlier[rows.indptr[:-1][~is_empty]] = 0
         self._note(earlier, rows.indices, rows.data)
@@ -40,7 +44,8 @@ class Draft:
         self, index: tuple[Index, ...], column: int, values: np.ndarray, which: Places
     ) -> None:
         """Set one column, to those of `values` `[m]` that `which` names for each place."""
-        first, heads = len(self._values), self._heads[index]
+        first = len(self._values)
+        heads = self._heads[index]
         if not heads.ndim:  # Most statements of a long file, for which NumPy is slow.
             self._earlier.append(int(heads))
             self._columns.append(column)
@@ -55,15 +60,20 @@ class Draft:
         """For each place the number of its row, and those rows `[K, width]`."""
         used = np.zeros(len(self._values), bool)
         used[self._heads] = True
-        earlier, notes = np.asarray(self._earlier), np.flatnonzero(used)
-        rows, met, count = np.arange(len(notes)), [(notes[:0], notes[:0])], 0
+        earlier = np.asarray(self._earlier)
+        notes = np.flatnonzero(used)
+        rows = np.arange(len(notes))
+        met = [(notes[:0], notes[:0])]
+        count = 0
         while (live := notes > 0).any():
             met.append((rows := rows[live], notes := notes[live]))
-            count, notes = grown(count, len(notes), self._what), earlier[notes]
+            count = grown(count, len(notes), self._what)
+            notes = earlier[notes]
         rows, notes = map(np.concatenate, zip(*met, strict=True))
         cells = rows * self._width + np.asarray(self._columns)[notes]
         cells, newest = np.unique(cells, return_index=True)
-        values, shape = np.asarray(self._values)[notes[newest]], (used.sum(), self._width)
+        values = np.asarray(self._values)[notes[newest]]
+        shape = (used.sum(), self._width)
         table = scipy.sparse.csr_array((values, np.divmod(cells, self._width)), shape)
         table.eliminate_zeros()
         return (used.cumsum(dtype=np.int32) - 1)[self._heads], table

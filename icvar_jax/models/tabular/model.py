@@ -70,7 +70,8 @@ class TabularPOMDP(Model):
         self._set_own_fields(fields)
         seen = np.shape(observations)
         if isinstance(transitions, Entries):
-            entries, shape = transitions, (*seen[:2], seen[1])
+            entries = transitions
+            shape = (*seen[:2], seen[1])
         else:
             entries, shape = listed.list_entries(transitions)
         if len(seen) != 3 or seen[:2] != shape[:2] or 0 in seen:
@@ -173,7 +174,8 @@ def outcomes_of(model: Model) -> Outcomes:
 @parameters.register
 def _tables(model: TabularPOMDP) -> Settings:
     """Dense tables, unless they are too large or say too little."""
-    entries, (num_actions, num_states, _) = unpack(model._outcomes), model.observations.shape
+    entries = unpack(model._outcomes)
+    (num_actions, num_states, _) = model.observations.shape
     if num_actions * num_states**2 > listed.MAX_ENTRIES:
         return arguments(model) | {"outcomes": entries}
     random_costs = ((np.diff(entries.rows) == 0) & (np.diff(entries.targets) == 0)).any()

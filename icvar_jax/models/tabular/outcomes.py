@@ -15,10 +15,10 @@ from icvar_jax.backend.memory import check_memory
 from icvar_jax.backend.xla import staged
 from icvar_jax.core.types import Array, HostOrDevice, Numeric
 
-MAX_ENTRIES = 50_000_000
+MAX_ENTRIES = 50_000_000  # of a dense table: 400 MB in double precision
 # A row may miss 1 by this much, which covers probabilities written to three decimals.
 ROUNDING = 5e-3
-_UNROLL = 16
+_UNROLL = 16  # terms in one turn of a loop, since each adds to the time to compile
 
 
 class Entries(NamedTuple):
@@ -52,7 +52,8 @@ class RowError(ValueError):
 
     def __init__(self, message: str, table: str, row: tuple[int, ...]) -> None:
         super().__init__(message)
-        self.table, self.row = table, row
+        self.table = table
+        self.row = row
 
 
 def check_entries(count: int, what: str) -> None:
@@ -142,10 +143,12 @@ def pack(entries: Entries, labels: Sequence[Sequence[str]], kind: str = "transit
     running = np.append(0, probs.cumsum())
     sums = (running[1:] - running[edges[rows]]) / np.diff(running[edges])[rows]
     starts = edges[np.arange(num_actions)[:, None] * num_states + np.arange(num_states + 1)]
-    first, end = starts[:, :1], starts[:, -1:]
+    first = starts[:, :1]
+    end = starts[:, -1:]
     check_entries(num_actions * int((end - first).max()), f"The {kind}s")
     index = first + np.arange((end - first).max())
-    padding, index = index >= end, np.minimum(index, end - 1)
+    padding = index >= end
+    index = np.minimum(index, end - 1)
     inflow = None
     if kind == "transition":
         inflow = _inflow(targets[index].ravel(), np.flatnonzero(~padding), num_states)
@@ -195,7 +198,8 @@ def dense(outcomes: Outcomes, costs: bool) -> np.ndarray:
 
 def drawn_place(outcomes: Outcomes, width: int, noise: Array, state: Array, action: Array) -> Array:
     """The column of the outcome that a uniform `noise` picks, of at most `width` in its row."""
-    starts, sums = jnp.asarray(outcomes.starts), jnp.asarray(outcomes.sums)
+    starts = jnp.asarray(outcomes.starts)
+    sums = jnp.asarray(outcomes.sums)
     first = read(starts, action, state)
     last = read(starts, action, state + 1) - 1 if width > 2 else first
     return first + bisect(lambda i: read(sums, action, jnp.minimum(first + i, last)), width, noise)
@@ -224,7 +228,8 @@ def predict_columns(outcomes: Outcomes, probs: Array, actions: Array) -> Array:
 
     It goes through every action's outcomes, but in whole rows, which a scatter cannot vectorise.
     """
-    depth, width = len(outcomes.inflow), outcomes.probs.shape[1]
+    depth = len(outcomes.inflow)
+    width = outcomes.probs.shape[1]
     turns = math.ceil(depth / _UNROLL)
     places = jnp.pad(outcomes.inflow, ((0, -depth % turns), (0, 0)), constant_values=-1)
     places = places.reshape(turns, -1, len(probs))

@@ -50,7 +50,8 @@ class _Reader:
         opening = self.header.get("start")
         start, start_line = self._start(*opening) if opening else (None, 0)
         while tokens.peek():
-            line, kind = tokens.line, self._open()
+            line = tokens.line
+            kind = self._open()
             if kind.startswith("start"):
                 start, start_line = self._start(kind, tokens.rest(), line)
             elif kind in _HEADERS:
@@ -80,7 +81,8 @@ class _Reader:
             seen = normalise(seen, "observation", names[:2])
         initial = np.full(states, 1 / states) if start is None else normalise(start, "initial")
         entries = listed_entries(writes["t"], (actions, states, states), initial)
-        entries, discount = priced(entries, writes["r"], shape, seen), self.header["discount"]
+        entries = priced(entries, writes["r"], shape, seen)
+        discount = self.header["discount"]
         if self.header["values"] == "reward":
             entries = entries._replace(costs=0.0 - entries.costs)
         if seen is None:
@@ -101,9 +103,11 @@ class _Reader:
         return kind
 
     def _read_header(self) -> None:
-        tokens, header = self.tokens, self.header
+        tokens = self.tokens
+        header = self.header
         while tokens.peek() and tokens.keyword() not in _AXES:
-            line, kind = tokens.line, self._open()
+            line = tokens.line
+            kind = self._open()
             positions = tokens.rest()
             words = tokens.words[positions.start : positions.stop]
             if kind.startswith("start"):
@@ -126,7 +130,8 @@ class _Reader:
 
     def _lookup(self, kind: str, position: int) -> Index:
         """The index that a name or number stands for, or all of them for `*`."""
-        word, names = self.tokens.words[position], self.names[kind]
+        word = self.tokens.words[position]
+        names = self.names[kind]
         if word == "*":
             return ALL
         if word not in names and word.isdecimal() and int(word) < len(names):
@@ -137,7 +142,8 @@ class _Reader:
         return names[word]
 
     def _indices(self, kind: str) -> tuple[Index, ...]:
-        tokens, index = self.tokens, []
+        tokens = self.tokens
+        index = []
         for axis in _AXES[kind]:
             if not tokens.peek():
                 raise tokens.error(f"The file ends where one of the {axis} should be.")
@@ -188,7 +194,8 @@ class _Reader:
     def _start(
         self, kind: str, positions: Sequence[int], line: int
     ) -> tuple[np.ndarray | None, int]:
-        count, words = len(self.names["states"]), [self.tokens.words[i] for i in positions]
+        count = len(self.names["states"])
+        words = [self.tokens.words[i] for i in positions]
         if kind == "start":
             if [word.lower() for word in words] == ["uniform"]:
                 return None, line

@@ -74,7 +74,8 @@ class SparsePOMDP(Model):
     def observation_log_prob(self, observation: Array, state: Array, action: Array) -> Array:
         table = self.readings
         starts, seen, probs = map(jnp.asarray, (table.starts, table.targets, table.probs))
-        first, last = read(starts, action, state), read(starts, action, state + 1) - 1
+        first = read(starts, action, state)
+        last = read(starts, action, state + 1) - 1
 
         def entry(i: Array) -> Array:
             return read(seen, action, jnp.minimum(first + i, last))

@@ -24,13 +24,15 @@ class Tables(NamedTuple):
 
 def tables_of(model: Model) -> Tables:
     """The tables, in which terminal states absorb at no cost and are seen to."""
-    outcomes, seen = outcomes_of(model), model.observations
+    outcomes = outcomes_of(model)
+    seen = model.observations
     if not can_end(model):
         return Tables(outcomes, seen)
     ended = ended_states(model)
     xp: Any = jnp if is_traced(ended) else np  # NumPy keeps float64 for `Exact`.
     ended = xp.asarray(ended)
-    stays, column = ended[outcomes.sources], xp.broadcast_to(ended[:, None], seen[..., :1].shape)
+    stays = ended[outcomes.sources]
+    column = xp.broadcast_to(ended[:, None], seen[..., :1].shape)
     if overrides(model, "is_terminal"):  # The library's own already absorb at no cost.
         outcomes = outcomes._replace(
             targets=xp.where(stays, outcomes.sources, outcomes.targets),

@@ -63,7 +63,8 @@ class Tokens:
 
     def keyword(self) -> str | None:
         """The statement that starts here, such as "states" or "start include"."""
-        first, second = self.peek().lower(), self.peek(1).lower()
+        first = self.peek().lower()
+        second = self.peek(1).lower()
         if first == "start" and second in ("include", "exclude") and self.peek(2) == ":":
             return f"start {second}"
         return first if first in _KEYWORDS and second == ":" else None

@@ -69,13 +69,15 @@ def priced(
             first, count = (0, num_states) if isinstance(state, slice) else (state, 1)
             for a in range(num_actions) if isinstance(action, slice) else [action]:
                 part = slice(edges[a * num_states + first], edges[a * num_states + first + count])
-                ends, applies = entries.targets[part], written[part] < order
+                ends = entries.targets[part]
+                applies = written[part] < order
                 if target is not ALL:
                     applies &= ends == target
                 np.copyto(table[part], values[ends] if np.ndim(values) else values, where=applies)
                 np.copyto(written[part], order, where=applies)
 
-    common, common_order = np.zeros(len(entries.rows)), np.full(len(entries.rows), -1)
+    common = np.zeros(len(entries.rows))
+    common_order = np.full(len(entries.rows), -1)
     apply(common, common_order, groups["all"], 0)
     if not groups.keys() - {"all"}:
         return entries._replace(costs=common)
@@ -84,8 +86,11 @@ def priced(
             "An R line that names an observation is supported only where actions x states x "
             "observations is at most 50 million. Give the reward's mean, with `*` in its place."
         )
-    low, high, changes = np.full(len(common), np.inf), np.full(len(common), -np.inf), []
-    actions, count = entries.rows // num_states, len(common)
+    low = np.full(len(common), np.inf)
+    high = np.full(len(common), -np.inf)
+    changes = []
+    actions = entries.rows // num_states
+    count = len(common)
     for seen in range(num_observations):
         table = common.copy()
         apply(table, common_order.copy(), groups["each"] + groups[seen], seen)

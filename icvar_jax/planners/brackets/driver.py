@@ -86,26 +86,34 @@ class _Search:
     """All open beliefs work at one size, so that they share its program."""
 
     def __init__(self, problem: Problem, tolerance: Tolerance, runner: Runner) -> None:
-        self._problem, self._tolerance, self._runner = problem, tolerance, runner
-        self._size, self._gap, self._history = problem.first, math.inf, list[Row]()
+        self._problem = problem
+        self._tolerance = tolerance
+        self._runner = runner
+        self._size = problem.first
+        self._gap = math.inf
+        self._history = list[Row]()
         self._bounds = Bounds(
             np.where(problem.allowed, -np.inf, np.inf), np.full(problem.allowed.shape, np.inf)
         )
 
     def run(self) -> None:
         size: Size | None = self._size
-        tally, shape = None, self._problem.shape
+        tally = None
+        shape = self._problem.shape
         while size is not None:
             is_open = self._tolerance.open_actions(self._bounds)
             survey = 0 if tally else effort.survey_trees(shape, size, is_open.sum())
-            self._size, tally = size, Tally(is_open.shape, shape.alpha, size.num_roots, tally)
+            self._size = size
+            tally = Tally(is_open.shape, shape.alpha, size.num_roots, tally)
             size = self._at_one_size(tally, is_open, survey)
             self._record(tally)
 
     def _at_one_size(self, tally: Tally, is_open: np.ndarray, survey: int) -> Size | None:
         """Add trees while that helps. Gives the next size, if one is needed and worth its time."""
         task = self._problem.task.sized(self._problem.shape, self._size)
-        before, rivals, is_final = self._bounds, is_open.sum(1), False
+        before = self._bounds
+        rivals = is_open.sum(1)
+        is_final = False
         wanted = is_open * np.maximum(effort.least_trees(tally), survey)
         while True:
             is_in_time = self._runner.grow(task, tally, wanted)
@@ -123,9 +131,11 @@ class _Search:
 
     def _next_size(self, found: Needs, num_open: int) -> Size | None:
         """The one that should leave the brackets narrowest when time is up."""
-        runner, least = self._runner, effort.LEAST_TREES
+        runner = self._runner
+        least = effort.LEAST_TREES
         outlook = Outlook.of(self._problem.shape, self._size, found, runner.pace)
-        last, self._gap = self._gap, outlook.gaps.sum()
+        last = self._gap
+        self._gap = outlook.gaps.sum()
         sizes = filter(self._problem.fits, outlook.steps(self._gap > _STALLED * last))
         left = (runner.seconds_left - runner.compile_seconds) / num_open
         widths = {size: max(outlook.width(size, left, least), 1) for size in sizes}
@@ -143,7 +153,8 @@ class _Search:
         return ", ".join(sizes + [f"[{low[0]:.4g}, {high[0]:.4g}]"] * (len(low) == 1))
 
     def _record(self, tally: Tally) -> None:
-        (low, high), counts = self._bounds.of_values(), tally.counts.sum(1)
+        (low, high) = self._bounds.of_values()
+        counts = tally.counts.sum(1)
         has_bound = (tally.counts >= effort.least_trees(tally)).any(1) & np.isfinite(low)
         for i in np.flatnonzero(has_bound).tolist():
             ends = {"num_trees": int(counts[i]), "low": float(low[i]), "high": float(high[i])}

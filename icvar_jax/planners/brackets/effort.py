@@ -10,7 +10,7 @@ from icvar_jax.planners.brackets.tally import Standing, Tally
 
 LEAST_TREES = 12  # for Student's bound on means that are a little skewed
 _LEAST_RANDOM_TREES = 100  # where a policy draws its first action, once for each
-_LEAST_CHILDREN = 1024
+_LEAST_CHILDREN = 1024  # of the root in all the trees of a size, so that their spread is known
 # The first size is cheap, so it looks for rare outcomes among this many children of the root.
 _SURVEY_CHILDREN, _SURVEY_WORK = 2**18, 2e8
 _GROWTH = 4  # of the trees between two looks
@@ -77,11 +77,13 @@ def needs(
     tally: Tally, now: Standing, is_open: np.ndarray, tolerance: Tolerance, is_final: bool
 ) -> Needs:
     """If the size `is_final`, trees are added for as long as their noise is worth removing."""
-    least, is_known = least_trees(tally), np.isfinite(now.low_error)
+    least = least_trees(tally)
+    is_known = np.isfinite(now.low_error)
     best = np.where(is_known, now.high, np.inf).argmin(1, keepdims=True)
     high, high_error = (np.take_along_axis(x, best, 1) for x in (now.high, now.high_error))
     width = np.maximum(tolerance.at((high + np.take_along_axis(now.low, best, 1)) / 2), 1e-30)
-    gaps, short = (now.high - now.low) / width, (high - now.low) / width
+    gaps = (now.high - now.low) / width
+    short = (high - now.low) / width
     is_coarse = is_open & is_known & (np.minimum(gaps, short) > _MOST_GAP)
     noise = (now.low_error + high_error) / width
     excess = noise / np.maximum(np.where(is_coarse, _WORTH * short, 1 - short), 1 - _MOST_GAP)

@@ -49,23 +49,29 @@ class Judging(NamedTuple):
 
 def bounds(tree: Judging, step: int, level: Level) -> Array:
     """`[G, M, num_results]`."""
-    judges, settings = judges_view(level), tree.own.settings
-    choice, objective = _choice(tree, step, level), objective_of(settings)
+    judges = judges_view(level)
+    settings = tree.own.settings
+    choice = _choice(tree, step, level)
+    objective = objective_of(settings)
     pilot = q_values(tree.judge, step, judges, choice)
     if pilot.later is None:
         low = step_costs(own_view(level), tree.own.model, choice.actions, objective)
         high = jnp.stack([low, low], -1)
     else:
-        fn, extra = partial(bounds, tree, step + 1), (tree.num_results(step + 1),)
+        fn = partial(bounds, tree, step + 1)
+        extra = (tree.num_results(step + 1),)
         costs, later, _, _ = sampled(tree.own, step, level, choice.actions, fn, extra)
-        alpha, discount, cost = settings.alpha, tree.own.model.discount, costs.mean(0)
+        alpha = settings.alpha
+        discount = tree.own.model.discount
+        cost = costs.mean(0)
         assert alpha is not None
         weights = tail_weights(later[..., SCORE], alpha * len(later), tree.sorts)
         low = cost + discount * (weights * later[..., LOW]).sum(0)
         high = cost[..., None] + discount * _highs(tree, pilot.later, later[..., HIGH], alpha)
     scores = jnp.broadcast_to(pilot.q_values, low.shape)
     if tree.has_policy:
-        score, high = scores[:, 0], high.max(1)
+        score = scores[:, 0]
+        high = high.max(1)
     else:
         score = scores.min(1)
         high = jnp.take_along_axis(high, scores.argmin(1)[:, None, :, None], 1, mode="clip")[:, 0]
@@ -100,7 +106,8 @@ def tail_weights(scores: Array, count: Numeric, sorts: bool) -> Array:
     level = value_at_risk(
         scores, pad_axes(jnp.ones(len(scores)), scores.ndim), floats(count), sorts
     )
-    above, at = floats(scores > level), floats(scores == level)
+    above = floats(scores > level)
+    at = floats(scores == level)
     return (above + at * (count - above.sum(0)) / at.sum(0)) / count
 
 

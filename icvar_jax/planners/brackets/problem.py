@@ -56,7 +56,8 @@ def problem_of(
         raise TypeError(f"belief must be a Belief, a stack or a list, got {type(belief).__name__}.")
     is_one = belief is None or _is_one(key, model, belief)
     beliefs = [belief] if is_one and isinstance(belief, Belief) else belief
-    settings, stack = _settings(planner), _stack(model, beliefs, policy)
+    settings = _settings(planner)
+    stack = _stack(model, beliefs, policy)
     has_particles = stack is None or isinstance(stack, ParticleBelief)
     if has_particles and settings.cost_alpha != 1:
         raise ValueError(
@@ -72,12 +73,14 @@ def problem_of(
     count = 1 if policy is not None else length(finite_actions(model))
     assert settings.alpha is not None
     shape = Shape(settings.alpha, settings.horizon - 1, count)
-    first, policy = shape.first(has_particles), None if policy is None else as_policy(policy)
+    first = shape.first(has_particles)
+    policy = None if policy is None else as_policy(policy)
     task = Task(key, model, settings, stack, policy, False, None, 1, 0, None, None).sized(
         shape, first
     )
     if policy is not None and has_particles and reads_belief(policy, model, node_shapes(task)):
-        task, shape = with_fields(task, doubts_policy=True), shape._replace(num_actions=2)
+        task = with_fields(task, doubts_policy=True)
+        shape = shape._replace(num_actions=2)
     if (leaves := shape.num_leaves(first)) > settings.max_beliefs:
         raise ValueError(
             f"The smallest tree of a bracket at horizon {settings.horizon} has over "

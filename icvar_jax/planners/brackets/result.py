@@ -50,7 +50,8 @@ def bracket_table(found: Bracket) -> Table:
 
 def verdict(found: Bracket) -> str:
     """What was enough, or that nothing was."""
-    done, took = np.atleast_1d(found.converged), f"{found.seconds:.0f} s"
+    done = np.atleast_1d(found.converged)
+    took = f"{found.seconds:.0f} s"
     if not done.all():
         which = f"{(~done).sum():,} of {len(done):,} brackets" if np.ndim(found.low) else "It"
         return (

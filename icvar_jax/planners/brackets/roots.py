@@ -24,7 +24,8 @@ from icvar_jax.risk.objectives import Objective
 
 def particles_from(model: Model, root: Belief | None, seed: Seed, count: int) -> ParticleBelief:
     """Beliefs `[count, *batch]` of equal weights, from the root or the initial distribution."""
-    noise, shape = ParticleNoise(seed, count), (count, *seed.shape)
+    noise = ParticleNoise(seed, count)
+    shape = (count, *seed.shape)
     if root is None:
         states = first_states(model, noise)
     else:
@@ -39,7 +40,8 @@ def plain_children(
     model: Model, root: Belief, action: Action, seeds: Seed, objective: Objective
 ) -> tuple[Level, Array]:
     """A level `[1, n]` and the step's costs `[n]`, for seeds `[n]`."""
-    beliefs, row = Level.root(take(seeds, 0), root, "independent").beliefs, take(seeds, None)
+    beliefs = Level.root(take(seeds, 0), root, "independent").beliefs
+    row = take(seeds, None)
     level = Level(beliefs, row, row.named("scenario"), (1, len(seeds.a)))
     actions = take(action, (None, None, None))
     drawn = expand(level, model, actions, Branches(np.arange(1), 1), objective)
@@ -50,7 +52,8 @@ def judged_children(
     model: Model, root: Belief | None, action: Action, seeds: Seed, count: int, candidates: int
 ) -> tuple[Level, Array]:
     """The same with `count` particles. The observations do not depend on the `candidates`."""
-    pairs, actions = seeds.named("filters").spread(2).fork(), take(action, (None, None))
+    pairs = seeds.named("filters").spread(2).fork()
+    actions = take(action, (None, None))
 
     def moved(number: Array | int) -> tuple[State, Array]:
         """`[P, 2, n, ...]`: for a child's own filter, and for its judge."""

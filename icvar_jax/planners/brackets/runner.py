@@ -26,8 +26,11 @@ class Runner:
     """It holds the deadline, and the pace of the present size."""
 
     def __init__(self, seconds: float, executor: Executor | None, tick: Callable[[], None]) -> None:
-        self._seconds, self._executor, self._tick = seconds, executor, tick
-        self._deadline, self._count = monotonic() + seconds, 0
+        self._seconds = seconds
+        self._executor = executor
+        self._tick = tick
+        self._deadline = monotonic() + seconds
+        self._count = 0
         self.compile_seconds, self.pace = 0.0, 0.0  # of a size, and seconds a tree
         self._task: Task | None = None
 
@@ -65,7 +68,8 @@ class Runner:
         return max(min(chunk_bytes(None) // tree_bytes(task), _MOST_IN_CHUNK), 1)
 
     def _run(self, task: Task, tally: Tally, items: np.ndarray, is_first: bool) -> None:
-        count, chunk = len(items), None if cpu_layout() else self._chunk(task)
+        count = len(items)
+        chunk = None if cpu_layout() else self._chunk(task)
         padded = items[np.minimum(np.arange(max(count, self._grain(task))), count - 1)]
         run = partial(map_parallel, chunk_size=chunk, progress=False, executor=self._executor)
         found, seconds, compiling = timed(

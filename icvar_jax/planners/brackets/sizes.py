@@ -7,8 +7,8 @@ _LEAST_BRANCHES, _LEAST_PARTICLES = 16, 32
 _LEAST_TAIL = 8  # of a root's children
 PARTS = 32  # Those are valued in this many equal parts, or in a multiple.
 _PILOT_SHARE, _LEAST_PILOT = 8, 8  # N_b over a pilot's branches, and the least of those
-_MOST_CANDIDATES = 16
-_MOST_SCREENED_ALPHA = 0.2
+_MOST_CANDIDATES = 16  # since each is valued again at full size
+_MOST_SCREENED_ALPHA = 0.2  # A wider tail leaves too little to pass over.
 _LEAST_SCREENED_WORK = 2**15  # below one child of the root. Less would not repay compiling.
 
 

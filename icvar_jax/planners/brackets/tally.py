@@ -33,14 +33,17 @@ class Tally:
     def __init__(
         self, shape: tuple[int, int], alpha: float, num_roots: int, before: "Tally | None"
     ) -> None:
-        self.counts, self._alpha, self.num_roots = np.zeros(shape, int), alpha, num_roots
+        self.counts = np.zeros(shape, int)
+        self._alpha = alpha
+        self.num_roots = num_roots
         self.actions_vary: np.ndarray = (
             np.zeros(shape, bool) if before is None else before.actions_vary
         )
         # A rare outcome that a smaller size or another belief has met may be due here too.
         self._reach: np.ndarray | None = None if before is None else before._reach
         self._sums: np.ndarray | None = None
-        self._gaps, self._actions = np.zeros(()), np.full(shape, np.nan)
+        self._gaps = np.zeros(())
+        self._actions = np.full(shape, np.nan)
 
     def add(self, beliefs: np.ndarray, actions: np.ndarray, found: Estimates) -> None:
         """Trees `[n]`."""

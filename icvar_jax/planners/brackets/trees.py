@@ -107,7 +107,8 @@ def estimates(unused: PRNGKey, task: Task, item: Array) -> Estimates:
     seeds = seed.named("children").spread(task.num_roots).fork()
     halves = jax.tree.map(lambda x: x.reshape(2, -1), seeds)
     if task.pilot is None:
-        found, shares = in_parts(valued, halves, task.candidates), np.ones(task.num_roots // 2)
+        found = in_parts(valued, halves, task.candidates)
+        shares = np.ones(task.num_roots // 2)
         costs = found[..., -1]
     else:
         scores, costs = jnp.unstack(in_parts(ranked, halves, 1), axis=-1)
@@ -144,7 +145,8 @@ def node_shapes(task: Task) -> Belief:
     """Those of one belief in the tree, without its judge."""
 
     def one(seed: Seed, stack: Belief | None) -> Belief | None:
-        root, count = take(stack, 0), task.num_particles
+        root = take(stack, 0)
+        count = task.num_particles
         return particles_from(task.model, root, seed, count) if count else root
 
     return jax.eval_shape(one, Seed(*jnp.zeros(2, jnp.uint32)), task.stack)
@@ -152,7 +154,9 @@ def node_shapes(task: Task) -> Belief:
 
 def _layout(task: Task) -> tuple[Judging, int]:
     """The tree below the root, and how many of the root's children to value together."""
-    model, policy, one = task.model, task.policy, node_shapes(task)
+    model = task.model
+    policy = task.policy
+    one = node_shapes(task)
     choose = partial(every_action, model) if policy is None else partial(following, model, policy)
     count = length(finite_actions(model)) if policy is None else 1 + task.doubts_policy
     measure = partial(
@@ -191,7 +195,8 @@ def _children(
     task: Task, root: Belief | None, action: Action, seeds: Seed, candidates: int
 ) -> tuple[Level, Array]:
     """One successor and its step's cost `[n]` for each of the seeds `[n]`."""
-    model, count = task.model, task.num_particles
+    model = task.model
+    count = task.num_particles
     if count is None:
         assert root is not None
         level, costs = plain_children(model, root, action, seeds, objective_of(task.settings))
@@ -207,7 +212,8 @@ def _screened(task: Task, seed: Seed, scores: Array) -> tuple[Array, np.ndarray]
     They are the worst by `scores`, and an even sample of the rest, so that no loss is left out.
     """
     assert task.kept_sixteenths is not None
-    sampled, stride = scores.shape[1] // 16, 16 - task.kept_sixteenths
+    sampled = scores.shape[1] // 16
+    stride = 16 - task.kept_sixteenths
     kept = sampled * task.kept_sixteenths
     offsets = (stride * seed.spread(sampled).uniform()).astype(int)
     rest = kept + stride * np.arange(sampled) + offsets
@@ -217,15 +223,19 @@ def _screened(task: Task, seed: Seed, scores: Array) -> tuple[Array, np.ndarray]
 
 def _summary(task: Task, later: Array, shares: Array, costs: Array, action: Action) -> Estimates:
     """From the results `[2, n, num_results]` of children that stand for `shares` `[n]` each."""
-    alpha, discount, count = task.settings.alpha, task.model.discount, task.num_roots
+    alpha = task.settings.alpha
+    discount = task.model.discount
+    count = task.num_roots
     assert alpha is not None
-    cost, spread = costs.mean(), costs - costs.mean()
+    cost = costs.mean()
+    spread = costs - costs.mean()
     highs = later[..., HIGH].swapaxes(0, 1)  # [n, 2, K]. Each half takes the other's threshold.
     thresholds = value_at_risk(highs, shares[:, None, None], floats(alpha * count / 2), True)[::-1]
     terms = shares[:, None, None] * (nodes.excess_above(highs, thresholds, alpha) - thresholds)
     high = thresholds.mean(0) + terms.sum((0, 1)) / count
     kept = later[:, : later.shape[1] - (count // PARTS if task.pilot else 0)]
-    scores, lows = kept[..., SCORE].ravel(), kept[..., LOW].ravel()
+    scores = kept[..., SCORE].ravel()
+    lows = kept[..., LOW].ravel()
     weights = nodes.tail_weights(scores, alpha * count, True)
     low = (weights * lows).sum()
     down = jnp.where(weights > 0, low - lows, 0).max() / alpha

@@ -35,7 +35,8 @@ def back_up(rules: Rules, tree: Tree, trail: Trail, num_levels: Array) -> Tree:
         weight = jnp.where(drew, step.weight, move.position >= 0)
         tree, edge = _link(tree, move)
         tree = tree._replace(contents=rules.expansion.record(tree, move.child, step.content))
-        edges, add = tree.edges, partial(write, where=move.on, index=(edge,), op="add")
+        edges = tree.edges
+        add = partial(write, where=move.on, index=(edge,), op="add")
         visits, totals = add((edges.visits, edges.cost_weights), values=(1, weight))
         costs = add(edges.costs, values=_pull(edges.costs, edge, cost, weight, totals))
         if rules.objective is None:
@@ -73,14 +74,16 @@ def _link(tree: Tree, move: Move) -> tuple[Tree, Array]:
 
     Also returns the first child `[K]` of each path's action.
     """
-    creates, at_root = move.on & (move.position >= 0), move.node == 0
+    creates = move.on & (move.position >= 0)
+    at_root = move.node == 0
     is_first = creates & (move.position == 0)
     first = write(tree.first_child, is_first, (move.node, move.slot), move.child)
     edge = fetch(first, move.node, move.slot)
     second = creates & ~at_root & (move.position == 1)
     claimed, used = claim_rows(tree.num_sibling_rows, second)
     rows = write(tree.sibling_rows, second, (edge,), claimed)
-    place, root_place = (read(rows, edge), move.position), (move.slot, move.position)
+    place = (read(rows, edge), move.position)
+    root_place = (move.slot, move.position)
     counts = write(tree.edges.num_children, creates, (edge,), 1, "add")
     return tree._replace(
         first_child=first,
@@ -101,7 +104,8 @@ def _pull(means: Array, edge: Array, samples: Array, weight: Numeric, totals: Ar
 
 def _risk(rules: Rules, tree: Tree, edge: Array, slot: Array, depth: Array) -> tuple[Array, Array]:
     """The risk `[K]` of the children of each path's action, and the new `root_levels`."""
-    objective, every = rules.objective, jnp.arange(rules.num_slots)
+    objective = rules.objective
+    every = jnp.arange(rules.num_slots)
     assert objective is not None
 
     def weighed(nodes: Array, present: Array) -> tuple[Array, Array]:

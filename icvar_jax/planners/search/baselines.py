@@ -66,7 +66,8 @@ def _rules(search: _RiskNeutralSearch, seed: Seed, model: Model, belief: Belief)
     expansion: Expansion = BeliefExpansion(model, belief, Iterated(1.0))
     if isinstance(search, POMCPOW):
         expansion = StateExpansion(model, belief, search.reservoir_size, "resampled")
-    policy, scale = search.rollout_policy, search.exploration * cost_span(model)
+    policy = search.rollout_policy
+    scale = search.exploration * cost_span(model)
 
     def bonus(visits: Array, steps_left: Array) -> Array:
         return scale * jnp.sqrt(jnp.log(visits))

@@ -86,12 +86,14 @@ class BeliefExpansion(NamedTuple):
         return read(tree.contents, *[slice(None)] * self.axis, node)
 
     def extend(self, seed: Seed, cargo: Labelled, action: Action) -> tuple[Labelled, Array]:
-        beliefs, step = batch(cargo.beliefs), (seed, self.model, action, self.objective, None)
+        beliefs = batch(cargo.beliefs)
+        step = (seed, self.model, action, self.objective, None)
         if self.merges and isinstance(beliefs, BuiltinBatch):
             after, cost, percept = beliefs.observed_successors(*step)
             labels = label_of(percept)[None]
         else:
-            (after, cost), labels = beliefs.successors(*step), None
+            (after, cost) = beliefs.successors(*step)
+            labels = None
         moved = jax.tree.map(lambda x, old: x.astype(old.dtype), Labelled(after, labels), cargo)
         return moved, cost
 
@@ -114,7 +116,8 @@ class BeliefExpansion(NamedTuple):
     ) -> Array:
         """The cost `[A, K]` of each action, and with a `leaf` value that of what follows it."""
         # All actions meet the same noise, which is cheaper and makes them easier to tell apart.
-        beliefs, seed = batch(cargo.beliefs).index(None), take(seed.child(0), None)
+        beliefs = batch(cargo.beliefs).index(None)
+        seed = take(seed.child(0), None)
         if leaf is None:
             return beliefs.costs(seed, self.model, actions, self.objective)
         known = traits(leaf).action_values  # Free of the noise of one successor.

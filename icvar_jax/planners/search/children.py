@@ -26,15 +26,18 @@ def select_child(
     an equal one, or if it may not widen and there is no older child.
     """
     on, node, slot = choice
-    place, order = node * rules.num_slots + slot, jnp.arange(len(node), dtype=jnp.int32)
+    place = node * rules.num_slots + slot
+    order = jnp.arange(len(node), dtype=jnp.int32)
     edge = fetch(tree.first_child, node, slot)
     visits, known = read((tree.edges.visits, tree.edges.num_children), edge)
     look_up = partial(_look_up, rules, tree, seed.named("child").uniform(), edge, slot, labels)
     drawn, equal = lax.cond(at_root, partial(look_up, True), partial(look_up, False))
     rank, count, first = crowd(place, on, labels)
-    twin, novel = order, on
+    twin = order
+    novel = on
     if labels is not None:
-        twin, novel = first, on & (equal == 0) & (first == order)
+        twin = first
+        novel = on & (equal == 0) & (first == order)
         rank, _, first = crowd(place, novel)
 
     @staged
@@ -43,7 +46,8 @@ def select_child(
         limit = widening_limit(rules.search.observation_widening, visits + count - 1)
         widens = _below(known + rank, jnp.minimum(limit, width))
         creates = novel & widens & ~tree.full
-        new, found = read(creates, twin), (equal > 0) & widens
+        new = read(creates, twin)
+        found = (equal > 0) & widens
         assigned = on & ~new & ~found & (known > 0)
         fresh = tree.size + jnp.where(new, twin, first)
         child = jnp.where(found, equal, jnp.where(assigned, drawn, fresh))
@@ -73,7 +77,8 @@ def _look_up(
         # The root's tables are wide, so they are built once an action and searched by each path.
         children, present = root_table(tree)
         theirs, weights = fetch(stored, children)
-        alike, places = read(theirs.T, slot) == labels[:, None], jnp.arange(len(theirs), dtype="i4")
+        alike = read(theirs.T, slot) == labels[:, None]
+        places = jnp.arange(len(theirs), dtype="i4")
         match = jnp.where(alike, places, len(places)).min(1)  # `argmax` does not vectorise.
         equal = jnp.where(match < known, read(children, match, slot), 0)
         return read(children, pick(jnp.where(present, weights, 0), uniform, slot), slot), equal

@@ -26,6 +26,7 @@ def crowd(places: Array, present: Array, labels: Array | None = None) -> Crowd:
     alike = together if labels is None else together & (labels[:, None] == labels)
     # One pass, with both counts packed in one number, is the fastest form that XLA offers.
     tallies = jnp.where(together, 1 + (order < order[:, None]) * jnp.int32(2**16), 0)
-    terms, start = (tallies, jnp.where(alike, order, none)), (jnp.int32(0), jnp.int32(none))
+    terms = (tallies, jnp.where(alike, order, none))
+    start = (jnp.int32(0), jnp.int32(none))
     counts, leader = lax.reduce(terms, start, lambda a, b: (a[0] + b[0], lax.min(a[1], b[1])), (1,))
     return Crowd(counts >> 16, counts & (2**16 - 1), leader)

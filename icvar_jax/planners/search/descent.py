@@ -39,7 +39,8 @@ def descend(rules: Rules, tree: Tree, seeds: Seed, active: Array) -> tuple[Walk,
         seed = seeds.child(walk.depth)
         objections = _objections(rules, walk)
         slot, on = _select_action(rules, tree, seed, walk, _allowed(tree, walk.node, objections))
-        choice, action = (on, walk.node, slot), rules.action(walk.node, slot)
+        choice = (on, walk.node, slot)
+        action = rules.action(walk.node, slot)
         draft, labels = rules.expansion.probe(tree, seed, walk.node, walk.cargo, action)
         move, onward = select_child(rules, tree, seed, walk.depth == 0, choice, labels)
         company = crowd(move.child, onward)
@@ -93,8 +94,10 @@ def _select_action(
     visits, q_values, keys = _statistics(tree, walk.node)
     tried, width = restricted(visits > 0, allowed, False), rules.num_slots  # [A, K]
     room = width if allowed is None else allowed.sum(0, dtype=jnp.int32)
-    num_visits, num_tried = total(visits), total(tried.astype(jnp.int32))
-    rank, count = walk.company.rank, walk.company.size
+    num_visits = total(visits)
+    num_tried = total(tried.astype(jnp.int32))
+    rank = walk.company.rank
+    count = walk.company.size
     limit = jnp.minimum(widening_limit(rules.action_widening, num_visits + count - 1), room)
     opened = staged(jnp.where)(tree.full, 0, jnp.clip(limit - num_tried, 0, count))
 

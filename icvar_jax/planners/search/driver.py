@@ -26,7 +26,7 @@ from icvar_jax.planners.search.settings import Search, num_paths, num_rounds
 from icvar_jax.planners.search.sizing import checked_bytes, empty
 from icvar_jax.planners.search.tree import Tree
 
-_NODES_A_SECOND = 500_000
+_NODES_A_SECOND = 500_000  # to make room for, when a search runs by the clock
 _Problem = tuple[Search, PRNGKey, Model, Belief]
 
 
@@ -74,10 +74,13 @@ def _by_the_clock(search: Search, key: PRNGKey, model: Model, belief: Belief) ->
     smaller = search.replace(max_nodes=min(search.max_nodes, 2 ** math.ceil(math.log2(nodes))))
     problem = smaller, key, model, belief
     tree, elapsed, _ = timed(_begin, problem)
-    searching, done, rounds = 0.0, 0, 1
+    searching = 0.0
+    done = 0
+    rounds = 1
     while rounds > 0:
         tree, seconds, _ = timed(_resume, problem, tree, done, done + rounds)
-        done, searching = done + rounds, searching + seconds
+        done = done + rounds
+        searching = searching + seconds
         affordable = math.ceil(done * (search.seconds - elapsed - searching) / searching / 2)
         rounds = min(affordable, done, num_rounds(search) - done)
     return _conclude(problem, tree)

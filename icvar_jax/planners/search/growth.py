@@ -23,7 +23,9 @@ _PlayOut = tuple[Cargo, Action, Cargo, Array, Array]  # Where paths are, and the
 
 def grow(rules: Rules, tree: Tree, seeds: Seed, walk: Walk, moves: Move) -> Tree:
     """Append rows `[n, K]` of nodes: each path's new child, and those that follow from it."""
-    expansion, num_rows, num_paths = rules.expansion, rules.num_rows, len(walk.node)
+    expansion = rules.expansion
+    num_rows = rules.num_rows
+    num_paths = len(walk.node)
     creates = moves.on & (moves.position >= 0)
     depth = least((~creates).astype(jnp.int32))
     steps = jnp.where(creates.any(0), rules.search.horizon - depth, 0)
@@ -48,7 +50,8 @@ def grow(rules: Rules, tree: Tree, seeds: Seed, walk: Walk, moves: Move) -> Tree
         values = _first_values(rules, seeds, cargo, depth, left[0])[None]
 
     # Each node but a path's last has tried one action, whose only child is in the next row.
-    goes_on, follows = (left > 0) & (row + 1 < num_rows), (row > 0) & (row < steps)
+    goes_on = (left > 0) & (row + 1 < num_rows)
+    follows = (row > 0) & (row < steps)
     tried = staged(jnp.where)(goes_on, slots, -1)[..., None] == jnp.arange(rules.num_slots)
     fields = {
         "values": values,
@@ -74,9 +77,11 @@ def _play_out(
     rules: Rules, seeds: Seed, nodes: Array, left: Array, cargo: Cargo, action: Action, count: Array
 ) -> tuple[Cargo, Array, Array]:
     """Cargo and costs `[n, K]`, and ordering keys `[A, n, K]`, with `count` rows filled in."""
-    axis, adaptive = rules.expansion.axis, rules.order is not None or restricts(rules.model)
+    axis = rules.expansion.axis
+    adaptive = rules.order is not None or restricts(rules.model)
     if adaptive:
-        keys, planned = jnp.zeros((rules.num_slots, *nodes.shape)), None
+        keys = jnp.zeros((rules.num_slots, *nodes.shape))
+        planned = None
     else:
         # An order that does not depend on the cargo is drawn for all rows at once.
         keys = staged(rules.ordering)(seeds, None, nodes, left)
@@ -88,7 +93,8 @@ def _play_out(
         cargo, cost = rules.expansion.extend(seed, cargo, action)
         if adaptive:
             row = rules.ordering(seed, cargo, node, steps_left, rules.allowed(cargo))
-            keys, following = put_row(keys, row, i, 1), rules.action(node, least(row))
+            keys = put_row(keys, row, i, 1)
+            following = rules.action(node, least(row))
         cargos = jax.tree.map(lambda rows, x: put_row(rows, x, i, axis), cargos, cargo)
         return cargo, following, cargos, put_row(costs, cost, i), keys
 

@@ -117,7 +117,8 @@ def _check(search: PFTDPW, model: Model) -> None:
 
 @rules_of.register
 def pft_dpw(search: PFTDPW, seed: Seed, model: Model, belief: Belief) -> Rules:
-    objective, leaf = objective_of(search), search.leaf_value
+    objective = objective_of(search)
+    leaf = search.leaf_value
     model = with_listed_actions(model, search)
     expansion = BeliefExpansion(model, belief, objective, _merges(search, model, belief))
     order = partial(expansion.cheapest, leaf) if search.action_order == "cheapest" else None
@@ -128,7 +129,8 @@ def pft_dpw(search: PFTDPW, seed: Seed, model: Model, belief: Belief) -> Rules:
 
 @rules_of.register
 def pomcpow(search: POMCPOW, seed: Seed, model: Model, belief: Belief) -> Rules:
-    costs, keys = "density" if search.density_weighted_costs else "generated", None
+    costs = "density" if search.density_weighted_costs else "generated"
+    keys = None
     objective = paper_objective(search.alpha)
     if search.action_order == "cheapest":
         keys = blind_costs(seed.named("setup"), model, belief, search.horizon, objective.alpha)

@@ -11,7 +11,8 @@ from icvar_jax.planners.search.tree import Tree, root_table
 
 
 def report(rules: Rules, tree: Tree) -> Decision:
-    slots, root = jnp.arange(rules.num_slots), jnp.zeros(rules.num_slots, int)
+    slots = jnp.arange(rules.num_slots)
+    root = jnp.zeros(rules.num_slots, int)
     if rules.search.return_tree and finite_actions(rules.model) is None:
         tree = tree._replace(actions=rules.action(jnp.arange(len(tree.values))[:, None], slots))
     children, present = (x.T for x in root_table(tree))

@@ -22,7 +22,8 @@ from icvar_jax.planners.search.tree import Tree
 def simulate(rules: Rules, round_: Array, tree: Tree) -> Tree:
     """One round: follow K paths down the tree, add the nodes that they reach, and back up."""
     numbers = round_ * num_paths(rules.search) + jnp.arange(num_paths(rules.search))
-    seeds, wanted = rules.seed.child(numbers), numbers < budget(rules.search)
+    seeds = rules.seed.child(numbers)
+    wanted = numbers < budget(rules.search)
     tree = tree._replace(full=is_full(rules, tree))
 
     walk, trail = descend(rules, tree, seeds, wanted)
@@ -32,7 +33,8 @@ def simulate(rules: Rules, round_: Array, tree: Tree) -> Tree:
 
 def plant(rules: Rules) -> Tree:
     """A tree of the root alone, with its untried actions in order."""
-    tree, root = empty(rules), jnp.zeros(1, jnp.int32)
+    tree = empty(rules)
+    root = jnp.zeros(1, jnp.int32)
     seed = take(rules.seed.named("root").fork(), None)
     cargo = rules.expansion.leave(tree, root, rules.expansion.start(seed))
     allowed = take(allowed_actions(rules.model, rules.expansion.root), (slice(None), None))

@@ -20,7 +20,7 @@ from icvar_jax.planners.search.settings import Search, Widening, most_children
 from icvar_jax.planners.search.tree import Contents, Tree
 from icvar_jax.risk.objectives import Objective
 
-_MAX_SAMPLED_ACTIONS = 64
+_MAX_SAMPLED_ACTIONS = 64  # at a node. Every node has room for all.
 _TIE = 1e-4  # of the range of costs
 BARRED = 1e31  # The key of an action that a new node does not allow. It goes after all others.
 Cargo: TypeAlias = Any  # What K paths carry: beliefs in PFT-DPW, and states in POMCPOW.

@@ -13,8 +13,8 @@ from icvar_jax.core.types import Settings
 from icvar_jax.planners.base import Planner
 
 Widening: TypeAlias = tuple[float, float]  # (k, exponent)
-_MAX_SIMULATIONS = 2**30
-_MAX_PATHS = 4096
+_MAX_SIMULATIONS = 2**30  # Visits are counted in 32 bits.
+_MAX_PATHS = 4096  # side by side
 _TABLE_1 = {
     "lasertag": {"action_widening": (5, 0), "observation_widening": (5, 0.5)},
     "lightdark": {"action_widening": (8, 0), "observation_widening": (10, 0.01)},

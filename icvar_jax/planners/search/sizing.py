@@ -9,11 +9,12 @@ from icvar_jax.planners.search.rules import Rules
 from icvar_jax.planners.search.settings import Search, budget, most_children, num_paths, num_rounds
 from icvar_jax.planners.search.tree import Tree, empty_tree
 
-_MAX_ROOT_CHILDREN = 4096
+_MAX_ROOT_CHILDREN = 4096  # of an action. Each simulation scans them.
 
 
 def empty(rules: Rules) -> Tree:
-    search, widening = rules.search, rules.search.observation_widening
+    search = rules.search
+    widening = rules.search.observation_widening
     # A round writes all its rows, needed or not, so one round's worth stays spare.
     count = min(search.max_nodes, 1 + (num_rounds(search) + 1) * num_paths(search) * rules.num_rows)
     root = most_children(search, widening, max(_MAX_ROOT_CHILDREN, search.max_children))
@@ -29,7 +30,8 @@ def is_full(rules: Rules, tree: Tree) -> jax.Array:
 
 def checked_bytes(search: Search, tree: Tree, scratch_bytes: int) -> int:
     """The memory of a tree of these shapes and of one round, with this scratch for each action."""
-    (count, slots), paths = tree.keys.shape, num_paths(search)
+    (count, slots) = tree.keys.shape
+    paths = num_paths(search)
     node = num_bytes(tree) // count
     action = scratch_bytes + 3 * node + 4 * slots
     size = num_bytes(tree) + paths * (2 * search.horizon * node + slots * action + 16 * paths)

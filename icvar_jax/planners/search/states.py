@@ -124,7 +124,8 @@ class StateExpansion(NamedTuple):
         child: _Node = fetch(tree.contents.nodes._replace(label=None), move.child)
         percept = select(move.assigned, child.percept, own)
         log_weight, cost = self._weigh(percept, state, cost, action)
-        size, pair = self.reservoir_size, self._pair(state, cost)
+        size = self.reservoir_size
+        pair = self._pair(state, cost)
 
         # A path that generated its child's observation already holds a draw from the posterior,
         # and weighting it would count the observation twice. Only assigned paths are resampled.
@@ -144,14 +145,16 @@ class StateExpansion(NamedTuple):
         return state, Step(cost, self._cost_weight(log_weight), arrival)
 
     def record(self, tree: Tree, child: Array, content: _Arrival) -> Reservoirs:
-        old, nodes = tree.contents, tree.contents.nodes
+        old = tree.contents
+        nodes = tree.contents.nodes
         claimed, used = claim_rows(old.num_rows, content.claims)
         # Should the rows run out, a node goes on with its first bucket alone.
         limit = len(old.log_weights)
         rows = write(nodes.row, content.claims & (claimed < limit), (child,), claimed)
         place = read(rows, child), content.bucket
         stored = content.stored & (place[0] > 0)
-        first, other = stored & (content.bucket == 0), stored & (content.bucket > 0)
+        first = stored & (content.bucket == 0)
+        other = stored & (content.bucket > 0)
         nodes = nodes._replace(
             row=rows,
             arrivals=write(nodes.arrivals, stored, (child,), 1, "add"),

@@ -78,7 +78,8 @@ def empty_tree(
     num_nodes: int, num_rows: int, num_slots: int, widths: tuple[int, int], contents: Contents
 ) -> Tree:
     """A tree of one root. `widths` is `(W0, W)`."""
-    counts, numbers = jnp.zeros(num_nodes, jnp.int32), jnp.zeros(num_nodes)
+    counts = jnp.zeros(num_nodes, jnp.int32)
+    numbers = jnp.zeros(num_nodes)
     return Tree(
         size=jnp.int32(1),
         full=jnp.array(False),
