@@ -1,8 +1,10 @@
 """An exported agent, in a process that can import nothing but JAX and what JAX needs."""
 
+import importlib.util
 import json
 import subprocess
 import sys
+from pathlib import Path
 from xml.etree import ElementTree
 
 import jax
@@ -21,15 +23,9 @@ from tests.agents.test_live import FIXTURES, Sighted
 from tests.support import KEY
 
 ALONE = """
-import json, sys
+import importlib.util, json, sys
 
-class Only:
-    def find_spec(self, name, path=None, target=None):
-        allowed = "jax", "jaxlib", "ml_dtypes", "numpy", "opt_einsum", "scipy", "run_agent"
-        if (top := name.partition(".")[0]) not in (*allowed, *sys.stdlib_module_names):
-            raise ModuleNotFoundError(name, name=top)
-
-sys.meta_path.insert(0, Only())
+assert not any(map(importlib.util.find_spec, ["icvar_jax", "chex", "optax"]))
 from run_agent import Agent
 
 agent = Agent(seed=3)
@@ -38,6 +34,11 @@ for reading, override in json.load(sys.stdin):
     agent.observe(reading, action=None if override == "first" else override)
     print(json.dumps([action, agent.log_likelihood]))
 """
+
+
+def link_jax_into(folder):
+    for name in "jax", "jaxlib", "ml_dtypes", "numpy", "opt_einsum", "scipy":
+        (folder / name).symlink_to(Path(importlib.util.find_spec(name).origin).parent)
 
 
 def jittery(key, belief, step):
@@ -62,9 +63,9 @@ def test_it_takes_our_actions_for_100_steps_without_our_package(tmp_path):
         live.observe(reading, action=override)
         wanted.append([action, live.log_likelihood])
     given = json.dumps([(0.4, "first"), *turns])
-    found = subprocess.check_output(
-        [sys.executable, "-c", ALONE], input=given, cwd=tmp_path, text=True
-    )
+    link_jax_into(tmp_path)
+    isolated = [sys.executable, "-S", "-E", "-c", ALONE]  # It sees no installed package.
+    found = subprocess.check_output(isolated, input=given, cwd=tmp_path, text=True)
     assert list(map(json.loads, found.splitlines())) == wanted
 
 

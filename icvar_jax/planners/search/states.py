@@ -26,7 +26,7 @@ from icvar_jax.planners.search.settings import Search
 from icvar_jax.planners.search.tree import Tree, append, claim_rows, write
 from icvar_jax.risk.cvar import tail_mean
 
-_WALKS = 64
+_WALKS = 64  # It only takes a first look at the model, so few will do.
 _advance, _perceive, _log_likelihood = staged(advance), staged(perceive), staged(log_likelihood)
 _pick, _stack = staged(pick), staged(jnp.concatenate)
 _Kept: TypeAlias = tuple[State, Array | None]  # with its cost, where costs are resampled too
