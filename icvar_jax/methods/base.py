@@ -1,6 +1,7 @@
 """The interface of a method: it trains a value in steps, and never judges it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from types import MappingProxyType
 from typing import ClassVar, Generic, NamedTuple, TypeVar
 
 import numpy as np
@@ -30,7 +31,7 @@ class Problem(NamedTuple):
 class Start(NamedTuple):
     """What a fit may build on."""
 
-    bound: Value | None = None  # of this problem, by an earlier method, with the state in view
+    earlier: Mapping[str, Value] = MappingProxyType({})  # of this problem, by their methods' names
     like: Value | None = None  # by this method, for other prices or another risk
     is_judged: bool = False  # whether episodes alone judge it, so that it may miss a rare loss
 

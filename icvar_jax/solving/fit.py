@@ -122,8 +122,8 @@ def _training(
     A slow method goes on for as long as its prediction promises a gain and still moves.
     """
     lent = [x.value for x in (guide.candidates if guide else ()) if x.method is method]
-    bound = contest.bound
-    start = Start(bound and bound.value, lent[0] if lent else None, is_judged=guide is not None)
+    earlier = {x.method.name: x.value for x in contest.candidates if x.method}
+    start = Start(earlier, lent[0] if lent else None, is_judged=guide is not None)
     state = method.init(request.key, contest.problem, contest.sizes, start)
     if not method.next_stage(state):
         yield state

@@ -16,6 +16,7 @@ from icvar_jax.episodes import compare
 from icvar_jax.methods.base import Method
 from icvar_jax.models.prices import prices_of
 from icvar_jax.solving import measure
+from icvar_jax.solving.race import runs_of
 from icvar_jax.values.base import Target, Value
 from icvar_jax.values.files import Format
 from tests.support import KEY, standard_error
@@ -212,8 +213,6 @@ def test_a_baseline_that_the_contest_missed_still_wins_if_it_is_clearly_better(s
 
 
 def _with_a_costly_baseline():
-    from icvar_jax.solving.race import runs_of
-
     def misleading(pool):
         *runs, own = runs_of(pool)
         return [*runs, own.replace(returns=own.returns + 50)]

@@ -17,7 +17,7 @@ from icvar_jax.methods.base import Problem, Start, effective_horizon
 from icvar_jax.methods.belief.learning import STEPS, TEAMS
 from icvar_jax.methods.belief.method import BeliefMethod
 from icvar_jax.methods.belief.value import FittedValue
-from icvar_jax.methods.state.method import fit_state_value
+from icvar_jax.methods.state.method import StateMethod, fit_state_value
 from icvar_jax.methods.state.value import StateValue
 from icvar_jax.methods.training import trained
 from icvar_jax.models.model import Model
@@ -105,5 +105,6 @@ def fit_value(
         num_rounds=max(num_rounds, _LEAST_ROUNDS),
         origins=origins,
     )
-    state = method.init(key, Problem(model, target), sizes, Start(bound=start))
+    earlier = {} if start is None else {StateMethod.name: start}
+    state = method.init(key, Problem(model, target), sizes, Start(earlier))
     return method.value(trained(method, state, progress))

@@ -26,6 +26,7 @@ from icvar_jax.methods.belief.setup import new_frame
 from icvar_jax.methods.belief.value import FittedValue, clock_of, frame_of
 from icvar_jax.methods.divergence import plausible_values
 from icvar_jax.methods.point_based.method import is_settled_by_points
+from icvar_jax.methods.state.method import StateMethod
 from icvar_jax.methods.state.task import Task
 from icvar_jax.methods.state.value import StateValue
 from icvar_jax.models.model import Model, declared_costs
@@ -85,7 +86,7 @@ class BeliefMethod(Method[_Fit]):
     @standard_promotion()
     def init(self, key: PRNGKey, problem: Problem, sizes: Sizes, start: Start) -> _Fit:
         model, (alpha, risk, cost_alpha, horizon) = problem
-        bound = cast(StateValue | None, start.bound)
+        bound = cast(StateValue | None, start.earlier.get(StateMethod.name))
         like = cast(FittedValue | None, start.like)
         blank = FittedValue(model, horizon, alpha, cost_alpha, 0.0, {}, risk, bound)
         clock = clock_of(blank)
