@@ -21,6 +21,7 @@ from icvar_jax.core.types import Array, ArrayTree, HostOrDevice, Numeric, PyTree
 # rows. On a GPU it saves no kernel.
 _MAX_UNROLL = 32
 _MIN_UNROLL_SIZE, _MIN_UNROLL_ROW = 2048, 128
+_MAX_SEARCHED = 128  # weights, for which a search is quicker than a running sum
 _MAX_RUNNING_SUM = 8192  # A longer one would round small weights away.
 
 
@@ -109,6 +110,21 @@ def cumulative(weights: Array) -> Array:
         return jax.lax.cummax(jnp.where(weights == 0, 0, jnp.cumsum(weights, 0)))
     # On a CPU a plain loop is several times faster than `cumsum`.
     return jax.lax.scan(lambda s, w: (s + w, s + w), jnp.zeros_like(weights[0]), weights)[1]
+
+
+def systematic(weights: Array, uniform: Array, count: int | None = None) -> Array:
+    """Rising indices `[count]` at even steps through `weights` `[n]`, which add up to 1."""
+    count = count or len(weights)
+    if len(weights) <= _MAX_SEARCHED:
+        # Whole numbers add up exactly, even in a matrix product, which is the quickest way.
+        sums = exact_dot(jnp.floor(weights * 2.0**23), floats(np.tri(len(weights)).T))
+        points = jnp.minimum((jnp.arange(count) + uniform) / count * sums[-1], sums[-1] - 1)
+        return staged(bisect)(functools.partial(read, sums), len(sums), points)
+    sums = cumulative(weights)
+    # Each marks the first point past its share, which is quicker than a search.
+    past = jnp.ceil(sums / sums[-1] * count - uniform).astype(jnp.int32)
+    past = jnp.where(sums < sums[-1], past, count)  # Rounding must not pass the last of them.
+    return jnp.zeros(count, jnp.int32).at[past].add(1, mode="drop").cumsum()
 
 
 def bisect(entry: Callable[[Array], Array], width: int, target: Array) -> Array:

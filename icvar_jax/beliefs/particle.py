@@ -119,12 +119,8 @@ class ParticleBelief(BuiltinBelief):
         """`num_particles` of equal weight, by systematic resampling. By default, as many as now."""
         count = self.num_particles if num_particles is None else num_particles
         check_sizes(num_particles=count)
-        sums = arrays.cumulative(self.weights)
-        # Each particle marks the first point past its share, which is quicker than a search.
-        past = jnp.ceil(sums / sums[-1] * count - jax.random.uniform(key)).astype(jnp.int32)
-        past = jnp.where(sums < sums[-1], past, count)  # Rounding must not pass the last of them.
-        index = jnp.zeros(count, jnp.int32).at[past].add(1, mode="drop").cumsum()
-        equal = jnp.zeros(count) * sums[-1]  # A NaN weight stays visible.
+        index = arrays.systematic(self.weights, jax.random.uniform(key), count)
+        equal = jnp.zeros(count) * self.weights.sum()  # A NaN weight stays visible.
         return with_fields(self, states=take(self.states, index), log_weights=equal)
 
     def _repr_html_(self) -> str:
@@ -217,8 +213,8 @@ class ParticleBatch(BuiltinBatch):
             )
 
         states, _ = self.move(Seed.from_key(move_key), model, action)
-        scores = log_likelihood(model, take(percept, None), states, one_action)
-        reading = Reading(percept.observation, scores, candidates, crossed)
+        score = partial(log_likelihood, model, take(percept, None), action=one_action)
+        reading = Reading(percept.observation, score, candidates, crossed)
         return weighed(key, model, with_fields(prior, states=states), reading, self._min_candidates)
 
     def condition_on_ending(
@@ -242,8 +238,9 @@ class ParticleBatch(BuiltinBatch):
             theirs = first_observation(seed.key(), model, source)
             return first_log_likelihood(model, theirs, take(state, None))[0]
 
-        scores = first_log_likelihood(model, seen, self.beliefs.states)
-        reading = Reading(seen, scores, candidates, jax.vmap(crossed))
+        reading = Reading(
+            seen, partial(first_log_likelihood, model, seen), candidates, jax.vmap(crossed)
+        )
         return weighed(key, model, self.beliefs, reading, self._min_candidates)
 
     def move(self, seed: Seed, model: Model, action: Action) -> tuple[State, Array]:

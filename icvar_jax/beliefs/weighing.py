@@ -11,9 +11,10 @@ import jax
 import jax.numpy as jnp
 
 from icvar_jax.backend.arrays import holds_nan, over, select
-from icvar_jax.backend.lockstep import only_if
+from icvar_jax.backend.lockstep import only_if, seldom
 from icvar_jax.beliefs.base import BeliefUpdate
-from icvar_jax.beliefs.roughening import roughened
+from icvar_jax.beliefs.roughening import fixed_fields, has_worn_thin, roughened
+from icvar_jax.beliefs.tempering import can_be_tempered, is_too_sharp, tempered
 from icvar_jax.core.frozen import with_fields
 from icvar_jax.core.types import Array, Observation, PRNGKey, State
 from icvar_jax.models.model import Model
@@ -31,7 +32,7 @@ _KEPT = 0.1  # of the candidates, after a reading far outside the belief
 
 class Reading(NamedTuple):
     observation: Observation
-    scores: Array  # [P] its log likelihood in each particle
+    score: Callable[[State], Array]  # its log likelihood in each of some states
     candidates: Callable[[Seed], tuple[State, Array]]  # fresh states `[C, ...]`, and their scores
     # From seeds `[n]`, sources and states: the score in each state of a reading of its source.
     crossed: Callable[[Seed, State, State], Array]
@@ -55,7 +56,7 @@ def weighed(
     def recover() -> "ParticleBelief":
         seeds = Seed.from_key(again_key).spread(max(2 * count, least_candidates)).fork()
         pool, scores = reading.candidates(seeds)
-        evened = _tempered(scores, usual) if can_be_wild else scores
+        evened = _evened(scores, usual) if can_be_wild else scores
         recovered = weighted(pool, evened).resample(resample_key, count)
         return select(peak_of(scores) == -jnp.inf, prior, recovered)
 
@@ -66,7 +67,7 @@ def weighed(
         apart = roughened(jax.random.fold_in(key, 3), model, fresh.states, prior.states)
         return with_fields(fresh, states=apart)
 
-    scores = jnp.where(over(1, holds_nan, prior.states), jnp.nan, reading.scores)
+    scores = jnp.where(over(1, holds_nan, prior.states), jnp.nan, reading.score(prior.states))
     is_out = prior.log_weights == -jnp.inf
     log_weights = jnp.where(is_out, -jnp.inf, prior.log_weights + scores)
     peak = peak_of(log_weights)
@@ -76,13 +77,28 @@ def weighed(
     # Whole numbers have probabilities, and however small those are, Bayes' rule is right.
     kinds = (x.dtype for x in jax.tree.leaves(reading.observation))
     can_be_wild = count >= _LEAST_PARTICLES and any(jnp.issubdtype(x, jnp.floating) for x in kinds)
+    best = jnp.where(is_out, -jnp.inf, scores).max()
     if can_be_wild:
         unknown = _Usual(*jnp.full(2, -jnp.inf))
         has_collapsed = size < max(_COLLAPSED * count, 2)
         usual = only_if(has_collapsed, lambda: _usual(again_key, prior, reading), unknown)
-        is_lost |= jnp.where(is_out, -jnp.inf, scores).max() < usual.explained
-    thinned = only_if(size < count / 2, resampled, posterior)
-    return BeliefUpdate(only_if(is_lost, recover, thinned), is_lost | ~jnp.isfinite(peak))
+        is_lost |= best < usual.within
+    posterior = only_if(size < count / 2, resampled, posterior)
+    if can_be_tempered(prior):
+        is_sharp = is_too_sharp(size, count)
+
+        def by_stages() -> tuple["ParticleBelief", Array]:
+            is_fixed = fixed_fields(model, prior.states)
+            seed = Seed.from_key(resample_key)
+            found, last_scores = tempered(seed, prior, scores, reading.score, is_fixed)
+            is_wanted = is_sharp | has_worn_thin(prior.states, is_fixed)
+            return select(is_wanted, found, posterior), jnp.maximum(last_scores.max(), best)
+
+        is_due = (is_sharp | has_worn_thin(prior.states) & (size < count / 2)) & ~is_lost
+        posterior, best = seldom(is_due, by_stages, (posterior, best))
+    if can_be_wild:
+        is_lost |= best < usual.explained
+    return BeliefUpdate(only_if(is_lost, recover, posterior), is_lost | ~jnp.isfinite(peak))
 
 
 def peak_of(log_weights: Array) -> Array:
@@ -104,7 +120,7 @@ def _usual(key: PRNGKey, prior: "ParticleBelief", reading: Reading) -> _Usual:
     return _Usual(explained, jnp.minimum(jnp.sort(others)[_SURVEYED // 2], explained))
 
 
-def _tempered(scores: Array, usual: _Usual) -> Array:
+def _evened(scores: Array, usual: _Usual) -> Array:
     """Log weights `[C]`. If the reading lies outside them all, the nearest tenth share its weight.
 
     The belief then leans toward the reading and keeps its variety. So it can get over a fault of

@@ -6,6 +6,8 @@ import jax
 import numpy as np
 
 from icvar_jax.backend.sizes import Sizes
+from icvar_jax.beliefs.particle import ParticleBelief
+from icvar_jax.beliefs.tempering import can_be_tempered
 from icvar_jax.core.checks import check_alpha, check_optional_sizes, check_sizes
 from icvar_jax.core.types import Array, FilePath, Json, Settings
 from icvar_jax.episodes.certificate import Bound
@@ -91,7 +93,24 @@ def read_solution(path: FilePath, model: Model, rule: Policy | None) -> Settings
             "rare and huge outcome. Solve the model again for a certificate that cannot.",
             stacklevel=3,
         )
+    elif (
+        "sizes" not in header and requirement and requirement.bounds and _is_tempered(model, fields)
+    ):
+        warnings.warn(
+            f"{path} was certified with the filter of an earlier release. Today's takes in sharp "
+            "readings better, but is another. Check it again with icvar.certify.",
+            stacklevel=3,
+        )
     return fields
+
+
+def _is_tempered(model: Model, fields: Settings) -> bool:
+    count = fields["num_filter_particles"]
+    if count is None:
+        return False
+    return can_be_tempered(
+        jax.eval_shape(lambda: ParticleBelief.initial(jax.random.key(0), model, count))
+    )
 
 
 def _restored_value(model: Model, header: Settings, arrays: dict[str, np.ndarray]) -> Value:

@@ -9,7 +9,7 @@ import pytest
 import icvar_jax as icvar
 from icvar_envs import LaserTag
 from icvar_jax import baselines
-from icvar_jax.backend.lockstep import everywhere, longest, only_if
+from icvar_jax.backend.lockstep import everywhere, longest, only_if, seldom
 from tests.support import KEY, Walk
 
 SIZES = {"horizon": 4, "num_simulations": 96, "num_paths": 4}
@@ -64,3 +64,13 @@ def test_a_vmapped_search_neither_selects_over_its_tree_nor_copies_the_model(sea
     assert f"tensor<3x{nodes}x" in text and f"tensor<{77**2}x" in text
     assert not re.search(rf"stablehlo.select .*tensor<3x{nodes}x", text)
     assert f"tensor<3x{77**2}x" not in text
+
+
+@pytest.mark.parametrize("share", [0, 0.1, 1])
+def test_a_seldom_branch_is_a_plain_choice(share):
+    rng = np.random.default_rng(0)
+    x, needs = rng.normal(size=(3, 37, 2)), rng.random((3, 37)) < share
+    shared = jnp.arange(2.0)
+    nested = jax.vmap(jax.vmap(lambda x, need: seldom(need, lambda: x * x + shared, x)))
+    expected = np.where(needs[..., None], x * x + np.arange(2), x)
+    np.testing.assert_allclose(jax.jit(nested)(x, needs), expected, 1e-5)
