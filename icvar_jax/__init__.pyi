@@ -32,6 +32,8 @@ from .models.check import check_model as check_model
 from .models.model import Model as Model
 from .models.noise import Noise as Noise
 from .models.reading import read_pomdp as read_pomdp
+from .models.spaces import Box as Box
+from .models.spaces import Choices as Choices
 from .models.tabular.model import TabularPOMDP as TabularPOMDP
 from .planners.base import Planner as Planner
 from .planners.brackets.driver import bracket as bracket

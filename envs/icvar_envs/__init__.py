@@ -1,6 +1,7 @@
 """Benchmark POMDPs for icvar-jax, written against its public API."""
 
 from icvar_envs.collision_avoidance import CollisionAvoidance, EncounterState
+from icvar_envs.docking import Docking, DockingState
 from icvar_envs.gymnax_model import from_gymnax
 from icvar_envs.lasertag import LaserTag, LaserTagState
 from icvar_envs.lightdark import DiscreteLightDark, LightDark, LightDarkState
@@ -8,10 +9,13 @@ from icvar_envs.lightdark_line import IntegerLightDark, LightDark1D, LineState
 from icvar_envs.rocksample import RockSample, RockSampleState
 from icvar_envs.rocksample_tables import TabularRockSample
 from icvar_envs.tiger import Tiger
+from icvar_envs.vdp_tag import VDPTag, VDPTagState
 
 __all__ = [
     "CollisionAvoidance",
     "DiscreteLightDark",
+    "Docking",
+    "DockingState",
     "EncounterState",
     "IntegerLightDark",
     "LaserTag",
@@ -24,5 +28,7 @@ __all__ = [
     "RockSampleState",
     "TabularRockSample",
     "Tiger",
+    "VDPTag",
+    "VDPTagState",
     "from_gymnax",
 ]

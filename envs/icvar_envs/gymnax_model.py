@@ -117,8 +117,8 @@ class GymnaxModel(icvar.Model):
         object.__setattr__(self, "_cost_range", costs)
 
     @property
-    def actions(self) -> range | None:
-        return None if self._num_actions is None else range(self._num_actions)
+    def actions(self) -> range | icvar.Box:
+        return icvar.Box(*self._box) if self._num_actions is None else range(self._num_actions)
 
     @property
     def cost_range(self) -> tuple[Numeric, Numeric] | None:
@@ -127,13 +127,6 @@ class GymnaxModel(icvar.Model):
     @property
     def is_cost_range_guessed(self) -> bool:
         return self.reward_range is None
-
-    def action_noise(self, noise: icvar.Noise) -> Array:
-        return noise.uniform(self._box.shape[1:])
-
-    def sample_action(self, noise: Array) -> Array:
-        low, high = self._box
-        return low + (high - low) * noise
 
     def initial_state(self, key: PRNGKey) -> GymnaxState:
         observation, env_state = self._env.reset_env(key, self.params)

@@ -25,7 +25,7 @@ def restricts(model: Model) -> bool:
     """Whether the model says which actions are allowed."""
     if not overrides(model, "is_action_allowed"):
         return False
-    if getattr(model, "actions", None) is None:
+    if finite_actions(model) is None:
         raise ValueError(
             f"{type(model).__name__} defines is_action_allowed, which needs listed `actions`. "
             "List them, or have `step` clip a sampled action to what its state allows."

@@ -18,7 +18,7 @@ from icvar_jax.core.frozen import method
 from icvar_jax.core.guard import one_number
 from icvar_jax.core.types import Action, Array, Draws, Numeric, Observation, PRNGKey, State
 from icvar_jax.models.keys import KeySource, with_key
-from icvar_jax.models.model import Model, call_model, finite_actions
+from icvar_jax.models.model import Model, call_model, declared_space, finite_actions
 from icvar_jax.models.noise import Noise, ParticleNoise, Seed, Sharing, key_words
 
 
@@ -159,6 +159,8 @@ def random_action(model: Model, seed: Seed) -> Action:
     actions = finite_actions(model)
     if actions is not None:
         return take(actions, (seed.uniform() * length(actions)).astype(jnp.int32))
+    if (space := declared_space(model)) is not None:
+        return space.sample(Noise(seed))
     noise = _draw(model, "action_noise", seed)
     return over(len(seed.shape), partial(_call_with, model, "sample_action"), noise)
 

@@ -12,6 +12,7 @@ from icvar_jax.core.frozen import Frozen, method
 from icvar_jax.core.guard import call
 from icvar_jax.core.types import Action, Draws, Numeric, Observation, PRNGKey, State
 from icvar_jax.models.noise import Noise
+from icvar_jax.models.spaces import ActionSpace, as_space
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -24,9 +25,10 @@ class Model(Frozen):
     `str` are static; a new value of any other compiles nothing.
 
     A subclass gives `discount`, `cost_range` (the least and greatest cost of a step),
-    `initial_state`, `step`, `observe`, `observation_log_prob`, and either `actions` (a list, or
-    arrays with the actions on their first axis) or `sample_action`. `action_names` is optional,
-    and so is `roughening`: how far the filter moves resampled particles apart, from 0 to 1.
+    `initial_state`, `step`, `observe`, `observation_log_prob`, and either `actions` (a list, arrays
+    with the actions on their first axis, a `Box`, `Choices`, or a dict of those two) or
+    `sample_action`. `action_names` is optional, and so is `roughening`: how far the filter moves
+    resampled particles apart, from 0 to 1.
     """
 
     _unlisted = ("_prices",)
@@ -133,11 +135,21 @@ def call_model(model: Model, name: str, *args: object) -> Any:
     return call(model, f"model's {name}", method(model, name), *args)
 
 
+def declared_space(model: Model) -> ActionSpace | None:
+    return as_space(_declared_actions(model))
+
+
+def _declared_actions(model: Model) -> Action:
+    return call(model, "model's actions", getattr, model, "actions", None)
+
+
 def finite_actions(model: Model) -> Action:
-    """The model's actions with leaves `[A, ...]`, or None if it samples them."""
-    actions = call(model, "model's actions", getattr, model, "actions", None)
+    """The model's actions with leaves `[A, ...]`, or None if they are too many to list."""
+    actions = _declared_actions(model)
     if actions is None:
         return None
+    if (space := as_space(actions)) is not None:
+        return space.listed()
     if callable(actions):
         raise ValueError(
             f"{type(model).__name__}.actions is a function, but actions cannot depend on the "
