@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import jax
@@ -13,6 +13,8 @@ from icvar_jax.backend.deadline import Deadline
 from icvar_jax.core.types import PRNGKey
 from icvar_jax.episodes.loop import Game
 from icvar_jax.episodes.run import Episodes, played, pooled
+from icvar_jax.models.model import Model
+from icvar_jax.models.prices import counted_once, prices_of
 from icvar_jax.risk.entropic import entropic
 
 CLEAR = 3.0  # standard errors. It is high because a test repeats as its sample doubles.
@@ -115,10 +117,10 @@ def compare(first: np.ndarray, second: np.ndarray, score: Score) -> Comparison:
     return Comparison(theirs - ours, standard_error(our_influence - their_influence))
 
 
-def charged(episodes: Episodes, prices: Mapping[str, float]) -> np.ndarray:
-    """Their returns `[E]`, with the prices of their events."""
-    totals = episodes.totals or {}
-    charges = (price * totals[name].astype(float) for name, price in prices.items())
+def charged(episodes: Episodes, model: Model) -> np.ndarray:
+    """Their returns `[E]`, with the prices that the `model` has for their events."""
+    amounts = (episodes.totals or {}) | {x: episodes.events[x] for x in counted_once(model)}
+    charges = (price * amounts[name].astype(float) for name, price in prices_of(model).items())
     return sum(charges, episodes.returns.astype(float))
 
 

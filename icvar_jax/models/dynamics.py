@@ -3,7 +3,7 @@
 Seeds are `[*batch]`; states, actions and observations are `[*batch, ...]`. Size 1 broadcasts.
 """
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from functools import partial, singledispatch
 from typing import Any, NamedTuple
 
@@ -74,7 +74,7 @@ def apply_step(
         moved = _like(state, result[0])
         cost = one_number("step, as its cost,", result[1])
         if model._prices is not None:
-            cost += charge(model, model._prices.by_event, state, action, moved)
+            cost += charge(model, model._prices.by_event, model._prices.once, state, action, moved)
         cost = jnp.where(holds_nan(moved), jnp.nan, cost)
         ended = has_ended(model, state)
         return select(ended, state, moved), jnp.where(ended, 0, cost)
@@ -92,10 +92,17 @@ def events_of(model: Model, state: State, action: Action, moved: State) -> dict[
 
 
 def charge(
-    model: Model, prices: Mapping[str, Numeric], state: State, action: Action, moved: State
+    model: Model,
+    prices: Mapping[str, Numeric],
+    once: Collection[str],
+    state: State,
+    action: Action,
+    moved: State,
 ) -> Numeric:
-    """What the events of one step cost at these prices."""
+    """What the events of one step cost. One that counts `once` is free while it lasts."""
     events = events_of(model, state, action, moved)
+    had = events_of(model, state, action, state) if once else {}
+    events |= {name: events[name].any() & ~had[name].any() for name in once}
     return sum(price * floats(events[name]).sum() for name, price in prices.items())
 
 

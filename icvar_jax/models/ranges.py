@@ -75,7 +75,7 @@ def _table(model: Model, event: str | None) -> Outcomes:
 
 @jit
 def _amounts(model: Model, prices: dict[str, float], *steps: np.ndarray) -> jax.Array:
-    return jax.vmap(jax.vmap(partial(charge, model, prices)))(*steps)
+    return jax.vmap(jax.vmap(partial(charge, model, prices, ())))(*steps)
 
 
 def _worst_paths(model: Model, table: Outcomes, num_steps: int) -> tuple[float, float] | None:

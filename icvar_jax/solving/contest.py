@@ -21,7 +21,6 @@ from icvar_jax.episodes.compare import (
 )
 from icvar_jax.episodes.run import Episodes
 from icvar_jax.methods.base import Method, Problem
-from icvar_jax.models.prices import prices_of
 from icvar_jax.risk.measures import Entropic
 from icvar_jax.solving.report import Trial
 from icvar_jax.solving.request import Request
@@ -57,7 +56,7 @@ class Contest(NamedTuple):
     @property
     def returns(self) -> np.ndarray:
         """Those of the leader, with this problem's prices."""
-        return charged(self.best.record.episodes, prices_of(self.problem.model))
+        return charged(self.best.record.episodes, self.problem.model)
 
     @property
     def aversion(self) -> float:
@@ -120,10 +119,10 @@ def entered(request: Request, contest: Contest, new: Candidate) -> Contest:
         wins = new.method is not None
     else:
         score = Score(contest.aversion)
-        prices = prices_of(contest.problem.model)
+        model = contest.problem.model
         records = new.record, contest.best.record
         for ours, theirs in doubling(records, contest.num_judged, request.deadline):
-            found = compare(charged(ours.episodes, prices), charged(theirs.episodes, prices), score)
+            found = compare(charged(ours.episodes, model), charged(theirs.episodes, model), score)
             if found.is_clear:
                 break
         new = new._replace(record=ours)

@@ -16,7 +16,7 @@ from icvar_jax.episodes.compare import charged, doubling, spread_of
 from icvar_jax.io.display import printable
 from icvar_jax.methods.base import WARM_SHARE, Problem
 from icvar_jax.models.model import declared_costs
-from icvar_jax.models.prices import priced, prices_of
+from icvar_jax.models.prices import marks_states, priced, prices_of
 from icvar_jax.risk.measures import Entropic
 from icvar_jax.solving.contest import Contest
 from icvar_jax.solving.fit import fit
@@ -107,10 +107,11 @@ def next_problem(
         aversion = rung or pool.fits[likely_mix(pool).shares.argmax()].aversion
     if not is_new:
         return pool, None
-    model, target = pool.request.problem
+    model, target, limits = pool.request.problem
     risk = Entropic(aversion) if aversion else None
-    model = priced(model, prices if any(prices.values()) else {})
-    return pool, Problem(model, target._replace(risk=risk))
+    once = [x.name for x in limits if x.kind == "share" and marks_states(model, x.name)]
+    model = priced(model, prices if any(prices.values()) else {}, once)
+    return pool, Problem(model, target._replace(risk=risk), limits)
 
 
 def with_fit(pool: Pool, problem: Problem, deadline: Deadline) -> Iterator[Pool]:
@@ -126,7 +127,7 @@ def with_fit(pool: Pool, problem: Problem, deadline: Deadline) -> Iterator[Pool]
     def rank(other: Contest) -> tuple[bool, float]:
         """A slow fit is the one most worth borrowing."""
         has_slow = any(x.method and x.method.is_slow for x in other.candidates)
-        return not has_slow, charged(other.best.record.episodes, prices).mean()
+        return not has_slow, charged(other.best.record.episodes, problem.model).mean()
 
     guide = min(pool.fits, key=rank) if pool.lagrangian.has_guide else None
     # A short refit learns too little of the rare losses that an aversion guards against.

@@ -14,7 +14,7 @@ from icvar_jax.core.types import Action, Array, FilePath, Numeric, PRNGKey, Sett
 from icvar_jax.io.describe import describe
 from icvar_jax.io.sameness import Origin
 from icvar_jax.models.model import Model, finite_actions
-from icvar_jax.models.prices import prices_of
+from icvar_jax.models.prices import counted_once, prices_of
 from icvar_jax.planners.decision import best_action
 from icvar_jax.planners.leaf import Traits, traits
 from icvar_jax.planners.policy import Policy
@@ -158,7 +158,7 @@ class Value(Frozen):
         """For `to_arrays`: the fields with these `names`, and what identifies the model."""
         header = describe({name: getattr(self, name) for name in (*names, "model")})
         if prices := prices_of(self.model):
-            header["prices"] = prices
+            header |= {"prices": prices, "once": counted_once(self.model)}
         return header | {"fingerprint": (self._origin or Origin(self.model)).fingerprint}
 
     def to_arrays(self) -> tuple[Settings, dict[str, Array]]:

@@ -117,7 +117,9 @@ def with_stored_prices(model: Model, header: Settings) -> Model:
     prices = dict(header.get("prices", {}))
     require(np.isfinite([*prices.values()]).all())
     require(not prices or prices.keys() <= example_events(model).keys())
-    return priced(model, prices)
+    once = header.get("once", ())
+    require(set(once) <= prices.keys())
+    return priced(model, prices, once)
 
 
 def stored_risk(header: Settings) -> Risk | None:

@@ -9,6 +9,7 @@ from scipy.optimize import linprog
 
 import icvar_jax as icvar
 from icvar_envs import Tiger
+from icvar_jax.models.prices import counted_once, marks_states
 from icvar_jax.solving import reprice, solver
 from tests.support import KEY, Simulated, run_command, standard_error
 
@@ -225,3 +226,37 @@ def test_an_outcome_outside_its_range_is_an_error():
         crossed(Fuelled(), limits={"fuel": icvar.Budget(3, most=3)})
     with pytest.raises(ValueError, match=r"cost 10, outside the model's cost_range of \(0, 9\)"):
         crossed(type("Narrow", (Crossing,), {"cost_range": (0, 9)})(), limits={"mean": 3})
+
+
+class Stream(icvar.TabularPOMDP):
+    def events(self, state, action, next_state):
+        return {
+            "wet": (next_state == 2) | (next_state == 3),
+            "paid": action == 2,
+            "ashore": next_state == 0,
+        }
+
+
+def stream():
+    """The ford costs 1 and wets 10% for good. Stones wet 30% for a step, and a ferry costs 10."""
+    bank, over, stuck, splashed = range(4)
+    moves = np.zeros((3, 4, 4))
+    moves[:, over, over] = moves[:, stuck, stuck] = moves[:, splashed, over] = 1
+    moves[:, bank] = [0, 0.9, 0.1, 0], [0, 0.7, 0, 0.3], [0, 1, 0, 0]
+    costs = np.zeros((3, 4))
+    costs[:, bank] = 1, 0, 10
+    return Stream(moves, np.ones((3, 4, 1)), costs, discount=0.9, initial=[1, 0, 0, 0])
+
+
+def test_a_state_shows_only_an_event_of_the_next_state_that_no_start_has():
+    assert [marks_states(stream(), x) for x in ("wet", "paid", "ashore")] == [True, False, False]
+
+
+@pytest.mark.slow
+def test_a_share_counts_a_lasting_event_once(tmp_path):
+    """The ford alone meets the limit, and the best mixture costs 0.75."""
+    solution = icvar.solve(KEY, stream(), limits={"wet": 0.15}, progress=False)
+    assert 0.75 <= solution.summary["mean"].value < 0.9
+    solution.save(tmp_path / "solution.npz")
+    loaded = icvar.Solution.load(tmp_path / "solution.npz", stream())
+    assert counted_once(loaded.value.model) == ["wet"]
