@@ -22,6 +22,7 @@ from .experiments.frontier import frontier as frontier
 from .experiments.sweeps import sweep as sweep
 from .io.journal import Results as Results
 from .io.journal import read_results as read_results
+from .methods.actor.value import ActorValue as ActorValue
 from .methods.belief.fitting import fit_value as fit_value
 from .methods.belief.value import FittedValue as FittedValue
 from .methods.point_based.method import solve_point_based as solve_point_based

@@ -16,6 +16,7 @@ from icvar_envs import IntegerLightDark, LaserTag, Tiger
 from icvar_jax.agents import run_agent
 from icvar_jax.cli import main
 from icvar_jax.models.factored import flat
+from tests.methods.test_actor import Stake
 from tests.methods.test_tables import Debt
 from tests.planners.test_allowed import VAULT
 from tests.support import KEY, ROOT, Walk, certain
@@ -235,6 +236,14 @@ def test_a_version_3_solution_keeps_its_baselines_episodes_and_its_sizes():
     solution = icvar.Solution.load(FIXTURES / "solution_v3.npz", Tiger())
     assert solution.predicted == pytest.approx(-19.371, abs=0.03) and solution.sizes.effort == 0.1
     assert solution.baseline.returns == pytest.approx([(1 - 0.95**90) / 0.05] * 100)  # It listens.
+
+
+def test_a_version_1_actor(monkeypatch):
+    """The best stake is a half."""
+    monkeypatch.setenv("ICVAR_TRUST_CODE", "1")
+    value = icvar.ActorValue.load(FIXTURES / "actor_v1.npz", Stake())
+    belief = icvar.ParticleBelief.initial(KEY, Stake(), 256)
+    assert value.policy(KEY, belief, 0) == pytest.approx(0.5, abs=0.05)
 
 
 def test_a_version_1_agent_resumes():

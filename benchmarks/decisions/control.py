@@ -25,12 +25,11 @@ def control():
         policies = {
             "random actions": (lambda key, belief, step, space=space: space.sample(key), 20),
             f"PFT-DPW, horizon {horizon}": (search, 20),
-            "state value": (icvar.fit_state_value(FIT_KEY, model).policy, 100),
-            "the same, 18,000 updates": (
-                icvar.fit_state_value(FIT_KEY, model, num_updates=18000).policy,
-                100,
-            ),
         }
+        if name == "CartPole-v1":  # Pendulum's actor is on the scoreboard.
+            for count in 6000, 18000:
+                value = icvar.fit_state_value(FIT_KEY, model, num_updates=count)
+                policies[f"state value, {count:,} updates"] = value.policy, 100
         for label, (policy, particles) in policies.items():
             sizes = {"num_steps": steps, "num_particles": particles, "num_filter_particles": 1000}
             episodes, milliseconds = play(model, policy, 100, **sizes)

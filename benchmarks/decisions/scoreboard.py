@@ -10,7 +10,7 @@ import numpy as np
 import icvar_jax as icvar
 from benchmarks.common.data import data_option, public_files
 from benchmarks.common.playing import EPISODE_KEY, FIT_KEY, clocked
-from benchmarks.common.problems import PROBLEMS, REQUIREMENTS, Problem
+from benchmarks.common.problems import CONTROL, PROBLEMS, REQUIREMENTS, Problem
 from benchmarks.common.tables import header, row
 from benchmarks.common.timing import in_new_process, peak_megabytes
 from icvar_jax.core.checks import check_choice
@@ -32,6 +32,8 @@ class Board(NamedTuple):
 def problem_of(board, name):
     if name in PROBLEMS:
         return PROBLEMS[name]
+    if name in CONTROL:
+        return CONTROL[name]()[0]
     if name in REQUIREMENTS:
         return REQUIREMENTS[name][0]
     model = icvar.read_pomdp(board.files[name].path)
@@ -42,14 +44,23 @@ def measure(board, name, index):
     problem = problem_of(board, name)
     fit_key, key = (jax.random.fold_in(x, index) for x in (FIT_KEY, EPISODE_KEY))
     settings = {"num_steps": problem.num_steps, **REQUIREMENTS.get(name, (None, {}))[1]}
+    _, limits, rule = CONTROL[name]() if name in CONTROL else (None, None, None)
+    settings.setdefault("limits", limits)
     solution, seconds = clocked(icvar.solve, fit_key, problem.model, **settings)
     megabytes = peak_megabytes()
     solution.save(board.out / f"{name}-{index}.npz")
     count = problem.num_episodes
     episodes = solution.evaluate(key, count) if count else solution.episodes
     found = {"method": solution.method, "predicted": solution.predicted, "seconds": seconds}
+    found["bounds"] = [x._asdict() for x in solution.certificate.values()]
+    if rule is not None:
+        sizes = {
+            x: getattr(solution, x) for x in ("num_steps", "num_particles", "num_filter_particles")
+        }
+        found["rule"] = icvar.run_episodes(
+            key, problem.model, rule, num_episodes=count, **sizes
+        ).returns
     if name in REQUIREMENTS:
-        found["bounds"] = [x._asdict() for x in solution.certificate.values()]
         found["cvar"] = episodes.summary()["cvar"][:3]
     return plain(found | {"megabytes": megabytes, "returns": episodes.returns})
 
@@ -71,6 +82,19 @@ def report_by_key(board, name):
         figure = "; ".join(bounds) or "CVaR {:.2f} [{:.2f}, {:.2f}]".format(*run["cvar"])
         sizes = len(run["returns"]), run["seconds"], run["megabytes"]
         row(name, achieved, figure, *map("{:,.0f}".format, sizes))
+
+
+def report_beside_rule(board, name):
+    runs = [run_of(board, name, index) for index in board.keys]
+    sign = -1 if problem_of(board, name).is_reward else 1
+    ours = sign * np.array([run["returns"] for run in runs])
+    theirs = sign * np.array([run.get("rule", []) for run in runs])
+    columns = [ours, theirs, ours - theirs] if theirs.size else [ours]
+    figures = [shown(flat({"mean": mean_of(x.ravel())}), "mean", "{:.4g}") for x in columns]
+    bounds = ", ".join("{bound:.2%}".format(**x) for run in runs for x in run["bounds"])
+    by_key = ", ".join(map("{:.4g}".format, ours.mean(1)))
+    peaks = (f"{max(run[x] for run in runs):,.0f}" for x in ("seconds", "megabytes"))
+    row(name, *[*figures, "", ""][:3], by_key, bounds, *peaks)
 
 
 def report(board, name):
@@ -99,10 +123,11 @@ def scoreboard(out, problems, keys, data):
     """Solve PROBLEMS, or all, which takes up to an hour a key. It resumes from the folder OUT."""
     board = Board(data, out, [int(index) for index in keys.split(",")])
     for name in problems:
-        check_choice("problem", name, [*PROBLEMS, *REQUIREMENTS, *board.files])
+        check_choice("problem", name, [*PROBLEMS, *CONTROL, *REQUIREMENTS, *board.files])
     out.mkdir(exist_ok=True)
     for names, show, titles in (
         (PROBLEMS, report, ("problem", "achieved", "by key", "predicted", "it chose")),
+        (CONTROL, report_beside_rule, ("problem", "achieved", "rule", "gap", "by key", "bound")),
         (REQUIREMENTS, report_by_key, ("problem", "achieved", "its figure", "episodes")),
         (board.files, report, ("file", "SARSOP", "predicted", "achieved")),
     ):

@@ -13,7 +13,14 @@ from jax.experimental import topologies
 import icvar_jax as icvar
 from benchmarks.common.tables import header, row
 from benchmarks.common.timing import KEY
-from icvar_envs import DiscreteLightDark, LaserTag, LightDark, LightDark1D, Tiger
+from icvar_envs import (
+    DiscreteLightDark,
+    Docking,
+    LaserTag,
+    LightDark,
+    LightDark1D,
+    Tiger,
+)
 from icvar_jax import baselines
 from icvar_jax.backend import memory, xla
 
@@ -84,8 +91,9 @@ def programs():
     yield (
         "`fit_state_value`: a network",
         "one_round",
-        lambda: icvar.fit_state_value(KEY, LightDark()),
+        lambda: icvar.fit_state_value(KEY, DiscreteLightDark()),
     )
+    yield "`solve`: an actor, Docking", "team_round", lambda: icvar.solve(KEY, Docking())
     learn = lambda: icvar.solve(KEY, LightDark1D(), effort=0.05)  # noqa: E731
     yield "`solve`: a value of beliefs, LightDark1D", "_team_round", learn
     yield "`fit_value`", "_team_round", lambda: icvar.fit_value(KEY, tag, alpha=0.5, horizon=5)

@@ -20,6 +20,7 @@ class Sizes(NamedTuple):
         state_updates, state_batch: gradient steps of a state network, and the states in each.
         belief_rounds: the most rounds for a value of beliefs, with a usual number of actions.
         belief_walkers: in each of its two teams.
+        actor_rounds, actor_walkers: the same, for an actor.
         episode_batch: episodes that are played together while policies are compared.
         judged_steps: in the episodes that judge a policy, and again in those that report on it.
         judged_episodes: the least and the most of those episodes.
@@ -34,6 +35,8 @@ class Sizes(NamedTuple):
     state_batch: int = 128
     belief_rounds: int = 350
     belief_walkers: int = 16
+    actor_rounds: int = 1000
+    actor_walkers: int = 128
     episode_batch: int = 100
     judged_steps: int = 12_000
     judged_episodes: tuple[int, int] = (500, 2000)
@@ -70,7 +73,7 @@ def sizes_for(effort: float = 1.0) -> Sizes:
     sizes = Sizes(platform(), float(effort))
     if sizes.device == "cpu":
         return sizes
-    widths = "state_batch", "belief_walkers", "episode_batch", "judged_steps"
+    widths = "state_batch", "belief_walkers", "actor_walkers", "episode_batch", "judged_steps"
     wider = {name: _ACCELERATOR_WIDTH * getattr(sizes, name) for name in widths}
     for name in "judged_episodes", "check_steps":
         wider[name] = tuple(_ACCELERATOR_WIDTH * x for x in getattr(sizes, name))

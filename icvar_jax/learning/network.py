@@ -1,4 +1,4 @@
-"""A network of two hidden layers, as a dict of arrays that a file can hold as it is."""
+"""A network of two or three hidden layers, as a dict of arrays that a file can hold as it is."""
 
 from collections.abc import Callable
 from typing import TypeAlias
@@ -9,14 +9,16 @@ from icvar_jax.backend.arrays import floats
 from icvar_jax.core.types import Array
 
 Network: TypeAlias = dict[str, Array]  # Arrays whose names start with "fixed" are not trained.
-_LAYERS = ("first", "second", "out")
+_HIDDEN = ("first", "second", "third")
 
 
-def new_layers(rng: np.random.Generator, num_inputs: int, width: int, num_outputs: int) -> Network:
+def new_layers(
+    rng: np.random.Generator, num_inputs: int, width: int, num_outputs: int, depth: int = 2
+) -> Network:
     """Layers whose outputs start at 0."""
-    sizes = num_inputs, width, width, num_outputs
+    sizes = num_inputs, *[width] * depth, num_outputs
     network = {}
-    for name, inputs, outputs in zip(_LAYERS, sizes, sizes[1:], strict=False):
+    for name, inputs, outputs in zip((*_HIDDEN[:depth], "out"), sizes, sizes[1:], strict=False):
         size = 0 if name == "out" else inputs**-0.5
         network[f"{name}.weights"] = floats(size * rng.normal(size=(inputs, outputs)))
         network[f"{name}.bias"] = floats(np.zeros(outputs))
@@ -25,8 +27,10 @@ def new_layers(rng: np.random.Generator, num_inputs: int, width: int, num_output
 
 def through_layers(network: Network, inputs: Array, activation: Callable[[Array], Array]) -> Array:
     """From `[..., inputs]` to `[..., outputs]`."""
-    hidden = activation(dense(network, "first", inputs))
-    hidden = activation(dense(network, "second", hidden))
+    hidden = inputs
+    for name in _HIDDEN:
+        if f"{name}.bias" in network:
+            hidden = activation(dense(network, name, hidden))
     return dense(network, "out", hidden)
 
 

@@ -10,6 +10,8 @@ from icvar_jax.backend.sizes import Sizes
 from icvar_jax.core.checks import is_traced
 from icvar_jax.core.frozen import Frozen
 from icvar_jax.core.types import PRNGKey
+from icvar_jax.episodes.limits import Limit
+from icvar_jax.episodes.loop import Game
 from icvar_jax.models.model import Model
 from icvar_jax.risk.objectives import objective_of
 from icvar_jax.values.base import Target, Value
@@ -22,6 +24,7 @@ WARM_SHARE = 1 / 3  # of the work, for a fit that starts from that of a similar 
 class Problem(NamedTuple):
     model: Model  # with any prices of its events
     target: Target
+    limits: tuple[Limit, ...] = ()  # on events, for a method that `sets_prices`
 
     @property
     def is_mean(self) -> bool:
@@ -34,6 +37,7 @@ class Start(NamedTuple):
     earlier: Mapping[str, Value] = MappingProxyType({})  # of this problem, by their methods' names
     like: Value | None = None  # by this method, for other prices or another risk
     is_judged: bool = False  # whether episodes alone judge it, so that it may miss a rare loss
+    baseline: Game | None = None  # the user's own policy, to learn from
 
 
 class Tail(NamedTuple):
@@ -55,6 +59,8 @@ class Method(Generic[FitState], Frozen):
     unit: ClassVar[str] = "step"
     # A slow method runs only if episodes show room for a gain, and is judged after each stage.
     is_slow: ClassVar[bool] = False
+    # If a problem has limits and no prices, it finds them as it trains. Its value's model has them.
+    sets_prices: ClassVar[bool] = False
     advice: ClassVar[str] = "Use a milder risk, or fewer steps."  # after a fault
 
     def suits(self, problem: Problem) -> bool:

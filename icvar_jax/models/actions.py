@@ -1,33 +1,36 @@
-"""The actions that a value chooses among."""
+"""The actions of a model, as a list if they are few and otherwise as a space."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy.cluster.vq import kmeans, vq
 
-from icvar_jax.backend.arrays import take
+from icvar_jax.backend.arrays import length, take
 from icvar_jax.backend.columns import columns
 from icvar_jax.core.identity import jit
 from icvar_jax.core.types import Action, PRNGKey
+from icvar_jax.models.drawn import NUM_DRAWS, Drawn
 from icvar_jax.models.dynamics import random_action
-from icvar_jax.models.model import Model, finite_actions
+from icvar_jax.models.model import Model, declared_space, finite_actions
 from icvar_jax.models.noise import Seed
-
-_NUM_CANDIDATES = 16  # A backup tries each, so its time grows with their number.
-_NUM_DRAWN = 2048  # so that each candidate stands for about a hundred
+from icvar_jax.models.spaces import MAX_LISTED, ActionSpace
 
 
-def candidate_actions(key: PRNGKey, model: Model) -> Action:
-    """The model's listed actions, or a few of its sampled ones that stand for the rest."""
-    if (actions := finite_actions(model)) is not None:
+def listed_actions(model: Model) -> Action:
+    """`[A, ...]`, also if `sample_action` draws only a few. None if they are too many."""
+    if (actions := finite_actions(model)) is not None or declared_space(model) is not None:
         return actions
-    drawn = jax.device_get(jit(random_action)(model, Seed.from_key(key).spread(_NUM_DRAWN).fork()))
-    points = columns(drawn, np).astype(float)
+    draws = _distinct_draws(jax.random.key(0), model)
+    return jax.tree.map(jnp.asarray, draws) if length(draws) <= MAX_LISTED else None
+
+
+def action_space(key: PRNGKey, model: Model) -> ActionSpace:
+    """That of a model whose actions are not listed."""
+    return declared_space(model) or Drawn.among(_distinct_draws(key, model))
+
+
+def _distinct_draws(key: PRNGKey, model: Model) -> Action:
+    draws = jax.device_get(jit(random_action)(model, Seed.from_key(key).spread(NUM_DRAWS).fork()))
+    points = columns(draws, np).astype(float)
     if not np.isfinite(points).all():
         raise FloatingPointError("sample_action gave NaN or infinity. Run check_model(model).")
-    points /= points.std(0) + (points.std(0) == 0)
-    _, distinct = np.unique(points, return_index=True, axis=0)
-    if len(distinct) > _NUM_CANDIDATES:
-        # Drawn actions near the centres, since a centre itself may be no valid action.
-        distinct = np.unique(vq(kmeans(points, _NUM_CANDIDATES, seed=0)[0], points)[0])
-    return jax.tree.map(jnp.asarray, take(drawn, distinct))
+    return take(draws, np.unique(points, return_index=True, axis=0)[1])

@@ -26,7 +26,7 @@ class Advice(Frozen):
     """A leaf value that has Q-values, and a policy that is known to be good."""
 
     value: LeafValue
-    actions: Action  # [A, ...] that it has Q-values for
+    actions: Action  # [A, ...] that it has Q-values for, or None if it proposes them
     error: Numeric  # of those
     clock: int | None  # the length of an episode, if the value depends on the steps left
     num_particles: int | None
@@ -59,11 +59,13 @@ def advice_of(planner: object) -> Advice | None:
     return leaf if isinstance(leaf, Advice) else None
 
 
-def with_listed_actions(model: Model, planner: Planner) -> Model:
+def with_listed_actions(model: Model, planner: Planner, belief: Belief) -> Model:
     """In place of sampled actions, those that the advice is about."""
     if (advice := advice_of(planner)) is None or finite_actions(model) is not None:
         return model
-    return with_fields(model, actions=advice.actions)
+    if (propose := traits(advice.value).proposals) is None:
+        return with_fields(model, actions=advice.actions)
+    return with_fields(model, actions=propose(belief, advice.steps_after(0), advice.key))
 
 
 def advised(planner: Planner, model: Model, belief: Belief, decision: Decision) -> Decision:
@@ -118,4 +120,5 @@ def _traits(advice: Advice) -> Traits:
     def check(model: Model, planner: Averse, steps_left: int) -> None:
         own.check(model, planner, 0)
 
-    return own._replace(check=check, action_values=action_values, is_endless=True)
+    known = own.action_values and action_values
+    return own._replace(check=check, action_values=known, is_endless=True)

@@ -12,7 +12,7 @@ from icvar_jax.beliefs.base import Belief
 from icvar_jax.beliefs.batch import batch
 from icvar_jax.core.checks import is_traced
 from icvar_jax.core.guard import call, one_number
-from icvar_jax.core.types import Array, Numeric, PRNGKey
+from icvar_jax.core.types import Action, Array, Numeric, PRNGKey
 from icvar_jax.models.model import Model
 from icvar_jax.planners.policy import as_pytree
 from icvar_jax.risk.objectives import Averse, Iterated, Objective, objective_of
@@ -33,6 +33,8 @@ class Traits(NamedTuple):
     objective: Objective | None = None  # that it was made for, if a planner may have another
     # (belief, steps left, key): the Q-values that its policy takes, if they are slower ones.
     policy_values: Callable[[Belief, Array, PRNGKey | None], Array] | None = None
+    # The same arguments: the actions of those Q-values, if they depend on the belief.
+    proposals: Callable[[Belief, Array, PRNGKey | None], Action] | None = None
 
 
 @singledispatch

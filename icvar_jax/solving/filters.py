@@ -9,9 +9,8 @@ import numpy as np
 from icvar_jax.backend.arrays import length, num_bytes, take
 from icvar_jax.backend.columns import columns, whole_columns
 from icvar_jax.backend.xla import tuned_jit
-from icvar_jax.core.types import Action, PRNGKey, State
-from icvar_jax.models.actions import candidate_actions
-from icvar_jax.models.dynamics import apply_step, initial_states, particle_noise
+from icvar_jax.core.types import PRNGKey, State
+from icvar_jax.models.dynamics import apply_step, initial_states, particle_noise, random_action
 from icvar_jax.models.model import Model
 from icvar_jax.models.noise import Seed
 from icvar_jax.models.tabular.tables import has_exact_belief
@@ -68,13 +67,13 @@ def _only_loses_states(model: Model, states: State) -> bool:
     is_real = ~whole_columns(states)
     if not np.ptp(columns(some, np)[:, is_real].astype(float), 0).any():
         return False
-    actions = candidate_actions(jax.random.key(0), model)
-    taken = take(actions, np.arange(length(some)) % length(actions))
-    first, second = (columns(_moved(jax.random.key(i), model, some, taken), np) for i in (0, 1))
+    first, second = (columns(_moved(jax.random.key(i), model, some), np) for i in (0, 1))
     return np.array_equal(first[:, is_real], second[:, is_real])
 
 
 @tuned_jit
-def _moved(key: PRNGKey, model: Model, states: State, actions: Action) -> State:
+def _moved(key: PRNGKey, model: Model, states: State) -> State:
+    """Every key takes the same random actions."""
+    actions = random_action(model, Seed.from_key(jax.random.key(2)).spread(length(states)).fork())
     noise = particle_noise(model, Seed.from_key(key), length(states))
     return apply_step(model, 1, noise, states, actions)[0]

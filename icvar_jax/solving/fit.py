@@ -89,7 +89,13 @@ def _with_method(
 
     def finished(state: FitState) -> Contest:
         check_sound(method, state)
-        return entered(request, contest, candidate_of(request, method.value(state), method))
+        value = method.value(state)
+        problem = (
+            contest.problem._replace(model=value.model) if method.sets_prices else contest.problem
+        )
+        return entered(
+            request, contest._replace(problem=problem), candidate_of(request, value, method)
+        )
 
     latest: FitState | None = None
     try:
@@ -123,7 +129,8 @@ def _training(
     """
     lent = [x.value for x in (guide.candidates if guide else ()) if x.method is method]
     earlier = {x.method.name: x.value for x in contest.candidates if x.method}
-    start = Start(earlier, lent[0] if lent else None, is_judged=guide is not None)
+    baseline = request.game(request.baseline.policy) if request.baseline else None
+    start = Start(earlier, lent[0] if lent else None, guide is not None, baseline)
     state = method.init(request.key, contest.problem, contest.sizes, start)
     if not method.next_stage(state):
         yield state

@@ -1,4 +1,4 @@
-"""The first stages: the user's baseline, and the problem as it was given, with no prices."""
+"""The first stages: the user's baseline, and the problem as it was given, with no prices yet."""
 
 from collections.abc import Iterator
 
@@ -16,6 +16,7 @@ from icvar_jax.solving.request import Request, never_ending
 
 # Of the time that is left. The rest is for the final episodes, or for other prices and a check.
 _PLAIN_SHARE = 0.75
+_STEERED_SHARE = 0.6
 _PILOT_SHARE = 0.3
 _TRIAL_EPISODES = 20  # that show whether episodes end
 _MOST_UNENDED = 0.1  # of those
@@ -68,6 +69,8 @@ def lengthen_episodes(pool: Pool) -> Iterator[Pool]:
 
 
 def _deadline(request: Request) -> Deadline:
+    if request.sets_prices:
+        return request.deadline.part(_STEERED_SHARE)
     return request.deadline.part(_PILOT_SHARE if request.has_requirement else _PLAIN_SHARE)
 
 

@@ -39,7 +39,7 @@ class Outcome(NamedTuple):
 
 class Pool(NamedTuple):
     request: Request
-    fits: tuple[Contest, ...] = ()  # The first is the pilot, which has no prices.
+    fits: tuple[Contest, ...] = ()  # The first is the pilot, which is given no prices.
     baseline: Contest | None = None
     lagrangian: Lagrangian | None = None
     outcome: Outcome | None = None

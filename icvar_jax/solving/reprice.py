@@ -12,7 +12,8 @@ import numpy as np
 
 from icvar_jax.backend.deadline import Deadline
 from icvar_jax.backend.progress import note
-from icvar_jax.episodes.compare import charged, doubling, spread_of
+from icvar_jax.episodes.compare import charged, doubling, size_of, spread_of
+from icvar_jax.episodes.limits import Limit
 from icvar_jax.io.display import printable
 from icvar_jax.methods.base import WARM_SHARE, Problem
 from icvar_jax.models.model import declared_costs
@@ -37,6 +38,7 @@ _MOST_FITS = 6  # One more for each limit, and twice that if fits are quick.
 _CLEAR = 2.5  # standard errors. A wrong side costs only one more fit.
 _JUDGING_SHARE = 6  # A fit is judged by at most 1 in this many of a check's episodes.
 _SPREAD_EPISODES = 1000  # give a spread to within a few percent
+_WORTH_A_FIT = 0.02  # in sizes of a return
 _STALLED = 0.01  # of the costs' range: smaller returns are those of a policy that does nothing
 _TIME_SHARE = 0.6  # of what is left, for all the prices. The rest is for the check.
 _FIT_SHARE = 0.4  # of what is left of that, for each
@@ -52,13 +54,15 @@ def reprice(pool: Pool) -> Iterator[Pool]:
     if not pool.fits:
         return
     request = pool.request
-    multipliers = {x.name: _PRICE for x in request.limits if x.kind != "return"}
     pool, excess = _judged(pool)
+    multipliers = {x.name: _first_price(pool, x, excess[x.name]) for x in request.problem.limits}
     # If the pilot misses a limit, the work of improving it is better spent at a price.
     is_safe = all(excess[name].size <= 0 for name in multipliers)
     if request.aim.alpha == 1 and any(limit.alpha < 1 for limit in request.limits):
         multipliers["cvar"] = _AVERSION
-    pool = pool._replace(lagrangian=Lagrangian(multipliers, has_guide=is_safe))
+    pool = pool._replace(
+        lagrangian=Lagrangian(multipliers, has_guide=is_safe or request.sets_prices)
+    )
     yield pool
     if is_safe:
         for pool in improve_pilot(pool):  # noqa: B020
@@ -160,6 +164,18 @@ def _judged(pool: Pool) -> tuple[Pool, dict[str, Excess]]:
     ends = zip(request.limits, low.tolist(), high.tolist(), strict=True)
     excess = {limit.name: Excess((x + y) / 2, x * y > 0) for limit, x, y in ends}
     return pool.with_latest(pool.latest.with_record(record)), excess
+
+
+def _first_price(pool: Pool, limit: Limit, excess: Excess) -> Multiplier:
+    """From the pilot's own, if it found one. That rests unless a lower one could gain much."""
+    price = prices_of(pool.latest.problem.model).get(limit.name)
+    if price is None:
+        return _PRICE
+    gain = price * abs(limit.level) * max(-excess.size, 0)
+    rests = gain < _WORTH_A_FIT * size_of(pool.latest.returns)
+    # A price that training let fall to nothing is no place to rise from.
+    least = _likely_price(pool, limit.name) * _PRICE.least
+    return _PRICE._replace(level=price, highest=max(price, least), has_crossed=rests)
 
 
 def _likely_price(pool: Pool, name: str) -> float:

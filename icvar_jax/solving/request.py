@@ -45,6 +45,12 @@ class Request(NamedTuple):
         """Whether prices, an aversion or a mixture may be needed."""
         return bool(self.limits) or self.aim.name != "mean"
 
+    @property
+    def sets_prices(self) -> bool:
+        """Whether one fit finds the prices of the limits."""
+        steering = (x for x in self.methods if x.sets_prices)
+        return bool(self.problem.limits) and any(x.suits(self.problem) for x in steering)
+
     def game(self, policy: Policy) -> Game:
         return Game(Agent(self.problem.model, policy, *self.filter), self.num_steps)
 
@@ -87,9 +93,10 @@ def request_for(
     if num_steps is None and steps < steps_that_count(model) and not can_end(model):
         raise never_ending(model)
     horizon = _horizon(model, steps, is_given=num_steps is not None)
+    on_events = tuple(x for x in stated if x.kind != "return")
     return Request(
         key=key,
-        problem=Problem(model, Target(alpha, risk, horizon=horizon)),
+        problem=Problem(model, Target(alpha, risk, horizon=horizon), on_events),
         aim=aim,
         limits=tuple(stated),
         num_steps=steps,

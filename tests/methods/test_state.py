@@ -7,7 +7,6 @@ import pytest
 import icvar_jax as icvar
 from icvar_envs import Tiger
 from icvar_jax import CategoricalBelief, Entropic, JointCVaR
-from icvar_jax.models.actions import candidate_actions
 from icvar_jax.planners.base import check_policy
 from tests.support import KEY, Walk, certain, exact, random_tabular
 
@@ -129,16 +128,6 @@ def test_unstable_states_do_not_swamp_the_others():
         x, truth = 1.2 * x - np.sign(x), truth + 0.9**step * x**2
     assert value(certain({"x": 2.0})) == pytest.approx(truth, rel=0.2)
     assert value(certain({"x": 20.0})) > 50 * truth
-
-
-def test_sampled_actions_are_represented_by_real_ones_that_spread():
-    class Ring(Strip):
-        def sample_action(self, noise):
-            return jnp.array([jnp.cos(2 * np.pi * noise), jnp.sin(2 * np.pi * noise)])
-
-    x, y = np.asarray(candidate_actions(KEY, Ring())).T
-    np.testing.assert_allclose(np.hypot(x, y), 1, 1e-6)
-    assert len(x) == 16 and np.diff(np.sort(np.arctan2(y, x))).max() < 2 * 2 * np.pi / 16
 
 
 def test_a_values_own_risk_suits_a_planner_also_if_it_is_the_mean():

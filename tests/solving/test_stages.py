@@ -94,7 +94,7 @@ class Quick(Method):
         return state[0], state[1] + (index == count - 1)
 
     def value(self, state):
-        model, target = state[0]
+        model, target, _ = state[0]
         costs = np.array([4, 2 + 0.2 * prices_of(model).get("soaking", 0), 3])
         guesses = np.where(np.isin(range(3), self.knows), costs, 99) + self.offset
         return self.kind(model, np.float32(guesses), target.horizon)

@@ -14,13 +14,13 @@ import optax
 from jax import lax
 
 from icvar_jax.backend.arrays import select, take
-from icvar_jax.backend.threads import thread_pool
 from icvar_jax.backend.xla import tuned_jit
 from icvar_jax.beliefs.base import Belief
 from icvar_jax.beliefs.particle import ParticleBelief
 from icvar_jax.core.frozen import Frozen
 from icvar_jax.core.types import Array, PRNGKey
 from icvar_jax.learning.network import Network
+from icvar_jax.learning.teams import TEAMS, averaged, side_by_side
 from icvar_jax.learning.update import updated
 from icvar_jax.methods.belief.backup import Frame, back_up
 from icvar_jax.methods.belief.walkers import Walker, new_walker, walk
@@ -28,14 +28,12 @@ from icvar_jax.models.noise import Seed
 from icvar_jax.planners.base import check_finite
 from icvar_jax.risk.objectives import Objective
 
-TEAMS = 2  # one for each of two cores
 STEPS = 10  # of the walkers in a round, which is one compiled call
 _REPLAY_STEPS = 256  # whose backups are kept
 _LEAST_WINDOW = 32  # steps whose backups are used, however much the values still move
 _WINDOW_SHARE = 6  # Beyond that, it uses the last 1 in this many.
 _BATCH = 128  # backups in an update
 _FOLLOW = 0.3  # how far the target network moves toward the trained one, at each step
-_LAST_RATE = 0.02  # of the first, at the end of a stage
 _LOSS_FLOOR = 0.05  # in units of the scale, so that a value of 0 has no endless weight
 _LOSS_SIZE = 0.175  # It only sets where the gradient is clipped, since Adam has no scale.
 _Training = tuple[Network, optax.OptState]
@@ -81,22 +79,15 @@ def new_teams(key: PRNGKey, course: Course, network: Network) -> list[Team]:
     return [_new_team(k, course, network) for k in jax.random.split(key, TEAMS)]
 
 
-def cosine_decay(index: int, count: int) -> float:
-    return float(_LAST_RATE + (1 - _LAST_RATE) * (1 + np.cos(np.pi * index / count)) / 2)
-
-
 def one_round(
     key: PRNGKey, course: Course, teams: list[Team], index: int, rate: float
 ) -> tuple[list[Team], float]:
     """The teams, and the root mean square error at their beliefs before they trained on them."""
-    run = _team_round.compile(key, course, teams[0], 0, rate)
-    with thread_pool(TEAMS) as submit:
-        places = enumerate(teams, index * TEAMS)
-        calls = [submit(run, key, course, team, place, rate) for place, team in places]
-        done, errors = zip(*(call.result()[0] for call in calls), strict=True)
+    errors: list[float]
+    done, errors = side_by_side(_team_round, key, course, teams, index, rate)
     error = float(np.mean(errors))
     check_finite(error)
-    network, average = _mean([(team.network, team.average) for team in done])
+    network, average = averaged([(team.network, team.average) for team in done])
     return [team._replace(network=network, average=average) for team in done], error
 
 
@@ -111,11 +102,6 @@ def _example(
         belief = belief.resample(seed.named("view").key(), course.num_particles)
     q_values = back_up(frame, network, course.objective, seed, belief, left, course.num_branches)
     return Examples(frame.pooled(belief, left)[0], left, q_values.min()), q_values
-
-
-@tuned_jit
-def _mean(networks: list[tuple[Network, Network]]) -> tuple[Network, Network]:
-    return jax.tree.map(lambda *copies: sum(copies) / len(copies), *networks)
 
 
 def _born(course: Course, seed: Seed) -> Walker:

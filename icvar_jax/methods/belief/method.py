@@ -17,6 +17,7 @@ from icvar_jax.core.frozen import with_fields
 from icvar_jax.core.promotion import standard_promotion
 from icvar_jax.core.types import PRNGKey
 from icvar_jax.learning.network import Network
+from icvar_jax.learning.teams import TEAMS, cosine_decay
 from icvar_jax.methods.base import WARM_SHARE, Method, Problem, Start, effective_horizon
 from icvar_jax.methods.belief import learning
 from icvar_jax.methods.belief.backup import Frame
@@ -29,6 +30,7 @@ from icvar_jax.methods.point_based.method import is_settled_by_points
 from icvar_jax.methods.state.method import StateMethod
 from icvar_jax.methods.state.task import Task
 from icvar_jax.methods.state.value import StateValue
+from icvar_jax.models.actions import listed_actions
 from icvar_jax.models.model import Model, declared_costs
 from icvar_jax.models.tabular.tables import has_exact_belief
 from icvar_jax.risk.objectives import objective_of
@@ -81,11 +83,11 @@ class BeliefMethod(Method[_Fit]):
     advice = "Use a milder risk or fewer steps, or in fit_value a lower learning_rate."
 
     def suits(self, problem: Problem) -> bool:
-        return not is_settled_by_points(problem)
+        return not is_settled_by_points(problem) and listed_actions(problem.model) is not None
 
     @standard_promotion()
     def init(self, key: PRNGKey, problem: Problem, sizes: Sizes, start: Start) -> _Fit:
-        model, (alpha, risk, cost_alpha, horizon) = problem
+        model, (alpha, risk, cost_alpha, horizon), _ = problem
         bound = cast(StateValue | None, start.earlier.get(StateMethod.name))
         like = cast(FittedValue | None, start.like)
         blank = FittedValue(model, horizon, alpha, cost_alpha, 0.0, {}, risk, bound)
@@ -122,7 +124,7 @@ class BeliefMethod(Method[_Fit]):
         if index == 0:
             later_key, key = jax.random.split(state.stage_keys[0])
             state = state._replace(stage_keys=(later_key, key), stages=state.stages[1:], errors=())
-        rate = self.learning_rate * learning.cosine_decay(index, count)
+        rate = self.learning_rate * cosine_decay(index, count)
         teams, error = learning.one_round(
             state.stage_keys[1], state.course, state.teams, index, rate
         )
@@ -158,7 +160,7 @@ class BeliefMethod(Method[_Fit]):
         means, _ = jax.eval_shape(frame.pooled, origin, 1)
         rows = length(frame.actions) * (course.num_particles + course.num_branches)
         backup = 12 * rows * (means.size + self.width) + 16 * num_bytes(origin)
-        size = learning.TEAMS * (4 * course.replay_size * means.size + course.num_walkers * backup)
+        size = TEAMS * (4 * course.replay_size * means.size + course.num_walkers * backup)
         check_memory(size, "Learning a value of beliefs", "Use a smaller state.")
         if like is not None:
             return like._network

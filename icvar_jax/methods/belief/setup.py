@@ -13,7 +13,7 @@ from icvar_jax.core.types import Action, Array, Observation, PRNGKey, State
 from icvar_jax.methods.belief.backup import Frame
 from icvar_jax.methods.belief.features import new_basis
 from icvar_jax.methods.state.value import StateValue, state_q_values
-from icvar_jax.models.actions import candidate_actions
+from icvar_jax.models.actions import listed_actions
 from icvar_jax.models.allowed import allowed_in_states, restricted
 from icvar_jax.models.dynamics import advance, perceive, which_ended
 from icvar_jax.models.model import Model, declared_costs
@@ -32,7 +32,7 @@ def new_frame(
     key: PRNGKey, model: Model, start: StateValue | None, horizon: int | None, origins: Belief
 ) -> Frame:
     """For walkers that begin at the stack `origins`."""
-    actions = candidate_actions(key, model) if start is None else start.actions
+    actions = listed_actions(model) if start is None else start.actions
     states, ended, observations, costs = jax.device_get(_walks(key, model, actions, origins))
     check_finite(costs.sum())
     met = take(states, ~ended)

@@ -119,7 +119,7 @@ def _check(search: PFTDPW, model: Model) -> None:
 def pft_dpw(search: PFTDPW, seed: Seed, model: Model, belief: Belief) -> Rules:
     objective = objective_of(search)
     leaf = search.leaf_value
-    model = with_listed_actions(model, search)
+    model = with_listed_actions(model, search, belief)
     expansion = BeliefExpansion(model, belief, objective, _merges(search, model, belief))
     order = partial(expansion.cheapest, leaf) if search.action_order == "cheapest" else None
     first = None if _plays_out(search) else partial(expansion.value, leaf)
