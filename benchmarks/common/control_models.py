@@ -123,3 +123,78 @@ def pendulum():
     import gymnax
 
     return from_gymnax(*gymnax.make("Pendulum-v1"), observation_std=0.1)
+
+
+class Infusion(icvar.Model):
+    """Hold a drug's effect at a target, in a patient who clears it at an unknown rate."""
+
+    discount: float = 0.98
+    actions = icvar.Box(0, 400)  # mg an hour
+    cost_range = (0.0, 1e3)
+    volume, lag, target = 40_000.0, 0.3, 2e-3  # mL; of the gap, an hour; mg a mL
+
+    def initial_state(self, key):
+        return {
+            "blood": 0.0,
+            "effect": 0.0,
+            "clearance": 0.2 * jnp.exp(0.5 * jax.random.normal(key)),
+        }
+
+    def step(self, key, state, dose):
+        given = dose / self.volume * jnp.exp(0.1 * jax.random.normal(key))
+        blood = state["blood"] * jnp.exp(-state["clearance"]) + given
+        effect = state["effect"] + self.lag * (blood - state["effect"])
+        gap = effect / self.target - 1
+        return state | {"blood": blood, "effect": effect}, jnp.where(gap > 0, 5, 1) * gap**2
+
+    def observe(self, key, state, dose):
+        return state["effect"] + 3e-4 * jax.random.normal(key)
+
+    def observation_log_prob(self, observation, state, dose):
+        return norm.logpdf(observation, state["effect"], 3e-4)
+
+
+def titrate(key, belief, step):
+    """Aim the blood a little past the target while the effect lags."""
+    mean, model = mean_of(belief), Infusion
+    wanted = 0.95 * model.target + (0.95 * model.target - mean["effect"])
+    return jnp.clip(model.volume * (wanted - mean["blood"] * jnp.exp(-mean["clearance"])), 0, 400)
+
+
+class Ferry(icvar.Model):
+    """Cross a river of 1,000 m, in an unknown current, to a quay of 60 m. Fixes are rough."""
+
+    discount: float = 0.99
+    actions = {"rudder": icvar.Box(-0.3, 0.3), "fast": icvar.Choices(2)}  # noqa: RUF012
+    cost_range = (0.0, 1e5)
+
+    def initial_state(self, key):
+        along, current = jax.random.normal(key, (2,))
+        return {"place": jnp.stack([0, 100 * along]), "heading": 0.0, "current": 10 + 8 * current}
+
+    def step(self, key, state, action):
+        heading = state["heading"] + action["rudder"] + 0.03 * jax.random.normal(key)
+        way = (30 + 30 * action["fast"]) * jnp.stack([jnp.cos(heading), jnp.sin(heading)])
+        place = state["place"] + way + jnp.stack([0, state["current"]])
+        missed = (place[0] > 1000) & (jnp.abs(place[1]) > 30)
+        return state | {"place": place, "heading": heading}, 100.0 + 150 * action[
+            "fast"
+        ] + 1e4 * missed
+
+    def observe(self, key, state, action):
+        return state["place"] + 25 * jax.random.normal(key, (2,))
+
+    def observation_log_prob(self, observation, state, action):
+        return norm.logpdf(observation, state["place"], 25).sum()
+
+    def is_terminal(self, state):
+        return state["place"][0] > 1000
+
+
+def crab(key, belief, step):
+    """Head for the quay, and into the current. Go fast only if that is strong."""
+    mean = mean_of(belief)
+    fast = mean["current"] > 17
+    bearing = jnp.arctan2(-mean["place"][1], jnp.maximum(1000 - mean["place"][0], 60))
+    drift = jnp.arcsin(jnp.clip(mean["current"] * jnp.cos(bearing) / (30 + 30 * fast), -0.9, 0.9))
+    return {"rudder": jnp.clip(bearing - drift - mean["heading"], -0.3, 0.3), "fast": fast}

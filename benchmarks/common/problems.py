@@ -56,4 +56,6 @@ CONTROL = {
     "Lamp": lambda: (Problem(control.Lamp(), 20, 2000), None, control.go_by_the_lamp),
     "LightDark": lambda: (Problem(LightDark(discount=0.95), 25, 4000), None, control.go_round),
     "Pendulum": lambda: (Problem(control.pendulum(), 200, 100), None, control.swing_up),
+    "Infusion": lambda: (Problem(control.Infusion(), 48, 2000), None, control.titrate),
+    "Ferry": lambda: (Problem(control.Ferry(), 80, 2000), None, control.crab),
 }

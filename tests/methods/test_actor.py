@@ -159,7 +159,7 @@ def test_it_is_the_same_when_loaded_exported_or_behind_a_tree(aimed, tmp_path):
         first, *others = (agent.act() for agent in agents)
         np.testing.assert_allclose(others, [first] * 2, atol=1e-3)
     belief = icvar.ParticleBelief.from_states(np.linspace(1.9, 2.1, 32))
-    tree = icvar.PFTDPW(alpha=1, horizon=2, depth=1, num_simulations=32, leaf_value=aimed)
+    tree = icvar.PFTDPW(alpha=1, horizon=1, num_simulations=32, leaf_value=aimed)
     action = tree.plan(KEY, Aim(), belief).action
     np.testing.assert_allclose(action, [np.cos(2), np.sin(2)], atol=0.1)
     lost = jax.tree.map(lambda x: x * np.nan, belief)
