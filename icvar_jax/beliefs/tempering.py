@@ -25,18 +25,18 @@ if TYPE_CHECKING:
     from icvar_jax.beliefs.particle import ParticleBelief
 
 _LEAST_PARTICLES = 32  # Fewer do not show the shape of their cloud.
-_FEW = (
-    128  # effective particles. With more, plain resampling is as good, and is exact in the limit.
-)
+# Effective particles. With more, plain resampling is as good, and is exact in the limit.
+_FEW = 128
 _FEW_SHARE = 1 / 8  # the same, for a small cloud
 _KEPT = 0.25  # of the effective particles, by each stage
-_POWERS = 3.0 ** -np.array(
-    [0, 1, 2, 3, 4, 5, 7, 11]
-)  # the shares of what is left of the reading that a stage may take
+# The shares of what is left of the reading that a stage may take.
+_POWERS = 3.0 ** -np.array([0, 1, 2, 3, 4, 5, 7, 11])
 _MAX_STAGES = 8  # The last takes all that is left.
 _SAME = 1e-6  # of their squared sizes: two that are nearer are copies, to within rounding
 _QUERIES = 16  # particles whose nearest neighbours set the kernel's width
 _NEIGHBOURS = 128  # that they are sought among
+_USUAL_GAP = 0.75  # deviations: the geometric mean of the gaps between normal draws
+_NARROWEST = 0.03  # of a field's deviation. In finer units, rounding would hide its neighbours.
 _WIDEST = 0.7  # the most that a kernel may replace of a field's deviation
 
 
@@ -130,12 +130,23 @@ def _widths(states: State) -> Array:
     """
     some = floats(columns(take(states, np.s_[:: -(-length(states) // _NEIGHBOURS)]), axis=0))
     some -= some[:, :1]
-    deviations = some.std(1, keepdims=True)
-    some /= jnp.where(deviations > 0, deviations, 1)
+    some /= jnp.where(some.any(1, keepdims=True), some.std(1, keepdims=True), 1)
+    units = _clump_sizes(some)[:, None]
+    some /= units
     queries = some[:, :: -(-some.shape[1] // _QUERIES)]
     squares = (some**2).sum(0)[:, None] + (queries**2).sum(0)
     distances = squares - 2 * exact_dot(some.T, queries)
     distances = jnp.where(distances > _SAME * squares, distances, jnp.inf)
     is_nearest = floats(distances == distances.min(0))
     nearest = exact_dot(some, is_nearest) / is_nearest.sum(0)
-    return jnp.sqrt(((queries - nearest) ** 2).mean(1)).clip(max=_WIDEST)
+    return jnp.sqrt(((units * (queries - nearest)) ** 2).mean(1)).clip(max=_WIDEST)
+
+
+def _clump_sizes(fields: Array) -> Array:
+    """`[F]` for standardised `[F, n]`: about 1, or less for a field that is in narrow clumps.
+
+    Without these units, neighbours would be chosen by the other fields, and lie a clump apart.
+    """
+    gaps = jnp.abs(fields - jnp.roll(fields, fields.shape[1] // 2, 1))
+    logs = jnp.log(jnp.where(gaps > 0, gaps / _USUAL_GAP, 1))
+    return jnp.exp(logs.mean(1)).clip(_NARROWEST, 1)
