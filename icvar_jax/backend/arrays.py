@@ -136,6 +136,18 @@ def bisect(entry: Callable[[Array], Array], width: int, target: Array) -> Array:
     return index
 
 
+def rough_order(x: Array) -> Array:
+    """An `argsort` of `[n]` that ignores each number's last log2(n) bits, in single precision.
+
+    Those bits hold its place instead, since a CPU sorts one array four times as fast as two.
+    """
+    places = (1 << (len(x) - 1).bit_length()) - 1
+    bits = jax.lax.bitcast_convert_type(x.astype(jnp.float32), jnp.int32)
+    rising = jnp.where(bits < 0, bits ^ (2**31 - 1), bits)
+    keys = rising & ~places | jnp.arange(len(x), dtype=jnp.int32)
+    return jax.lax.sort(keys, is_stable=False) & places
+
+
 def least(x: Array) -> Array:
     """The index `[...]` of the first least of `[n, ...]`, which holds no NaN."""
     if not cpu_layout() or x.shape[-1] < _MIN_UNROLL_ROW:

@@ -149,7 +149,8 @@ def _bisected(values: Array, weights: Array, tail: Array, guess: Array | None) -
         lower_high = (low < high) & ~too_low
         return count + 1, jnp.where(raise_low, nearest, low), jnp.where(lower_high, nearest, high)
 
-    start = jnp.int32(0), fold(jnp.minimum, values), high
+    low = fold(jnp.minimum, values)
+    start = jnp.int32(0), low, jnp.where(tail >= total(weights), low, high)  # A mean needs no turn.
     return lax.while_loop(lambda carry: anywhere(carry[1] < carry[2]), narrow, start)[2]
 
 

@@ -10,7 +10,7 @@ import pytest
 import icvar_jax as icvar
 from icvar_envs import LaserTag, Tiger
 from icvar_jax.backend import parallel
-from icvar_jax.backend.arrays import least
+from icvar_jax.backend.arrays import least, rough_order
 from icvar_jax.risk.cvar import tail_mean
 from tests.support import KEY, Walk, run_python, slow_cvar
 
@@ -86,3 +86,12 @@ def test_the_memory_estimate_of_episodes_is_near_the_compilers(planner, monkeypa
 def test_least_takes_the_first_of_equals(shape):
     values = np.random.default_rng(0).choice([0, 1, 2, np.inf], shape, p=[0.1, 0.1, 0.1, 0.7])
     np.testing.assert_array_equal(jax.jit(least)(values), values.argmin(0))
+
+
+@pytest.mark.parametrize("count", [1, 2, 100, 256])
+def test_a_rough_order_is_the_exact_one_for_numbers_of_few_bits(count):
+    rng = np.random.default_rng(count)
+    numbers = rng.integers(-20, 20, count) * 2.0 ** rng.integers(-3, 3, count)
+    np.testing.assert_array_equal(
+        rough_order(jax.device_put(numbers)), numbers.argsort(stable=True)
+    )

@@ -6,7 +6,19 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from icvar_jax.backend.arrays import floats, length, pick, take
+from icvar_jax.backend.arrays import (
+    bisect,
+    exact_dot,
+    floats,
+    fold,
+    length,
+    pick,
+    read,
+    rough_order,
+    take,
+    total,
+)
+from icvar_jax.backend.xla import staged
 from icvar_jax.beliefs.base import Belief
 from icvar_jax.beliefs.categorical import CategoricalBelief
 from icvar_jax.beliefs.support import allowed_actions, support
@@ -45,14 +57,14 @@ class Frame(Frozen):
     basis: Basis
     observations: Observation  # [Z, ...] all that there are, if they are few; or else None
 
-    def features(self, states: State, weights: Array, steps_left: Numeric) -> Array:
-        return features_of(self.basis, self.model, self.start, states, weights, steps_left)
+    def features(self, states: State, steps_left: Numeric) -> Array:
+        return features_of(self.basis, self.model, self.start, states, steps_left)
 
     def pooled(self, belief: Belief, steps_left: Numeric) -> tuple[Array, Array]:
         """The belief's features `[n]`, given that the episode goes on, and the chance of that."""
         states, weights = support(self.model, belief)
         live = weights * ~which_ended(self.model, states)
-        return self.features(states, _shares(live), steps_left), live.sum()
+        return exact_dot(self.features(states, steps_left), _shares(live)), live.sum()
 
     def value(self, network: Network, means: Array, steps_left: Numeric, spare: float = 1) -> Array:
         """The cost `[...]`, or NaN if states that a table lacks weigh over `spare`."""
@@ -94,20 +106,23 @@ def back_up(
         drawn = jnp.where(ended, 0, tilted / tilted.sum())
         prior = _shares(live)
         sources = _shares(drawn)
-        _, pool = jax.linearize(lambda x: frame.features(step.states, x, left), prior)
-        slopes = jax.grad(lambda x: frame.value(network, pool(x), left))(prior)
+        features = frame.features(step.states, left)
+        slopes = jax.grad(lambda x: frame.value(network, exact_dot(features, x), left))(prior)
         likelihoods, chances = _branches(frame, seed, step, action, sources, slopes, num_branches)
-        posteriors = jax.nn.softmax(likelihoods + jnp.log(prior))
-        later = frame.value(network, jax.vmap(pool)(posteriors), left)
+        scores = (likelihoods + jnp.log(prior)).T
+        posteriors = jnp.exp(scores - fold(jnp.maximum, scores))
+        posteriors /= total(posteriors)  # [P, B]
+        # The larger matrix comes first, or a CPU would spend most of the time transposing it.
+        later = frame.value(network, staged(exact_dot)(features, posteriors).T, left)
         if frame.observations is None:
-            noise = _noise(prior, chances @ posteriors, slopes)
+            noise = _noise(prior, posteriors @ chances, slopes)
             later -= jnp.where(jnp.abs(sources - prior).sum() < 0.01, noise, 0)
         # The end of the episode is one more branch, whose chance is known.
         ends = jnp.where(ended, tilted, 0).sum() / tilted.sum()
         later = jnp.append(later, 0)
         chances = jnp.append(drawn.sum() * chances, ends)
         if objective.conditions_cost:
-            costs = jnp.vstack([posteriors, _shares(step.weights - live)]) @ step.costs
+            costs = step.costs @ jnp.column_stack([posteriors, _shares(step.weights - live)])
             return objective.backup(costs, later, model.discount, chances)
         cost = objective.step_cost(step.costs, step.weights)
         return objective.backup(cost[None], later, model.discount, chances)
@@ -159,10 +174,10 @@ def _branches(
     actions = take(action, None)
     if observations is None:
         siblings = Siblings(seed, jnp.arange(count, dtype=jnp.uint32))
-        order = jnp.argsort(ranks)
+        order = rough_order(ranks)
         sums = jnp.cumsum(shares[order])
         points = siblings.stratified(seed.named("source")) * sums[-1]
-        sources = order[(sums <= points[:, None]).sum(1).clip(max=len(sums) - 1)]
+        sources = read(order, staged(bisect)(partial(read, sums), len(sums), points))
         sources = jnp.where(shares[sources] > 0, sources, shares.argmax())  # against rounding
         place = take(seed.named("percept"), None)
         states = take(step.states, sources)

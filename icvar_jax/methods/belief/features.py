@@ -9,8 +9,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from icvar_jax.backend.arrays import exact_dot, floats, fold, length
+from icvar_jax.backend.arrays import floats, fold, length
 from icvar_jax.backend.columns import columns
+from icvar_jax.backend.xla import staged
 from icvar_jax.core.types import Array, Numeric, State
 from icvar_jax.learning.flags import flags_for
 from icvar_jax.methods.state.value import StateValue, state_q_values
@@ -61,10 +62,9 @@ def features_of(
     model: Model,
     start: StateValue | None,
     states: State,
-    weights: Array,
     steps_left: Numeric,
 ) -> Array:
-    """The features `[..., n]` of beliefs with these `weights` `[..., P]` on `states` `[P, ...]`."""
+    """The vectors `[n, P]` of `states` `[P, ...]`."""
     values = floats(columns(states, axis=0))
     q_values = jnp.zeros((1, length(states)))
     forbidden = jnp.zeros((0, length(states)))
@@ -82,9 +82,9 @@ def features_of(
     waves = 4 * jnp.abs(phases - jnp.round(phases)) - 1
     flags = values[basis.flags[:, 0].astype(int)] == basis.flags[:, 1:]
     known = fold(jnp.minimum, restricted(q_values, allowed))[None]
-    # Joining the parts first would cost more than all the rest.
     parts = q_values, forbidden, known, lacking, fields, fields**2, waves, flags
-    return jnp.concatenate([exact_dot(weights, floats(part).T) for part in parts], -1)
+    # Fused with the work on its parts, the join would cost more than all the rest.
+    return staged(jnp.concatenate)([floats(part) for part in parts])
 
 
 def parts_of(basis: Basis, model: Model, start: StateValue | None, means: Array) -> Features:
