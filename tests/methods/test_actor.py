@@ -15,7 +15,7 @@ from icvar_jax.methods.actor.survey import surveyed
 from icvar_jax.methods.base import Start
 from icvar_jax.planners.policy import as_policy
 from icvar_jax.solving.request import request_for
-from tests.support import KEY, slow_cvar, standard_error
+from tests.support import KEY, keys, slow_cvar, standard_error
 
 pytestmark = pytest.mark.filterwarnings("error:The policy was made")
 QUICK = {"effort": 0.2, "progress": False}
@@ -160,8 +160,10 @@ def test_it_is_the_same_when_loaded_exported_or_behind_a_tree(aimed, tmp_path):
         np.testing.assert_allclose(others, [first] * 2, atol=1e-3)
     belief = icvar.ParticleBelief.from_states(np.linspace(1.9, 2.1, 32))
     tree = icvar.PFTDPW(alpha=1, horizon=1, num_simulations=32, leaf_value=aimed)
-    action = tree.plan(KEY, Aim(), belief).action
-    np.testing.assert_allclose(action, [np.cos(2), np.sin(2)], atol=0.1)
+    for key in keys(5):
+        action = tree.plan(key, Aim(), belief).action
+        np.testing.assert_array_equal(action, aimed(key, belief, 0))
+        np.testing.assert_allclose(action, [np.cos(2), np.sin(2)], atol=0.1)
     lost = jax.tree.map(lambda x: x * np.nan, belief)
     assert np.isnan(aimed(KEY, lost, 0)).all()
 

@@ -1,9 +1,6 @@
-import jax
-import numpy as np
 import pytest
 
 import icvar_jax as icvar
-from icvar_envs import LightDark
 from tests.support import KEY, exact, hidden_coin
 
 COIN, WAIT, LOOK = hidden_coin(), 2, 3
@@ -41,13 +38,3 @@ def test_a_tree_keeps_the_solutions_clock():
     sizes = {"num_episodes": 4, "num_steps": 3, "return_trajectories": True}
     actions = icvar.run_episodes(KEY, model, planner, **sizes).trajectories.actions
     assert actions.tolist() == [[WAIT, WAIT, 0]] * 4
-
-
-@pytest.mark.slow
-def test_a_search_tries_the_solutions_own_sampled_actions():
-    model = LightDark(discount=0.5)
-    found = solution_of(icvar.fit_state_value(KEY, model, num_updates=300, width=32))
-    belief = icvar.ParticleBelief.initial(KEY, model, 20)
-    search = icvar.PFTDPW(horizon=1, num_simulations=32, leaf_value=found)
-    for key in jax.random.split(KEY, 5):
-        np.testing.assert_array_equal(search.plan(key, model, belief).action, found(key, belief, 0))
