@@ -63,7 +63,7 @@ def test_the_example_files_are_those_in_the_docs():
 
 @pytest.mark.parametrize("page", PAGES + NOTEBOOKS, ids=lambda p: p.name)
 def test_links_lead_somewhere(page):
-    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+    for target, anchor in re.findall(r'(?<!")\]\((?!http)([^)#]*)#?([^)]*)\)', page.read_text()):
         path = page.parent / target if target else page
         assert path.exists(), target
         if anchor:

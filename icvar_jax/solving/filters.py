@@ -6,19 +6,16 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from icvar_jax.backend.arrays import length, num_bytes, take
+from icvar_jax.backend.arrays import num_bytes, take
 from icvar_jax.backend.columns import columns, whole_columns
-from icvar_jax.backend.xla import tuned_jit
-from icvar_jax.core.types import PRNGKey, State
-from icvar_jax.models.dynamics import apply_step, initial_states, particle_noise, random_action
+from icvar_jax.core.types import PRNGKey
+from icvar_jax.models.dynamics import initial_states
 from icvar_jax.models.model import Model
-from icvar_jax.models.noise import Seed
 from icvar_jax.models.tabular.tables import has_exact_belief
 
 _VIEW = 256  # the least particles that a policy gets. Its time grows with them.
 _VIEW_SHARE = 16  # Of a large filter it gets 1 in this many.
 _LEAST_FILTER = 2048  # A filter is most of an episode's time, so it is no larger by default.
-_NOISELESS_FILTER = 8192  # where nothing replaces a particle that resampling drops
 _MOST_FILTER = 16384  # however many initial states there are
 _FILTER_BYTES = 2**21  # the most, so that a batch of episodes stays small
 _COPIES = 3  # of each initial state, since a filter cannot find one that it lacks
@@ -57,23 +54,4 @@ def _usual(key: PRNGKey, model: Model) -> tuple[int, int]:
     whole = columns(states, np)[:, whole_columns(states)]
     wanted = _COPIES * len(np.unique(whole, axis=0)) if whole.size else 1
     count = min(max(2 ** math.ceil(math.log2(wanted)), _LEAST_FILTER), most)
-    least = min(_NOISELESS_FILTER, most) if _only_loses_states(model, states) else 0
-    return _view(count), max(count, least)
-
-
-def _only_loses_states(model: Model, states: State) -> bool:
-    """Whether real numbers are uncertain, and steps add no noise to replace resampled ones."""
-    some = take(states, np.s_[:_VIEW])
-    is_real = ~whole_columns(states)
-    if not np.ptp(columns(some, np)[:, is_real].astype(float), 0).any():
-        return False
-    first, second = (columns(_moved(jax.random.key(i), model, some), np) for i in (0, 1))
-    return np.array_equal(first[:, is_real], second[:, is_real])
-
-
-@tuned_jit
-def _moved(key: PRNGKey, model: Model, states: State) -> State:
-    """Every key takes the same random actions."""
-    actions = random_action(model, Seed.from_key(jax.random.key(2)).spread(length(states)).fork())
-    noise = particle_noise(model, Seed.from_key(key), length(states))
-    return apply_step(model, 1, noise, states, actions)[0]
+    return _view(count), count

@@ -56,3 +56,31 @@ def test_a_sharp_reading_gives_bayes_posterior_and_keeps_to_the_states_values():
         assert abs(spreads.mean() / deviation - 1) < 0.15
     assert set(np.unique(beliefs.states["gear"])) == {0.5, 1.5}
     assert (beliefs.states["mass"] == np.float32(2.3)).all()
+
+
+class Constants(Glimpse):
+    """Three unknown numbers that never move, each read with a noise of 1."""
+
+    def initial_state(self, key):
+        return 2 * jax.random.normal(key, (3,))
+
+    def observation_log_prob(self, observation, state, action):
+        return jax.scipy.stats.norm.logpdf(observation, state).sum()
+
+
+def test_unknown_constants_keep_near_bayes_posterior_through_many_readings():
+    model = Constants()
+    variance = 1 / (30 + 1 / 4)
+
+    def errors(key):
+        truth_key, noise_key, own_key = jax.random.split(key, 3)
+        readings = model.initial_state(truth_key) + jax.random.normal(noise_key, (30, 3))
+        belief, _ = jax.lax.scan(
+            lambda belief, x: belief.update(x[0], model, 0, x[1]),
+            icvar.ParticleBelief.initial(own_key, model, 2048),
+            (jax.random.split(key, 30), readings),
+        )
+        return belief.weights @ belief.states - variance * readings.sum(0)
+
+    squares = np.mean(jax.lax.map(errors, keys(100)) ** 2, 1) / variance
+    assert np.median(squares) < 0.2  # Plain resampling gives 0.5.

@@ -118,8 +118,6 @@ def test_refusals(model, settings, message):
         icvar.solve(KEY, model, **settings)
 
 
-@pytest.mark.parametrize(
-    ("model", "count"), [(LightDark1D(), 8192), (IntegerLightDark(), 2048), (LightDark(), 2048)]
-)
-def test_the_filter_is_larger_where_steps_add_no_noise_to_real_numbers(model, count):
-    assert filter_for(KEY, model) == (256, count)
+@pytest.mark.parametrize("model", [LightDark1D(), IntegerLightDark(), LightDark()])
+def test_the_usual_filter_serves_with_or_without_noise_in_a_step(model):
+    assert filter_for(KEY, model) == (256, 2048)
