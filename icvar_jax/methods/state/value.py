@@ -11,6 +11,7 @@ from icvar_jax.backend.arrays import exact_dot, floats, length, named_leaves, ta
 from icvar_jax.beliefs.base import Belief
 from icvar_jax.beliefs.support import allowed_actions, support
 from icvar_jax.core.checks import is_traced
+from icvar_jax.core.frozen import with_fields
 from icvar_jax.core.promotion import standard_promotion
 from icvar_jax.core.types import Action, Array, Numeric, PRNGKey, Settings, State
 from icvar_jax.io.describe import plain
@@ -20,12 +21,15 @@ from icvar_jax.methods.state.task import QFunction, Task
 from icvar_jax.models.allowed import restricted, restricts
 from icvar_jax.models.dynamics import example_action, initial_states
 from icvar_jax.models.model import Model, finite_actions
+from icvar_jax.models.prices import priced
 from icvar_jax.models.tabular.tables import has_exact_belief
 from icvar_jax.planners.decision import best_action
+from icvar_jax.planners.policy import Policy
 from icvar_jax.risk.measures import Entropic, Risk
 from icvar_jax.risk.objectives import Objective, risk_objective
 from icvar_jax.values import files
 from icvar_jax.values.base import Target, Value
+from icvar_jax.values.greedy import Greedy
 
 _SETTINGS = ("horizon", "risk", "held_out_error")
 # A filter draws so many states that it meets some that a table lacks. A policy acts on the rest.
@@ -71,6 +75,11 @@ class StateValue(Value):
     @property
     def error(self) -> float:
         return self.held_out_error
+
+    @property
+    def policy(self) -> Policy:
+        # It simulates no cost, so one program can play it at every price.
+        return Greedy(with_fields(self, model=priced(self.model, {})))
 
     def q_values(
         self, belief: Belief, steps_left: Numeric | None = None, key: PRNGKey | None = None
