@@ -70,6 +70,7 @@ nav:
           - notebooks/6_gpu_sweep.md
           - notebooks/7_going_to_look.md
           - notebooks/8_a_certified_agent.md
+          - notebooks/9_docking.md
   - The paper:
       - Its planners: planners.md
       - Its algorithms, and our differences: algorithms.md
