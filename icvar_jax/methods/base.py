@@ -1,6 +1,6 @@
 """The interface of a method: it trains a value in steps, and never judges it."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from types import MappingProxyType
 from typing import ClassVar, Generic, NamedTuple, TypeVar
 
@@ -41,11 +41,11 @@ class Start(NamedTuple):
 
 
 class Tail(NamedTuple):
-    """The worst `alpha` of the returns, which start within about `spread` of `threshold`."""
+    """The worst `alpha` of the returns, which start at `threshold`."""
 
     alpha: float
     threshold: float
-    spread: float
+    overrun: float  # their mean excess over it
 
 
 class Method(Generic[FitState], Frozen):
@@ -99,8 +99,8 @@ class Method(Generic[FitState], Frozen):
 
     def for_tail(
         self, key: PRNGKey, value: Value, tail: Tail, sizes: Sizes, progress: bool
-    ) -> Callable[[float], Value]:
-        """A function from the threshold at which the tail starts to such a value."""
+    ) -> Value:
+        """Such a value, for returns whose tail starts where this one does."""
         raise self._missing("for_tail(key, value, tail, sizes, progress)")
 
 

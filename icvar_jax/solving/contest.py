@@ -38,6 +38,10 @@ class Candidate(NamedTuple):
     predicted: float | None  # its own value of the start, if it knows the episodes' length
     record: Record  # of the episodes that judge it, with the model's own costs
 
+    @property
+    def can_aim_at_tail(self) -> bool:
+        return self.method is not None and self.method.can_aim_at_tail(self.value)
+
 
 class Contest(NamedTuple):
     """The candidates for one problem. A search for limits has one for each set of prices."""

@@ -31,7 +31,7 @@ _AVERSION = Multiplier(stride=1.6, least=0.15, most=3)  # Far above 1 / spread, 
 _LIKELY_CHARGE = 0.07  # what a first price charges at the limit, in sizes of a return
 _LIKELY_AVERSION = 0.7  # times the spread of the neutral returns
 _LADDER = np.geomspace(0.35, 1.8, 9)  # aversions for the least CVaR, in the same unit
-_SHORT_LADDER = np.geomspace(0.45, 1.6, 4)  # the same, where fits are slow
+_SHORT_LADDER = np.geomspace(0.45, 1.6, 4)  # where fits are slow, or one for the tail follows
 _FINEST = 1.1  # factor between multipliers, where fits are quick and episodes tell them apart
 _COARSEST = 2.0  # the same elsewhere
 _MOST_FITS = 6  # One more for each limit, and twice that if fits are quick.
@@ -214,7 +214,8 @@ def _next_rung(pool: Pool) -> tuple[Pool, float | None]:
     ladder = pool.lagrangian.ladder
     if ladder is None:
         pool, spread = _with_spread(pool)
-        ladder = tuple(((_SHORT_LADDER if pool.looks_ahead else _LADDER) / spread).tolist())
+        is_short = pool.looks_ahead or pool.latest.best.can_aim_at_tail
+        ladder = tuple(((_SHORT_LADDER if is_short else _LADDER) / spread).tolist())
     return _with(pool, ladder=ladder[1:]), ladder[0] if ladder else None
 
 

@@ -54,6 +54,6 @@ def test_a_student_plays_safe_when_ahead_and_gambles_when_behind():
     """With a threshold of 5, the excess is 0 against 1 when ahead, and 8 against 7 when behind."""
     like = icvar.fit_state_value(KEY, Behind(), horizon=2, num_updates=600, progress=False)
     assert StateMethod().can_aim_at_tail(like)
-    student = StateMethod().for_tail(KEY, like, Tail(0.5, 5.0, 0.5), sizes_for(0.2), False)(5.0)
+    student = StateMethod().for_tail(KEY, like, Tail(0.5, 5.0, 1.5), sizes_for(0.2), False)
     for value, expected in (like, [1, 1]), (student, [0, 1]):
         assert [value.policy(KEY, certain(np.float32(x)), 1) for x in (1, 11)] == expected

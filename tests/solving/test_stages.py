@@ -166,6 +166,24 @@ def test_prices_rise_until_a_mixture_meets_the_limit(solve):
     assert found.certificate["soaking"].holds and 3 < found.episodes.returns.mean() < 3.4
 
 
+def test_an_unlucky_fit_for_the_tail_is_followed_by_another(solve):
+    routes, calls = [FORD, FERRY], []
+
+    class Aiming(Quick):
+        def can_aim_at_tail(self, value):
+            return True
+
+        def for_tail(self, key, value, tail, sizes, progress):
+            calls.append((int(jax.random.bits(key)), tail))
+            return value.replace(guesses=np.float32(np.arange(3) != routes[len(calls) - 1]))
+
+    # Over the worst 40%, the ford costs 5: a threshold of 0, and half of an overrun of 10.
+    found = solve(Aiming((FORD,)), minimize="cvar", report_alpha=0.4, effort=1)
+    (first, tail), (second, _) = calls
+    assert route(found) == FERRY and first != second
+    assert tail.threshold == 0 and tail.overrun == pytest.approx(5, abs=2)
+
+
 def test_an_error_in_a_later_method_keeps_the_earlier_policy(solve):
     with pytest.warns(UserWarning, match="slow guess is left out, after an error: no luck"):
         found = solve(Quick((BRIDGE,)), Slow(stages=(1,), on_step=fail))

@@ -1,7 +1,6 @@
 """The state value as a method: survey the states, then fill a table or train a network."""
 
 import math
-from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple, cast
 
@@ -181,11 +180,11 @@ class StateMethod(Method[_Fit]):
 
     def for_tail(
         self, key: PRNGKey, value: Value, tail: Tail, sizes: Sizes, progress: bool
-    ) -> Callable[[float], Value]:
+    ) -> Value:
         like = cast(StateValue, value)
         state = self.init(key, Problem(overrun_model(like, tail), Target()), sizes, Start())
         teacher = self.value(trained(self, state, progress))
-        return partial(distilled, key, teacher, like, num_updates=sizes.num_updates() // 2 + 1)
+        return distilled(key, teacher, like, num_updates=sizes.num_updates() // 2 + 1)
 
 
 def fit_state_value(

@@ -33,6 +33,7 @@ from icvar_jax.models.noise import Noise, Seed
 from icvar_jax.models.prices import priced
 
 _ON_THE_MEAN = 0.2  # A little weight, or nothing would move an agent that is far ahead.
+_SPREAD = 1 / 3  # of a teacher's thresholds, in mean overruns, so that it learns the margin's worth
 _WALKERS = 256  # in an update of the student
 _STARTS = 4096  # initial states that they begin at
 _EXPLORATION = 0.15  # of their steps are random, so the student also learns to recover
@@ -88,15 +89,14 @@ def overrun_model(like: StateValue, tail: Tail) -> Model:
     """The teacher's problem, for the model, the prices and the horizon of `like`."""
     assert like.horizon is not None
     plain = priced(like.model, {})
-    model = _Overrun(plain, like.actions, *tail, like.horizon, discount=1 - 1 / like.horizon)
+    aim = tail.alpha, tail.threshold, _SPREAD * tail.overrun
+    model = _Overrun(plain, like.actions, *aim, like.horizon, discount=1 - 1 / like.horizon)
     return with_fields(model, _prices=like.model._prices)
 
 
-def distilled(
-    key: PRNGKey, teacher: StateValue, like: StateValue, threshold: float, num_updates: int
-) -> StateValue:
-    """The value of `like`, with the gaps between actions that the teacher has for `threshold`."""
-    model = with_fields(teacher.model, threshold=threshold, spread=0.0)
+def distilled(key: PRNGKey, teacher: StateValue, like: StateValue, num_updates: int) -> StateValue:
+    """The value of `like`, with the gaps between actions that the teacher has at its threshold."""
+    model = with_fields(teacher.model, spread=0.0)
     task = Task(model, model.actions, objective_for(None), None)
     arrays = _taught(key, task, teacher._arrays, like._arrays, num_updates)
     return with_fields(like, risk=None, _arrays=arrays)
