@@ -7,6 +7,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from icvar_jax.core.flow import depends_on
 from icvar_jax.core.frozen import with_fields
 from icvar_jax.core.identity import jit
 from icvar_jax.core.types import Action, Array, State
@@ -55,12 +56,7 @@ def marks_states(model: Model, name: str) -> bool:
     def event(model: Model, before: tuple[State, Action], moved: State) -> Array:
         return jax.vmap(events_of, (None, 0, 0, 0))(model, *before, moved)[name]
 
-    jaxpr = jax.make_jaxpr(partial(event, model))((states, actions), states).jaxpr
-    tainted = set(map(id, jaxpr.invars[: len(jax.tree.leaves((states, actions)))]))
-    for equation in jaxpr.eqns:
-        if tainted.intersection(map(id, equation.invars)):
-            tainted.update(map(id, equation.outvars))
-    if id(jaxpr.outvars[0]) in tainted:
+    if depends_on(partial(event, model), (states, actions), states):
         return False
     return not np.any(jit(event)(model, (states, actions), states))
 

@@ -25,6 +25,7 @@ _GROUPS = 16  # of walkers. They take turns, so that one batch is unlike the las
 _RATE = 3e-3  # Adam's. It falls to 0 by the end.
 _FOLLOW = 0.1  # how far the target network moves toward the trained one, at first
 _DRAWS = 32  # for a state, shared among its actions. Under `JointCVaR` each gets as many.
+_LEAST_DRAWS = 2  # A premium for risk needs a spread.
 _MAX_PULL = 50  # on an output. Only a wild target reaches it.
 _CEILING = 1000  # of a value, in units of the scale
 
@@ -61,7 +62,7 @@ def one_round(
 ) -> tuple[Training, Array]:
     """Some updates at `pace` times the usual rate, and their root mean square error."""
     batch_size = length(take(training.walkers, 0))
-    num_draws = max(_DRAWS // length(task.actions), 2)
+    num_draws = max(_DRAWS // length(task.actions), _LEAST_DRAWS)
     if isinstance(task.objective, Joint):  # A CVaR of few draws misses the tail.
         num_draws = _DRAWS
 
@@ -70,7 +71,8 @@ def one_round(
         seeds = Seed.from_key(key).child(step).spread(batch_size).fork()
         states = get_row(walkers, step % _GROUPS)
         left = steps_left(task, seeds)
-        successors, costs = task.draw(seeds, states, num_draws)
+        count = num_draws if task.is_random(seeds, states) else _LEAST_DRAWS
+        successors, costs = task.draw(seeds, states, count)
         bounds = _bounds(task, network, costs)
         network, average = (x | {"fixed.bounds": bounds} for x in (network, average))
         outcomes = task.outcomes(partial(network_values, average), successors, costs, left)

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from icvar_jax.backend.arrays import floats, length, over, select, take, total
+from icvar_jax.core.flow import depends_on
 from icvar_jax.core.frozen import Frozen
 from icvar_jax.core.types import Action, Array, Numeric, State
 from icvar_jax.models.allowed import allowed_in_states, forbids, restricted, restricts
@@ -52,6 +53,10 @@ class Task(Frozen):
         if allowed is not None:  # What lies beyond a forbidden action may be endless, or nonsense.
             drawn = select(allowed.T[None], drawn[0], states), drawn[1]
         return jax.tree.map(lambda x: jnp.broadcast_to(x, shape + x.shape[3:]), drawn)
+
+    def is_random(self, seeds: Seed, states: State) -> bool:
+        """Whether `draw` reads its noise."""
+        return depends_on(partial(self.draw, num_draws=1), seeds, states)
 
     def repeat(self, seeds: Seed, states: State) -> tuple[State, Array, Array]:
         """For states `[A, n]`, each row's own action: next states, costs, and if it is allowed."""
