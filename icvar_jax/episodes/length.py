@@ -35,10 +35,14 @@ def default_steps(model: Model, is_clockless: bool = False) -> int:
     return int(steps if may_pass else min(steps, MAX_STEPS))
 
 
+def first_to_try(num_steps: int) -> int:
+    """The length with which `steps_to_end` begins."""
+    return max(_LONG_EPISODE, num_steps)
+
+
 def steps_to_end(play: Callable[[int], Episodes], num_steps: int) -> int:
     """A length of at least `num_steps` at which all of `play(length)` end, if there is one."""
-    for longer in _LONG_EPISODE, MAX_STEPS:
-        length = max(longer, num_steps)
+    for length in first_to_try(num_steps), max(MAX_STEPS, num_steps):
         if not np.any(play(length).out_of_steps):
             return length
     return num_steps

@@ -58,7 +58,7 @@ def lengthen_episodes(pool: Pool) -> Iterator[Pool]:
     def play(num_steps: int) -> Episodes:
         return judged_record(request._replace(num_steps=num_steps), pool.latest.best.value).episodes
 
-    num_steps = steps_to_end(play, request.num_steps)
+    num_steps = steps_to_end(play, request.least_steps)
     limits = tuple(with_length(request.problem.model, x, num_steps) for x in request.limits)
     request = request._replace(num_steps=num_steps, limits=limits)
     longer = pool._replace(request=request)
@@ -77,7 +77,7 @@ def _deadline(request: Request) -> Deadline:
 def _check_that_episodes_end(request: Request, pilot: Contest) -> None:
     """If the discount does not fade within them, the first policy shows whether they end."""
     model = request.problem.model
-    if steps_that_count(model) <= request.num_steps or is_settled_by_points(request.problem):
+    if steps_that_count(model) <= request.least_steps or is_settled_by_points(request.problem):
         return
     game = pilot.candidates[0].record.game
     lengths = played(request.key, game, _TRIAL_EPISODES, probes=False, progress=False).lengths

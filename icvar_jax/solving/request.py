@@ -8,8 +8,16 @@ from icvar_jax.backend.deadline import Deadline
 from icvar_jax.backend.sizes import Sizes, sizes_for
 from icvar_jax.core.checks import check_alpha, check_optional_sizes
 from icvar_jax.core.types import PRNGKey
-from icvar_jax.episodes.length import MAX_STEPS, default_steps, steps_that_count
-from icvar_jax.episodes.limits import Budget, Limit, Unsound, aim_of, check_provable, limits_for
+from icvar_jax.episodes.length import MAX_STEPS, default_steps, first_to_try, steps_that_count
+from icvar_jax.episodes.limits import (
+    Budget,
+    Limit,
+    Unsound,
+    aim_of,
+    check_provable,
+    counts_unended,
+    limits_for,
+)
 from icvar_jax.episodes.loop import Game
 from icvar_jax.episodes.names import check_event_names
 from icvar_jax.methods import METHODS
@@ -31,6 +39,7 @@ class Request(NamedTuple):
     aim: Limit  # the figure of the returns to minimise, which has no level
     limits: tuple[Limit, ...]
     num_steps: int
+    least_steps: int  # to go back to, if episodes that should end do not
     is_open: bool  # whether the caller left that number to us
     filter: FilterSizes
     sizes: Sizes
@@ -99,7 +108,8 @@ def request_for(
         problem=Problem(model, Target(alpha, risk, horizon=horizon), on_events),
         aim=aim,
         limits=tuple(stated),
-        num_steps=steps,
+        num_steps=first_to_try(steps) if counts_unended(stated) else steps,
+        least_steps=steps,
         is_open=num_steps is None,
         filter=filter_for(key, model),
         sizes=sizes,
