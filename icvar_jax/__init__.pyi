@@ -3,6 +3,7 @@ from . import plots as plots
 from .backend.cache import enable_compilation_cache as enable_compilation_cache
 from .beliefs.base import Belief as Belief
 from .beliefs.categorical import CategoricalBelief as CategoricalBelief
+from .beliefs.components import ComponentBelief as ComponentBelief
 from .beliefs.files import load_beliefs as load_beliefs
 from .beliefs.files import save_beliefs as save_beliefs
 from .beliefs.particle import ParticleBelief as ParticleBelief
@@ -25,11 +26,18 @@ from .io.journal import read_results as read_results
 from .methods.actor.value import ActorValue as ActorValue
 from .methods.belief.fitting import fit_value as fit_value
 from .methods.belief.value import FittedValue as FittedValue
+from .methods.components.value import ComponentValue as ComponentValue
 from .methods.point_based.method import solve_point_based as solve_point_based
 from .methods.point_based.value import PointBasedValue as PointBasedValue
 from .methods.state.method import fit_state_value as fit_state_value
 from .methods.state.value import StateValue as StateValue
 from .models.check import check_model as check_model
+from .models.components.model import Components as Components
+from .models.components.part import Part as Part
+from .models.components.structure import Failure as Failure
+from .models.components.structure import KOutOfN as KOutOfN
+from .models.components.structure import Parallel as Parallel
+from .models.components.structure import Series as Series
 from .models.model import Model as Model
 from .models.noise import Noise as Noise
 from .models.reading import read_pomdp as read_pomdp

@@ -6,8 +6,10 @@ from jax.nn import logsumexp
 from icvar_jax.backend.arrays import take
 from icvar_jax.beliefs.base import Belief
 from icvar_jax.beliefs.categorical import CategoricalBatch, CategoricalBelief
+from icvar_jax.beliefs.components import ComponentBelief, read
 from icvar_jax.beliefs.support import support
 from icvar_jax.core.types import Action, Array, Observation
+from icvar_jax.models.components.model import Components, carried_out
 from icvar_jax.models.dynamics import Percept, apply_step, log_likelihood, particle_noise
 from icvar_jax.models.first import first_log_likelihood
 from icvar_jax.models.model import Model
@@ -18,6 +20,9 @@ def log_evidence(
     seed: Seed, model: Model, belief: Belief, action: Action, percept: Percept
 ) -> Array:
     """The log probability, or log density, that `action` leads to `percept`."""
+    if isinstance(belief, ComponentBelief) and isinstance(model, Components):
+        _, chances = read(model, belief, carried_out(model, action), percept.observation)
+        return jnp.log(chances).sum()
     states, weights = support(model, belief)
     if isinstance(belief, CategoricalBelief):
         weights = CategoricalBatch(belief).predicted(model, action)

@@ -29,7 +29,9 @@ def save_beliefs(path: FilePath, beliefs: Belief | Sequence[Belief]) -> None:
         weights = np.exp(np.asarray(stack.log_weights, float))
         write_npz(path, {"weights": weights, **named_leaves("states", stack.states)})
     else:
-        raise TypeError(f"Only the library's beliefs can be saved, not {type(stack).__name__}.")
+        raise TypeError(
+            f"Only particle and categorical beliefs can be saved, not {type(stack).__name__}."
+        )
 
 
 def load_beliefs(path: FilePath, model: Model) -> Belief:

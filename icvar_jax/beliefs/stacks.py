@@ -10,10 +10,12 @@ from icvar_jax.backend.memory import check_memory
 from icvar_jax.beliefs.base import Belief
 from icvar_jax.beliefs.batch import native
 from icvar_jax.beliefs.categorical import CategoricalBelief
+from icvar_jax.beliefs.components import ComponentBelief
 from icvar_jax.beliefs.particle import ParticleBelief
 from icvar_jax.core.checks import check_sizes
 from icvar_jax.core.frozen import adds_fields
 from icvar_jax.core.types import Numeric, PRNGKey, State
+from icvar_jax.models.components.model import Components
 from icvar_jax.models.dynamics import initial_states
 from icvar_jax.models.model import Model
 from icvar_jax.models.tabular.tables import has_exact_belief
@@ -21,10 +23,15 @@ from icvar_jax.models.tabular.tables import has_exact_belief
 DEFAULT_PARTICLES = 128  # where no N_b says how many are worth having
 
 
+def has_exact_filter(model: Model) -> bool:
+    return has_exact_belief(model) or isinstance(model, Components)
+
+
 def initial_belief(key: PRNGKey, model: Model, num_particles: int | None) -> Belief:
-    """Particles, or a tabular model's exact belief if no number of them is given."""
-    if num_particles is None and has_exact_belief(model):
-        return CategoricalBelief.initial(model)
+    """Particles, or the model's exact belief if it has one and no number of them is given."""
+    if num_particles is None and has_exact_filter(model):
+        kind = ComponentBelief if isinstance(model, Components) else CategoricalBelief
+        return kind.initial(model)
     count = DEFAULT_PARTICLES if num_particles is None else num_particles
     return ParticleBelief.initial(key, model, count)
 

@@ -15,7 +15,7 @@ import numpy as np
 import icvar_jax as icvar
 from icvar_jax.backend.arrays import length, take
 from icvar_jax.beliefs.batch import native
-from icvar_jax.beliefs.stacks import initial_belief
+from icvar_jax.beliefs.stacks import has_exact_filter, initial_belief
 from icvar_jax.beliefs.support import random_allowed
 from icvar_jax.cli.options import PLANNERS, SETTINGS
 from icvar_jax.cli.values import load_value, with_leaf_value
@@ -24,7 +24,6 @@ from icvar_jax.core.frozen import method
 from icvar_jax.core.types import Action, PRNGKey, Settings
 from icvar_jax.models.model import action_names, finite_actions
 from icvar_jax.models.noise import Seed
-from icvar_jax.models.tabular.tables import has_exact_belief
 from icvar_jax.planners.policy import Policy, usual_particles
 
 
@@ -150,12 +149,12 @@ def make_belief(key: PRNGKey, model: icvar.Model, flags: Settings, user: object)
     if flags["belief"] is not None:
         native(icvar.CategoricalBelief(flags["belief"])).check(model)
         model = method(model, "replace")(initial=flags["belief"])
-    if particles is None and not has_exact_belief(model):
+    if particles is None and not has_exact_filter(model):
         particles = usual_particles(user)
     if count is None:
         return initial_belief(key, model, particles)
     check_sizes(**{"--num-beliefs": count})
     if particles is None:
-        exact = icvar.CategoricalBelief.initial(model)
-        return jax.tree.map(lambda x: np.broadcast_to(x, (count, len(x))), exact)
+        exact = initial_belief(key, model, None)
+        return jax.tree.map(lambda x: np.broadcast_to(x, (count, *x.shape)), exact)
     return icvar.initial_beliefs(key, model, count, particles)

@@ -40,6 +40,7 @@ from icvar_jax.episodes.loop import Game
 from icvar_jax.episodes.run import Episodes, episodes_table, played
 from icvar_jax.io.display import Table, printable
 from icvar_jax.io.sameness import Origin
+from icvar_jax.models.components.model import service_life
 from icvar_jax.models.model import Model
 from icvar_jax.planners.base import check_key_and_model
 from icvar_jax.planners.policy import Policy, is_open_ended, own_steps
@@ -156,6 +157,7 @@ def certify(
         belief=belief,
     )
     named_steps = num_steps or (None if is_open_ended(policy) else own_steps(policy))
+    named_steps = named_steps or service_life(model)
     stated, steps = limits_for(game.world, limits, named_steps, report_alpha)
     if not stated:
         raise ValueError('There is nothing to certify. Give limits, such as {"failure": 0.01}.')

@@ -12,7 +12,7 @@ from scipy.special import softmax
 from icvar_jax.backend.deadline import Deadline
 from icvar_jax.core.types import PRNGKey
 from icvar_jax.episodes.loop import Game
-from icvar_jax.episodes.run import Episodes, played, pooled
+from icvar_jax.episodes.run import Episodes, played, pooled, steadiest
 from icvar_jax.models.model import Model
 from icvar_jax.models.prices import counted_once, prices_of
 from icvar_jax.risk.entropic import entropic
@@ -43,6 +43,10 @@ class Score(NamedTuple):
 
     aversion: float = 0.0
     alpha: float = 1.0
+
+    def samples(self, episodes: Episodes) -> np.ndarray:
+        """The returns `[E]` to take it of."""
+        return steadiest(episodes) if self == Score() else episodes.returns.astype(float)
 
     def of(self, returns: np.ndarray) -> tuple[float, np.ndarray]:
         """The figure, and each return's influence `[E]`, whose spread gives its standard error."""
@@ -117,11 +121,16 @@ def compare(first: np.ndarray, second: np.ndarray, score: Score) -> Comparison:
     return Comparison(theirs - ours, standard_error(our_influence - their_influence))
 
 
-def charged(episodes: Episodes, model: Model) -> np.ndarray:
-    """Their returns `[E]`, with the prices that the `model` has for their events."""
+def charged(episodes: Episodes, model: Model, score: Score | None = None) -> np.ndarray:
+    """Their returns `[E]`, with the prices that the `model` has for their events.
+
+    For a `score`, they are its own samples.
+    """
     amounts = (episodes.totals or {}) | {x: episodes.events[x] for x in counted_once(model)}
     charges = (price * amounts[name].astype(float) for name, price in prices_of(model).items())
-    return sum(charges, episodes.returns.astype(float))
+    return sum(
+        charges, episodes.returns.astype(float) if score is None else score.samples(episodes)
+    )
 
 
 def standard_error(samples: np.ndarray) -> float:

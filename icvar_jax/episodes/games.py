@@ -9,15 +9,16 @@ from icvar_jax.agents.agent import Agent
 from icvar_jax.beliefs.base import Belief
 from icvar_jax.beliefs.first_look import sees_start
 from icvar_jax.beliefs.particle import ParticleBelief
+from icvar_jax.beliefs.stacks import has_exact_filter
 from icvar_jax.core.checks import check_optional_sizes
 from icvar_jax.core.types import PyTree
 from icvar_jax.episodes.loop import Game
 from icvar_jax.episodes.names import check_event_names
+from icvar_jax.models.components.model import service_life
 from icvar_jax.models.dynamics import example_action, example_observation
 from icvar_jax.models.first import example_first_observation, shows_start
 from icvar_jax.models.model import Model
 from icvar_jax.models.tabular.model import TabularPOMDP
-from icvar_jax.models.tabular.tables import has_exact_belief
 from icvar_jax.planners.base import check_policy
 from icvar_jax.planners.policy import (
     Policy,
@@ -61,7 +62,7 @@ def game_for(
         )
     sizes = _particles(model, policy, num_particles, num_filter_particles, belief)
     agent = Agent(model, as_policy(policy), *sizes, belief)
-    return Game(agent, num_steps or own_steps(policy) or _STEPS, world)
+    return Game(agent, num_steps or own_steps(policy) or service_life(model) or _STEPS, world)
 
 
 def _particles(
@@ -72,7 +73,7 @@ def _particles(
         if tracked or (shown and not isinstance(belief, ParticleBelief)):
             raise ValueError("A given belief is the filter. Leave out the numbers of particles.")
         return shown, None
-    if has_exact_belief(model) and not (shown or tracked):
+    if has_exact_filter(model) and not (shown or tracked):
         return None, None
     own_shown, own_tracked = own_particles(policy)
     shown = shown or own_shown or min(usual_particles(policy), tracked or _FILTER_PARTICLES)

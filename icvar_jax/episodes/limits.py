@@ -12,7 +12,7 @@ from icvar_jax.core.checks import check_choice, check_range
 from icvar_jax.core.frozen import Frozen
 from icvar_jax.episodes.intervals import ROUNDING
 from icvar_jax.episodes.length import default_steps, steps_to_fade
-from icvar_jax.episodes.run import Episodes
+from icvar_jax.episodes.run import Episodes, steadiest
 from icvar_jax.models.dynamics import example_events
 from icvar_jax.models.model import Model, can_end, discounted_steps
 from icvar_jax.models.ranges import episode_range, step_range
@@ -67,7 +67,10 @@ class Limit(NamedTuple):
         is_cut = True if episodes.out_of_steps is None else episodes.out_of_steps
         if self.kind == "share":
             return np.maximum(episodes.events[self.name], self.rest * is_cut).astype(float)
-        found = episodes.returns if self.kind == "return" else (episodes.totals or {})[self.name]
+        if self.kind == "return":
+            found = steadiest(episodes) if self.alpha == 1 else episodes.returns
+        else:
+            found = (episodes.totals or {})[self.name]
         return np.asarray(found, float) + self.rest * is_cut
 
     @property

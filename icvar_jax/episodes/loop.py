@@ -12,11 +12,13 @@ from icvar_jax.backend.arrays import floats, select, take
 from icvar_jax.backend.lockstep import anywhere, only_if
 from icvar_jax.beliefs.base import Belief
 from icvar_jax.beliefs.batch import native
+from icvar_jax.beliefs.components import ComponentBelief, believed_costs
 from icvar_jax.beliefs.first_look import sees_start
 from icvar_jax.core.frozen import Frozen
 from icvar_jax.core.types import Action, Array, Observation, PRNGKey, Settings, State
 from icvar_jax.episodes.extremes import Extremes, lasting_cost, no_extremes, probed, widened
 from icvar_jax.models.allowed import forbids, restricts
+from icvar_jax.models.components.model import Components
 from icvar_jax.models.dynamics import act_out, events_of, example_events, has_ended, initial_states
 from icvar_jax.models.first import first_observation
 from icvar_jax.models.model import Model, can_end
@@ -56,6 +58,7 @@ class _Row(NamedTuple):
     """What one step leaves behind. It is zero once the episode has ended."""
 
     cost: Array
+    expected_cost: Array | None
     is_alive: Array
     events: dict[str, Array]
     record: tuple[Belief, Action, Observation, State] | None
@@ -100,9 +103,11 @@ def play(key: PRNGKey, game: Game, num_probes: Array) -> Settings:
 
     discounts = world.discount**steps
     amounts = {name: x.reshape(len(x), -1).sum(1) for name, x in rows.events.items()}
+    expected = None if rows.expected_cost is None else jnp.sum(discounts * rows.expected_cost)
     lasting = lasting_cost(end.met, world, luck.named("lasting"), game.num_steps)
     return {
         "returns": jnp.sum(discounts * rows.cost),
+        "expected_returns": expected,
         "lengths": rows.is_alive.sum(),
         "events": jax.tree.map(jnp.any, rows.events),
         "depletions": end.memory.depletions,
@@ -121,9 +126,15 @@ def _step(game: Game, chance: Seed, now: _Now, num_probes: Array) -> tuple[_Now,
     moved, cost, (observation, ended) = act_out(world, chance, now.state, action)
     memory = agent.observe(now.memory, action, observation, ended)
 
+    expected = None
+    if game.other_world is None and isinstance(belief := now.memory.belief, ComponentBelief):
+        cost, expected = believed_costs(world, belief, now.state, action, moved)
+        expected = expected if agent.belief is None else None  # Another start biases it.
+
     events = events_of(world, now.state, action, moved)
     met = widened(now.met, cost[None], take(events, None))
-    met = probed(met, world, chance.named("probe"), now.state, action, num_probes)
+    if not isinstance(world, Components):  # Its ranges are exact, and its steps are wide.
+        met = probed(met, world, chance.named("probe"), now.state, action, num_probes)
     if restricts(world):
         is_forbidden = jnp.asarray(forbids(world, now.state, action), bool)
         events = {"forbidden_action": is_forbidden, **events}
@@ -131,7 +142,7 @@ def _step(game: Game, chance: Seed, now: _Now, num_probes: Array) -> tuple[_Now,
     if game.return_trajectories:
         record = agent.view(now.memory), action, observation, moved
     cost += flaw + native(memory.belief).flaw()
-    return _Now(moved, memory, met), _Row(cost, jnp.array(True), events, record)
+    return _Now(moved, memory, met), _Row(cost, expected, jnp.array(True), events, record)
 
 
 def _trajectories(first: State, last: State, rows: _Row) -> Trajectories | None:

@@ -5,7 +5,14 @@ from collections.abc import Iterable
 from icvar_jax.models.dynamics import example_events
 from icvar_jax.models.model import Model
 
-FIGURES = ("mean", "cvar", "steps", "depletions", "out_of_steps")  # of every summary
+FIGURES = (
+    "mean",
+    "cvar",
+    "expected_return",
+    "steps",
+    "depletions",
+    "out_of_steps",
+)  # of every summary
 SUMS = ("_per_episode", "_discounted")  # that follow an event's name
 _ENDS = ("_low", "_high")
 

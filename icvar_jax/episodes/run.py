@@ -53,6 +53,8 @@ class Episodes(Frozen):
         trajectories: if they were asked for.
         counts, totals: by name, `[E]` the sum of each event over the steps, and its discounted sum.
         out_of_steps: `[E]` whether it had not ended by the last step; None if none can end.
+        expected_returns: `[E]` for `Components` with their exact belief, the returns with each
+            step's cost averaged over that belief. They have the same mean, and far less noise.
     """
 
     returns: np.ndarray
@@ -66,13 +68,15 @@ class Episodes(Frozen):
     totals: dict[str, np.ndarray] | None = None
     out_of_steps: np.ndarray | None = None
     _met: Met = dataclasses.field(default=Met(), metadata=STATIC, repr=False)
+    expected_returns: np.ndarray | None = None
 
     def summary(self, alpha: float = 0.1) -> dict[str, Estimate]:
         """With 95% intervals: "mean" and "cvar" of the returns, "steps", "depletions", and the
         share of episodes that ran "out_of_steps". `alpha` is the level of that CVaR.
 
         An event's name gives the share of episodes with it. With "_per_episode" it gives the mean
-        of its `counts`, and with "_discounted" that of its `totals`.
+        of its `counts`, and with "_discounted" that of its `totals`. "expected_return" is the
+        mean of any `expected_returns`.
 
         Where the episodes are too few to tell, an interval allows for all that the model's
         `cost_range` does. Without one its end is infinite, and a warning says how many would tell.
@@ -89,6 +93,10 @@ class Episodes(Frozen):
             "depletions": tail_of(self.depletions, 1, counts),
         }
         more = {} if self.out_of_steps is None else {"out_of_steps": rate_of(self.out_of_steps)}
+        if self.expected_returns is not None:
+            more["expected_return"] = tail_of(
+                self.expected_returns, 1, returns._replace(step=(0, 0))
+            )
         for name, count in (self.counts or {}).items():
             step = amounts.get(name, (0, 0))
             most = max(step[1], 1) * counts.whole[1]
@@ -106,13 +114,23 @@ class Episodes(Frozen):
 
 @essence.register
 def _essence(episodes: Episodes) -> Settings:
-    return {name: x for name, x in arguments(episodes).items() if name != "_met"}
+    return {
+        name: x
+        for name, x in arguments(episodes).items()
+        if name not in ("_met", "expected_returns")
+    }
 
 
 def arrays_of(episodes: Episodes) -> Settings:
     """Its fields that have a row for each episode, apart from trajectories."""
     names = "returns", "lengths", "events", "depletions", "counts", "totals", "out_of_steps"
-    return {name: getattr(episodes, name) for name in names}
+    return {name: getattr(episodes, name) for name in (*names, "expected_returns")}
+
+
+def steadiest(episodes: Episodes) -> np.ndarray:
+    """The returns `[E]` that tell their mean with the least noise."""
+    expected = episodes.expected_returns
+    return (episodes.returns if expected is None else expected).astype(float)
 
 
 def pooled(parts: Sequence[Episodes]) -> Episodes:
@@ -130,7 +148,7 @@ def episodes_table(
 ) -> Table:
     """Its summary, and beside that any `baseline`'s."""
     labels = {"mean": "mean return", "cvar": f"CVaR {alpha:g} of return"}
-    labels |= {"out_of_steps": "ran out of steps"}
+    labels |= {"out_of_steps": "ran out of steps", "expected_return": "mean return, by beliefs"}
     runs = [episodes] if baseline is None else [episodes, baseline]
     summaries = [run.summary(alpha) for run in runs]
     unsaid = set()  # Rows that would say nothing new.

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 
 from icvar_jax.backend.remote.pool import Executor
 from icvar_jax.backend.sizes import sizes_for
+from icvar_jax.beliefs.stacks import has_exact_filter
 from icvar_jax.core.checks import check_alpha, check_optional_sizes, check_range, check_sizes
 from icvar_jax.core.types import FilePath, PRNGKey, Row, Settings
 from icvar_jax.episodes.estimate import shown
@@ -20,7 +21,6 @@ from icvar_jax.io.journal import Results
 from icvar_jax.io.runs import run_rows
 from icvar_jax.io.sameness import Origin
 from icvar_jax.models.model import Model, finite_actions
-from icvar_jax.models.tabular.tables import has_exact_belief
 from icvar_jax.planners.base import check_key_and_model, check_policy
 from icvar_jax.planners.policy import Policy, as_policy, own_model
 from icvar_jax.risk.measures import Entropic, Risk
@@ -151,7 +151,7 @@ def frontier(
 
 def greedy_particles(model: Model, count: int | None, filter_count: int | None) -> int | None:
     """For a policy with no tree. Stored frontiers name this number."""
-    return count or (100 if filter_count or not has_exact_belief(model) else None)
+    return count or (100 if filter_count or not has_exact_filter(model) else None)
 
 
 def _as_risks(risks: Iterable[Risk | float | None] | None) -> list[Risk | None]:

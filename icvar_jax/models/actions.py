@@ -23,6 +23,17 @@ def listed_actions(model: Model) -> Action:
     return jax.tree.map(jnp.asarray, draws) if length(draws) <= MAX_LISTED else None
 
 
+def too_many_actions(actions: Action) -> str:
+    """What to use instead, if a list `[A, ...]` is long."""
+    if length(actions) <= MAX_LISTED:
+        return ""
+    return (
+        f"The model lists {length(actions):,} actions, and every step tries each. If they are "
+        "combinations, declare actions = icvar.Choices([...]), or for a grid of numbers icvar.Box. "
+        "If they are for independent parts, build the model with icvar.Components."
+    )
+
+
 def action_space(key: PRNGKey, model: Model) -> ActionSpace:
     """That of a model whose actions are not listed."""
     return declared_space(model) or Drawn.among(_distinct_draws(key, model))

@@ -111,7 +111,7 @@ def candidate_of(request: Request, value: Value, method: Method | None) -> Candi
     predicts = method is not None and value.target.horizon == horizon
     predicted = value_at_start(request.key, value, horizon) if predicts else None
     candidate = Candidate(value, method, predicted, judged_record(request, value))
-    note(Trial.of(value, candidate.record.episodes.returns).line(), request.progress)
+    note(Trial.of(value, candidate.record.episodes).line(), request.progress)
     return candidate
 
 
@@ -126,7 +126,8 @@ def entered(request: Request, contest: Contest, new: Candidate) -> Contest:
         model = contest.problem.model
         records = new.record, contest.best.record
         for ours, theirs in doubling(records, contest.num_judged, request.deadline):
-            found = compare(charged(ours.episodes, model), charged(theirs.episodes, model), score)
+            first, second = (charged(x.episodes, model, score) for x in (ours, theirs))
+            found = compare(first, second, score)
             if found.is_clear:
                 break
         new = new._replace(record=ours)

@@ -8,10 +8,10 @@ import numpy as np
 
 from icvar_jax.backend.arrays import num_bytes, take
 from icvar_jax.backend.columns import columns, whole_columns
+from icvar_jax.beliefs.stacks import has_exact_filter
 from icvar_jax.core.types import PRNGKey
 from icvar_jax.models.dynamics import initial_states
 from icvar_jax.models.model import Model
-from icvar_jax.models.tabular.tables import has_exact_belief
 
 _VIEW = 256  # the least particles that a policy gets. Its time grows with them.
 _VIEW_SHARE = 16  # Of a large filter it gets 1 in this many.
@@ -35,7 +35,7 @@ def filter_for(
     num_filter_particles: int | None = None,
 ) -> FilterSizes:
     """With whatever the caller has not chosen."""
-    if has_exact_belief(model) and not (num_particles or num_filter_particles):
+    if has_exact_filter(model) and not (num_particles or num_filter_particles):
         return FilterSizes(None, None)
     if num_filter_particles:
         return FilterSizes(num_particles or _view(num_filter_particles), num_filter_particles)

@@ -56,7 +56,7 @@ def set_beside_baseline(pool: Pool) -> Iterator[Pool]:
     pool = pool._replace(baseline_episodes=episodes)
     yield pool
     score = Score(own.aversion, request.aim.alpha)
-    found = compare(episodes.returns.astype(float), outcome.episodes.returns.astype(float), score)
+    found = compare(score.samples(episodes), score.samples(outcome.episodes), score)
     if not (own.can_judge and found.gain > 0 and found.is_clear):
         return
     if request.limits and not outcome.error_left:

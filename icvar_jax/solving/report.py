@@ -6,7 +6,7 @@ import numpy as np
 
 from icvar_jax.episodes.certificate import CUT_COUNT, Bound, bound_line, unended
 from icvar_jax.episodes.compare import Score, compare, size_of, standard_error
-from icvar_jax.episodes.run import episodes_table
+from icvar_jax.episodes.run import Episodes, episodes_table, steadiest
 from icvar_jax.io.display import Table, printable
 from icvar_jax.models.prices import prices_of
 from icvar_jax.risk.measures import Entropic
@@ -28,8 +28,8 @@ class Trial(NamedTuple):
     num_episodes: int
 
     @classmethod
-    def of(cls, value: Value, returns: np.ndarray) -> "Trial":
-        return cls(name_of(value), float(returns.mean()), len(returns))
+    def of(cls, value: Value, episodes: Episodes) -> "Trial":
+        return cls(name_of(value), float(steadiest(episodes).mean()), len(episodes.returns))
 
     def line(self) -> str:
         return f"{self.method}: a mean of {self.mean:.4g} in {self.num_episodes:,} episodes"
@@ -75,7 +75,7 @@ def why_far(solution: "Solution") -> str:
     """If its episodes belie its prediction. A risk may lie far above the mean, but not below."""
     if (predicted := solution.predicted) is None:
         return ""
-    returns = np.asarray(solution.episodes.returns, float)
+    returns = steadiest(solution.episodes)
     gap = abs(returns.mean() - predicted) if _is_mean(solution) else returns.mean() - predicted
     if gap <= _FAR * size_of(returns, predicted) + 3 * standard_error(returns):
         return ""
@@ -103,13 +103,14 @@ def _requirement_lines(solution: "Solution", stated: Requirement) -> list[str]:
     scope = f"for {solution.num_steps:,} steps, and about the model, not the world"
     lines += [f"That is at 95% confidence, {scope}."] * bool(lines)
     lines += [CUT_COUNT] * has_counted_cut(solution)
-    return [*lines, f"Of {len(solution._trials)} policies, for {aim}, it chose {members}."]
+    count = len(solution._trials)
+    among = f"Of {count} policies, for" if count > 1 else "For"
+    return [*lines, f"{among} {aim}, it chose {members}."]
 
 
 def _baseline_lines(solution: "Solution") -> list[str]:
     if solution.baseline is None:
         return []
-    ours, theirs = (x.returns.astype(float) for x in (solution.episodes, solution.baseline))
     if solution.method == "baseline" and not solution._others:
         return ["It found nothing better than your baseline."]
     figure = "mean"
@@ -120,7 +121,7 @@ def _baseline_lines(solution: "Solution") -> list[str]:
     elif not solution._requirement and isinstance(solution.risk, Entropic):
         figure = "entropic risk"
         score = Score(aversion=float(solution.risk.aversion))
-    gain, error = compare(ours, theirs, score)
+    gain, error = compare(score.samples(solution.episodes), score.samples(solution.baseline), score)
     side = "below" if gain >= 0 else "above"
     line = (
         f"Its {figure} is {abs(gain):.4g} +- {_NORMAL_QUANTILE * error:.2g} {side} your baseline's."

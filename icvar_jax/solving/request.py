@@ -4,11 +4,17 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 from icvar_jax.agents.agent import Agent
+from icvar_jax.backend.arrays import length
 from icvar_jax.backend.deadline import Deadline
 from icvar_jax.backend.sizes import Sizes, sizes_for
 from icvar_jax.core.checks import check_alpha, check_optional_sizes
 from icvar_jax.core.types import PRNGKey
-from icvar_jax.episodes.length import MAX_STEPS, default_steps, first_to_try, steps_that_count
+from icvar_jax.episodes.length import (
+    MAX_STEPS,
+    default_steps,
+    first_to_try,
+    steps_that_count,
+)
 from icvar_jax.episodes.limits import (
     Budget,
     Limit,
@@ -23,7 +29,10 @@ from icvar_jax.episodes.names import check_event_names
 from icvar_jax.methods import METHODS
 from icvar_jax.methods.base import MAX_DISCOUNT, Method, Problem
 from icvar_jax.methods.point_based.method import has_few_states
-from icvar_jax.models.model import Model, can_end
+from icvar_jax.models.actions import too_many_actions
+from icvar_jax.models.components.model import service_life
+from icvar_jax.models.model import Model, can_end, finite_actions
+from icvar_jax.models.tabular.tables import has_exact_belief
 from icvar_jax.planners.base import check_key_and_model
 from icvar_jax.planners.policy import Policy
 from icvar_jax.risk.measures import Risk
@@ -31,6 +40,8 @@ from icvar_jax.risk.objectives import check_objective
 from icvar_jax.solving.filters import FilterSizes, filter_for
 from icvar_jax.values.base import Target
 from icvar_jax.values.baseline import Baseline
+
+_MOST_ACTIONS = 1000  # With more, even a state value takes a quarter of an hour.
 
 
 class Request(NamedTuple):
@@ -84,6 +95,8 @@ def request_for(
     check_key_and_model(key, model)
     check_objective(alpha, risk)
     check_optional_sizes(num_steps=num_steps)
+    num_steps = num_steps or service_life(model)
+    _check_few_actions(model)
     check_alpha(report_alpha, "report_alpha")
     check_event_names(model)
     sizes = sizes_for(effort)
@@ -126,6 +139,15 @@ def never_ending(model: Model) -> Unsound:
         f"Episodes neither end nor fade within {MAX_STEPS:,} steps, at a discount of "
         f"{model.discount:g}. Give num_steps, such as num_steps=100."
     )
+
+
+def _check_few_actions(model: Model) -> None:
+    """A tabular model's are read from its tables, which have limits of their own."""
+    actions = finite_actions(model)
+    if actions is not None and length(actions) > _MOST_ACTIONS and not has_exact_belief(model):
+        raise ValueError(
+            f"{too_many_actions(actions)} solve takes lists of up to {_MOST_ACTIONS:,}."
+        )
 
 
 def _horizon(model: Model, num_steps: int, is_given: bool) -> int | None:

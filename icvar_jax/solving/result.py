@@ -43,12 +43,12 @@ def solution_of(pool: Pool) -> Solution:
         shares = tuple(outcome.shares[places].tolist())
         requirement = Requirement(request.aim.name, shares, tuple(outcome.bounds.items()))
         tried = zip(pool.members, runs_of(pool), strict=True)
-        trials = [Trial.of(x.best.value, run.returns) for x, run in tried]
+        trials = [Trial.of(x.best.value, run) for x, run in tried]
         target = first.value.target
     else:
         requirement = None
         tried_too = (x for contest in pool.members for x in contest.candidates)
-        trials = [Trial.of(x.value, x.record.episodes.returns.astype(float)) for x in tried_too]
+        trials = [Trial.of(x.value, x.record.episodes) for x in tried_too]
         if not pool.latest.can_judge and first.value.target[:2] != target[:2]:
             notes.append(_NOT_FOR_RISK)
             target = first.value.target

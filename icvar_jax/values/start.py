@@ -6,11 +6,10 @@ import jax.numpy as jnp
 from icvar_jax.backend.arrays import take
 from icvar_jax.backend.xla import tuned_jit
 from icvar_jax.beliefs.first_look import first_look
-from icvar_jax.beliefs.stacks import initial_belief
+from icvar_jax.beliefs.stacks import has_exact_filter, initial_belief
 from icvar_jax.core.types import Array, PRNGKey
 from icvar_jax.models.dynamics import initial_states
 from icvar_jax.models.noise import Seed
-from icvar_jax.models.tabular.tables import has_exact_belief
 from icvar_jax.values.base import Value
 
 _BELIEFS = 32  # to average over first observations
@@ -27,7 +26,7 @@ def _at_start(key: PRNGKey, value: Value, steps_left: Array) -> Array:
     model = value.model
 
     def one(seed: Seed) -> Array:
-        count = None if has_exact_belief(model) else _PARTICLES
+        count = None if has_exact_filter(model) else _PARTICLES
         belief = initial_belief(seed.named("belief").key(), model, count)
         state = take(initial_states(seed.key(), model, 1), 0)
         return value(first_look(seed, seed, model, state, belief), steps_left)

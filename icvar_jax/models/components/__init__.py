@@ -1,0 +1,1 @@
+"""Systems of small tabular parts, which only their costs and events couple."""
