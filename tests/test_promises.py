@@ -12,7 +12,7 @@ from click.testing import CliRunner
 
 import icvar_envs
 import icvar_jax as icvar
-from icvar_envs import IntegerLightDark, LaserTag, Tiger
+from icvar_envs import IntegerLightDark, LaserTag, Plant, Tiger
 from icvar_jax.agents import run_agent
 from icvar_jax.cli import main
 from icvar_jax.models.factored import flat
@@ -244,6 +244,14 @@ def test_a_version_1_actor(monkeypatch):
     value = icvar.ActorValue.load(FIXTURES / "actor_v1.npz", Stake())
     belief = icvar.ParticleBelief.initial(KEY, Stake(), 256)
     assert value.policy(KEY, belief, 0) == pytest.approx(0.5, abs=0.05)
+
+
+def test_a_version_1_value_of_parts():
+    """In a last step, only one of two failed machines is worth repairing."""
+    value = icvar.ComponentValue.load(FIXTURES / "component_value_v1.npz", Plant(2, num_steps=3))
+    belief = icvar.ComponentBelief([[0, 0, 0, 1]] * 2, [0, 0])
+    assert sorted(value.policy(KEY, belief, 2)) == [0, 2] and value(belief, 1) == pytest.approx(8)
+    assert value(belief, 3) == pytest.approx(8.0504, abs=1e-3)
 
 
 def test_a_version_1_agent_resumes():

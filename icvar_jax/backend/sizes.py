@@ -21,6 +21,7 @@ class Sizes(NamedTuple):
         belief_rounds: the most rounds for a value of beliefs, with a usual number of actions.
         belief_walkers: in each of its two teams.
         actor_rounds, actor_walkers: the same, for an actor.
+        part_rounds: the most for a value of parts, whose teams are half as large as of beliefs.
         episode_batch: episodes that are played together while policies are compared.
         judged_steps: in the episodes that judge a policy, and again in those that report on it.
         judged_episodes: the least and the most of those episodes.
@@ -37,6 +38,7 @@ class Sizes(NamedTuple):
     belief_walkers: int = 16
     actor_rounds: int = 1000
     actor_walkers: int = 128
+    part_rounds: int = 2000
     episode_batch: int = 100
     judged_steps: int = 12_000
     judged_episodes: tuple[int, int] = (500, 2000)

@@ -3,9 +3,10 @@
 from collections.abc import Callable
 from typing import TypeAlias
 
+import jax.numpy as jnp
 import numpy as np
 
-from icvar_jax.backend.arrays import floats
+from icvar_jax.backend.arrays import floats, pad_axes
 from icvar_jax.core.types import Array
 
 Network: TypeAlias = dict[str, Array]  # Arrays whose names start with "fixed" are not trained.
@@ -25,14 +26,20 @@ def new_layers(
     return network
 
 
-def through_layers(network: Network, inputs: Array, activation: Callable[[Array], Array]) -> Array:
-    """From `[..., inputs]` to `[..., outputs]`."""
+def through_layers(
+    network: Network, inputs: Array, activation: Callable[[Array], Array], axis: int = -1
+) -> Array:
+    """From `[..., inputs]` to `[..., outputs]`, or with an `axis` of 0 from `[inputs, ...]`."""
     hidden = inputs
     for name in _HIDDEN:
         if f"{name}.bias" in network:
-            hidden = activation(dense(network, name, hidden))
-    return dense(network, "out", hidden)
+            hidden = activation(dense(network, name, hidden, axis))
+    return dense(network, "out", hidden, axis)
 
 
-def dense(network: Network, name: str, inputs: Array) -> Array:
-    return inputs @ network[f"{name}.weights"] + network[f"{name}.bias"]
+def dense(network: Network, name: str, inputs: Array, axis: int = -1) -> Array:
+    weights = network[f"{name}.weights"]
+    bias = network[f"{name}.bias"]
+    if axis == 0:
+        return jnp.tensordot(weights.T, inputs, 1) + pad_axes(bias, inputs.ndim)
+    return inputs @ weights + bias

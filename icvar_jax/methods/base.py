@@ -12,6 +12,8 @@ from icvar_jax.core.frozen import Frozen
 from icvar_jax.core.types import PRNGKey
 from icvar_jax.episodes.limits import Limit
 from icvar_jax.episodes.loop import Game
+from icvar_jax.models.actions import listed_actions
+from icvar_jax.models.components.model import Components
 from icvar_jax.models.model import Model
 from icvar_jax.risk.objectives import objective_of
 from icvar_jax.values.base import Target, Value
@@ -29,6 +31,15 @@ class Problem(NamedTuple):
     @property
     def is_mean(self) -> bool:
         return bool(objective_of(self.target).is_mean)
+
+    @property
+    def has_parts(self) -> bool:
+        return isinstance(self.model, Components)
+
+    @property
+    def lists_actions(self) -> bool:
+        """Whether a method may try them all. Those of parts are searched, however few."""
+        return not self.has_parts and listed_actions(self.model) is not None
 
 
 class Start(NamedTuple):

@@ -23,7 +23,7 @@ from icvar_jax.methods.actor.setup import first_learned, origins_for
 from icvar_jax.methods.actor.survey import surveyed
 from icvar_jax.methods.actor.value import ActorValue, frame_of, value_of
 from icvar_jax.methods.base import WARM_SHARE, Method, Problem, Start, effective_horizon
-from icvar_jax.models.actions import action_space, listed_actions
+from icvar_jax.models.actions import action_space
 from icvar_jax.models.prices import priced, prices_of
 from icvar_jax.planners.base import check_finite
 from icvar_jax.risk.objectives import objective_of
@@ -82,7 +82,7 @@ class ActorMethod(Method[_Fit]):
     advice = "Check that some actions keep the state bounded, or use fewer steps."
 
     def suits(self, problem: Problem) -> bool:
-        return listed_actions(problem.model) is None
+        return not (problem.has_parts or problem.lists_actions)
 
     @standard_promotion()
     def init(self, key: PRNGKey, problem: Problem, sizes: Sizes, start: Start) -> _Fit:

@@ -14,16 +14,16 @@ from icvar_jax.beliefs.stacks import as_stack
 from icvar_jax.core.checks import check_optional_sizes, check_range, check_sizes
 from icvar_jax.core.types import PRNGKey
 from icvar_jax.learning.teams import TEAMS
-from icvar_jax.methods.actor.fitting import fit_actor
 from icvar_jax.methods.actor.value import ActorValue
 from icvar_jax.methods.base import Problem, Start, effective_horizon
-from icvar_jax.methods.belief.learning import STEPS
 from icvar_jax.methods.belief.method import BeliefMethod
 from icvar_jax.methods.belief.value import FittedValue
+from icvar_jax.methods.components.value import ComponentValue
+from icvar_jax.methods.iteration import STEPS
 from icvar_jax.methods.state.method import StateMethod, fit_state_value
 from icvar_jax.methods.state.value import StateValue
 from icvar_jax.methods.training import trained
-from icvar_jax.models.actions import listed_actions
+from icvar_jax.methods.unlisted import fit_unlisted
 from icvar_jax.models.model import Model
 from icvar_jax.planners.base import check_key_and_model
 from icvar_jax.risk.measures import Risk
@@ -51,18 +51,19 @@ def fit_value(
     num_iterations: int | None = None,
     width: int = 64,
     learning_rate: float = 3e-3,
-    start: StateValue | ActorValue | None = None,
+    start: StateValue | ActorValue | ComponentValue | None = None,
     num_particles: int = 48,
     progress: bool = True,
-) -> FittedValue | ActorValue:
+) -> FittedValue | ActorValue | ComponentValue:
     """Fit the optimal value of beliefs, which can tell what information is worth.
 
     Simulated agents walk by the value so far. Each belief that they reach is backed up by one step,
     and a network learns the results as a correction of a state value. `solve` does the same, and
     chooses these settings itself.
 
-    For actions that are too many to list it returns an `ActorValue`. Only the objective, `horizon`,
-    `beliefs` and the number of backups then count, the last as a factor on its usual training.
+    For actions that are too many to list it returns an `ActorValue`, and for `Components` a
+    `ComponentValue`. Only the objective, `horizon`, an actor's `beliefs` and the number of backups
+    then count, the last as a factor on the usual training.
 
     Args:
         alpha, risk, cost_alpha: the objective, as for `SparseSampling`.
@@ -88,7 +89,7 @@ def fit_value(
     check_range("width", width, 1, 4096)
     check_range("learning_rate", learning_rate, 0, np.inf, "()")
     effective_horizon(model, horizon, "Give a horizon, such as horizon=50.")
-    if not isinstance(start, StateValue | ActorValue | None):
+    if not isinstance(start, StateValue | ActorValue | ComponentValue | None):
         raise TypeError(f"start must come from fit_state_value, got {start!r}.")
     if start is not None and start.horizon is not None and horizon is None:
         raise ValueError(f"start covers {start.horizon} steps. Give a horizon of at most that.")
@@ -96,9 +97,9 @@ def fit_value(
     if not isinstance(origins, ParticleBelief | CategoricalBelief | None):
         raise ValueError("Fitting needs particle or categorical beliefs.")
     target = Target(alpha, risk, cost_alpha, horizon)
-    if listed_actions(model) is None:
+    if not Problem(model, target).lists_actions:
         effort = num_beliefs * (num_iterations or _ENDLESS_ITERATIONS) / _USUAL_BACKUPS
-        return fit_actor(key, Problem(model, target), effort, origins, progress)
+        return fit_unlisted(key, Problem(model, target), effort, origins, progress)
     start_key, key = jax.random.split(key)
     if start is None and origins is None:
         start = fit_state_value(start_key, model, risk=risk, horizon=horizon, progress=progress)

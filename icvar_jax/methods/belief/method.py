@@ -1,7 +1,7 @@
 """The value of beliefs as a method: fitted value iteration, in stages that double."""
 
 import math
-from typing import NamedTuple, cast
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -13,24 +13,24 @@ from icvar_jax.backend.sizes import Sizes
 from icvar_jax.beliefs.base import Belief
 from icvar_jax.beliefs.categorical import CategoricalBelief
 from icvar_jax.beliefs.stacks import initial_beliefs
-from icvar_jax.core.frozen import with_fields
 from icvar_jax.core.promotion import standard_promotion
 from icvar_jax.core.types import PRNGKey
 from icvar_jax.learning.network import Network
-from icvar_jax.learning.teams import TEAMS, cosine_decay
-from icvar_jax.methods.base import WARM_SHARE, Method, Problem, Start, effective_horizon
-from icvar_jax.methods.belief import learning
+from icvar_jax.learning.teams import TEAMS
+from icvar_jax.methods.base import WARM_SHARE, Problem, Start, effective_horizon
 from icvar_jax.methods.belief.backup import Frame
+from icvar_jax.methods.belief.course import BeliefCourse
 from icvar_jax.methods.belief.features import parts_of
 from icvar_jax.methods.belief.network import new_network
 from icvar_jax.methods.belief.setup import new_frame
 from icvar_jax.methods.belief.value import FittedValue, clock_of, frame_of
 from icvar_jax.methods.divergence import plausible_values
+from icvar_jax.methods.iteration import Fit, Iteration, new_teams
 from icvar_jax.methods.point_based.method import is_settled_by_points
 from icvar_jax.methods.state.method import StateMethod
 from icvar_jax.methods.state.task import Task
 from icvar_jax.methods.state.value import StateValue
-from icvar_jax.models.actions import listed_actions
+from icvar_jax.models.actions import too_many_actions
 from icvar_jax.models.model import Model, declared_costs
 from icvar_jax.models.tabular.tables import has_exact_belief
 from icvar_jax.risk.objectives import objective_of
@@ -43,20 +43,10 @@ _MEAN_BRANCHES = 6  # The control variate lets a mean do with few.
 _AVERSE_BRANCHES = 32  # A tail needs more.
 _FIRST_STAGE = 50  # rounds. Few, since the first look often shows that information is worthless.
 _USUAL_ACTIONS = 5.5  # With more, a round is slower, so there are fewer in proportion.
-_RECENT = 4  # rounds whose errors make `held_out_error`
+_BATCH = 128  # backups in an update
 
 
-class _Fit(NamedTuple):
-    key: PRNGKey  # that it was begun with
-    stage_keys: tuple[PRNGKey, PRNGKey | None]  # for later stages, and for this one
-    blank: FittedValue  # all but the network
-    course: learning.Course
-    teams: list[learning.Team]
-    stages: tuple[int, ...]  # the rounds of those that have not begun
-    errors: tuple[float, ...] = ()  # of this stage's last rounds
-
-
-class BeliefMethod(Method[_Fit]):
+class BeliefMethod(Iteration[FittedValue]):
     """Walkers reach beliefs, each is backed up, and a network learns to correct a state value.
 
     Attributes:
@@ -64,7 +54,6 @@ class BeliefMethod(Method[_Fit]):
         num_particles: in a backup.
         num_branches: observations of each action in a backup; by default 6, or 32 under a risk.
         num_updates: of the network, for each step of the walkers.
-        learning_rate: at the start of each stage. It falls to near 0 by the end.
         num_rounds: in a single stage. By default stages double, up to the sizes' budget.
         origins: a stack of beliefs at which walkers begin; by default the initial belief.
     """
@@ -73,20 +62,18 @@ class BeliefMethod(Method[_Fit]):
     num_particles: int = 128
     num_branches: int | None = None
     num_updates: int = 4
-    learning_rate: float = 2e-3
     num_rounds: int | None = None
     origins: Belief | None = None
 
     name = "value of beliefs"
-    unit = "round"
     is_slow = True
     advice = "Use a milder risk or fewer steps, or in fit_value a lower learning_rate."
 
     def suits(self, problem: Problem) -> bool:
-        return not is_settled_by_points(problem) and listed_actions(problem.model) is not None
+        return problem.lists_actions and not is_settled_by_points(problem)
 
     @standard_promotion()
-    def init(self, key: PRNGKey, problem: Problem, sizes: Sizes, start: Start) -> _Fit:
+    def init(self, key: PRNGKey, problem: Problem, sizes: Sizes, start: Start) -> Fit[FittedValue]:
         model, (alpha, risk, cost_alpha, horizon), _ = problem
         bound = cast(StateValue | None, start.earlier.get(StateMethod.name))
         like = cast(FittedValue | None, start.like)
@@ -100,7 +87,7 @@ class BeliefMethod(Method[_Fit]):
             frame = frame_of(like).replace(model=model, start=bound)
         lifetime = clock or math.ceil(min(3 / (1 - float(model.discount)), _MAX_LIFETIME))
         usual_branches = _MEAN_BRANCHES if problem.is_mean else _AVERSE_BRANCHES
-        course = learning.Course(
+        course = BeliefCourse(
             frame=frame,
             objective=objective_of(blank),
             origins=origins,
@@ -110,34 +97,15 @@ class BeliefMethod(Method[_Fit]):
             num_particles=self.num_particles,
             num_branches=self.num_branches or usual_branches,
             num_updates=self.num_updates,
+            batch_size=_BATCH,
         )
         network = self._first_network(key, course, like)
-        teams = learning.new_teams(team_key, course, network)
+        teams = new_teams(team_key, course, network)
         blank = blank.replace(_parts=(frame.actions, frame.basis, frame.observations))
         stages = self._stages(frame, sizes, WARM_SHARE if like else 1)
-        return _Fit(key, (stage_key, None), blank, jax.device_put(course), teams, stages)
+        return Fit(key, (stage_key, None), blank, jax.device_put(course), teams, stages)
 
-    def next_stage(self, state: _Fit) -> int:
-        return state.stages[0] if state.stages else 0
-
-    def step(self, state: _Fit, index: int, count: int) -> _Fit:
-        if index == 0:
-            later_key, key = jax.random.split(state.stage_keys[0])
-            state = state._replace(stage_keys=(later_key, key), stages=state.stages[1:], errors=())
-        rate = self.learning_rate * cosine_decay(index, count)
-        teams, error = learning.one_round(
-            state.stage_keys[1], state.course, state.teams, index, rate
-        )
-        return state._replace(teams=teams, errors=(*state.errors, error)[-_RECENT:])
-
-    def status(self, state: _Fit) -> str:
-        return f"error={_recent_error(state):.3g}"
-
-    def value(self, state: _Fit) -> FittedValue:
-        network = state.teams[0].average
-        return with_fields(state.blank, _network=network, held_out_error=_recent_error(state))
-
-    def fault(self, state: _Fit) -> str | None:
+    def fault(self, state: Fit[FittedValue]) -> str | None:
         if self.origins is not None:  # It has not learned the initial belief.
             return None
         value = self.value(state)
@@ -152,7 +120,7 @@ class BeliefMethod(Method[_Fit]):
         return plausible.fault(value_at_start(state.key, value, clock))
 
     def _first_network(
-        self, key: PRNGKey, course: learning.Course, like: FittedValue | None
+        self, key: PRNGKey, course: BeliefCourse, like: FittedValue | None
     ) -> Network:
         """It also checks that the training will fit in memory."""
         frame = course.frame
@@ -161,7 +129,8 @@ class BeliefMethod(Method[_Fit]):
         rows = length(frame.actions) * (course.num_particles + course.num_branches)
         backup = 12 * rows * (means.size + self.width) + 16 * num_bytes(origin)
         size = TEAMS * (4 * course.replay_size * means.size + course.num_walkers * backup)
-        check_memory(size, "Learning a value of beliefs", "Use a smaller state.")
+        advice = too_many_actions(frame.actions) or "Use a smaller state."
+        check_memory(size, "Learning a value of beliefs", advice)
         if like is not None:
             return like._network
         features = parts_of(frame.basis, frame.model, frame.start, jnp.zeros(means.shape))
@@ -179,10 +148,6 @@ class BeliefMethod(Method[_Fit]):
         while (left := most - sum(stages)) >= stages[-1]:
             stages.append(min(2 * stages[-1], left))
         return tuple(stages)
-
-
-def _recent_error(state: _Fit) -> float:
-    return float(np.sqrt(np.mean(np.square(state.errors or 0.0))))
 
 
 def _initial(key: PRNGKey, model: Model, num_particles: int) -> Belief:

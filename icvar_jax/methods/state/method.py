@@ -12,9 +12,9 @@ from icvar_jax.backend.sizes import Sizes, sizes_for
 from icvar_jax.core.checks import check_optional_sizes, check_range, check_sizes
 from icvar_jax.core.types import Array, PRNGKey
 from icvar_jax.learning.network import Network
-from icvar_jax.methods.actor.fitting import fit_actor
 from icvar_jax.methods.actor.value import ActorValue
 from icvar_jax.methods.base import WARM_SHARE, Method, Problem, Start, Tail, effective_horizon
+from icvar_jax.methods.components.value import ComponentValue
 from icvar_jax.methods.divergence import Plausible, check_rare_losses, plausible_values
 from icvar_jax.methods.point_based.method import is_settled_by_points
 from icvar_jax.methods.state import learning
@@ -29,6 +29,7 @@ from icvar_jax.methods.state.task import Task
 from icvar_jax.methods.state.value import StateValue, is_table, objective_for
 from icvar_jax.methods.state.walkers import Origins
 from icvar_jax.methods.training import trained
+from icvar_jax.methods.unlisted import fit_unlisted
 from icvar_jax.models.actions import listed_actions
 from icvar_jax.models.dynamics import initial_states
 from icvar_jax.models.model import Model
@@ -88,7 +89,7 @@ class StateMethod(Method[_Fit]):
     advice = "Use a milder risk, a horizon or a lower discount, or train for longer."
 
     def suits(self, problem: Problem) -> bool:
-        return not is_settled_by_points(problem) and listed_actions(problem.model) is not None
+        return problem.lists_actions and not is_settled_by_points(problem)
 
     def init(self, key: PRNGKey, problem: Problem, sizes: Sizes, start: Start) -> _Fit:
         model, target, _ = problem
@@ -196,12 +197,12 @@ def fit_state_value(
     num_updates: int = 6000,
     width: int = 96,
     progress: bool = True,
-) -> StateValue | ActorValue:
+) -> StateValue | ActorValue | ComponentValue:
     """Fit the Q-values that `model` would have if its state were in view.
 
     If states are whole numbers and at most 4 million pairs of a state and an action can be reached,
     it fills a table. Otherwise it trains a network. Actions that are too many to list have no
-    Q-values of their own, so for those it returns an `ActorValue`, as `fit_value` does.
+    Q-values of their own, so for those and for `Components` it returns what `fit_value` does.
 
     Args:
         risk: a `JointCVaR` or an `Entropic`; by default the mean. The paper's `alpha` is a CVaR
@@ -218,8 +219,8 @@ def fit_state_value(
     check_range("width", width, 1, 1024)
     method = StateMethod(num_updates, width)
     problem = Problem(model, Target(risk=risk, horizon=horizon))
-    if listed_actions(model) is None:
-        return fit_actor(key, problem, num_updates / sizes_for().state_updates, None, progress)
+    if not problem.lists_actions:
+        return fit_unlisted(key, problem, num_updates / sizes_for().state_updates, None, progress)
     state = method.init(key, problem, sizes_for(), Start())
     return method.value(trained(method, state, progress))
 
