@@ -96,7 +96,10 @@ def solve(model: str, as_json: bool, **flags: Any) -> None:
         run = found.evaluate(
             jax.random.fold_in(key, 5), 1, return_trajectories=True, progress=False
         )
-        icvar.plots.timeline(world, run, ax=figure.subplots())
+        if isinstance(world, icvar.Components):
+            icvar.plots.parts(world, run, ax=figure.subplots())
+        else:
+            icvar.plots.timeline(world, run, ax=figure.subplots())
         figure.savefig(flags["plot"], dpi=110)
     if found.interrupted:
         raise click.exceptions.Exit(130)

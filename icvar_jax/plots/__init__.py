@@ -6,6 +6,7 @@ from icvar_jax.plots.history import timeline
 from icvar_jax.plots.maps import animate, episode
 from icvar_jax.plots.outcomes import frontier, returns
 from icvar_jax.plots.policy import policy_tree
+from icvar_jax.plots.upkeep import parts
 
 __all__ = [
     "alpha_sweep",
@@ -14,6 +15,7 @@ __all__ = [
     "convergence",
     "episode",
     "frontier",
+    "parts",
     "policy_tree",
     "returns",
     "successor_values",
