@@ -20,6 +20,7 @@ MODULES = {
     "accuracy.brackets": "brackets",
     "accuracy.coverage": "coverage",
     "decisions.scoreboard": "scoreboard",
+    "decisions.systems": "systems",
     "decisions.trees": "trees",
     "decisions.control": "control",
     "decisions.scenario": "scenario",
