@@ -52,6 +52,7 @@ nav:
       - choosing.md
   - How to:
       - Write a model: models.md
+      - Model a system of parts: components.md
       - Read a model from a file: model-files.md
       - Use a ready-made model: environments.md
       - Meet a limit: limits.md
@@ -71,6 +72,7 @@ nav:
           - notebooks/7_going_to_look.md
           - notebooks/8_a_certified_agent.md
           - notebooks/9_docking.md
+          - notebooks/10_upkeep.md
   - The paper:
       - Its planners: planners.md
       - Its algorithms, and our differences: algorithms.md
@@ -80,6 +82,7 @@ nav:
           - All names: api.md
           - api/solving.md
           - api/models.md
+          - api/systems-of-parts.md
           - api/beliefs.md
           - api/episodes.md
           - api/planners.md

@@ -16,7 +16,7 @@ from icvar_jax.cli import main
 from tests.support import ROOT
 
 PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted(ROOT.glob("docs/*.md"))]
-NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
+NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"), key=lambda x: int(x.name.partition("_")[0]))
 
 
 def blocks(page):
@@ -34,6 +34,7 @@ def pages_with_code():
             "agents",
             "methods",
             "concepts",
+            "components",
         )
         yield pytest.param(page, id=page.name, marks=[pytest.mark.optimised] * slow)
 
