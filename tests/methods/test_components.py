@@ -12,7 +12,7 @@ from icvar_envs import Plant
 from icvar_jax.agents import run_agent
 from icvar_jax.methods.components.backup import backup_of
 from icvar_jax.methods.components.features import features_of, new_basis
-from icvar_jax.methods.components.frame import Frame, structures_of
+from icvar_jax.methods.components.frame import Frame, least_costs, structures_of
 from icvar_jax.methods.components.network import new_network
 from icvar_jax.methods.components.search import search
 from icvar_jax.models.noise import Seed
@@ -20,7 +20,7 @@ from icvar_jax.models.prices import priced
 from icvar_jax.risk.objectives import objective_of
 from icvar_jax.values.base import Target
 from tests.support import KEY, run_command, slow_cvar, standard_error
-from tests.systems import flat_model, plant_tables, random_pair
+from tests.systems import flat_model, part_of, plant_tables, random_pair
 
 SEED = Seed.from_key(KEY)
 
@@ -57,12 +57,15 @@ def test_a_backup_of_the_mean_is_exact_and_so_are_its_single_changes():
     model, flat = random_pair(0)
     frame, network = untrained(model, Target())
     belief, wanted, singles = icvar.ComponentBelief.initial(model), np.zeros((3, 3)), {}
+    least = least_costs(model).sum()
     for action in np.ndindex(3, 3):
         flows, costs, values = enumerated(frame, network, flat, np.array(action))
         wanted[action] = (flows * costs).sum() + 0.95 * flows.sum((1, 2)) @ values
         found, singles[action] = backed_up(frame, network, belief, jnp.array(action))
-        assert found == pytest.approx(wanted[action], 1e-4) and values.std() > 0.05
-    np.testing.assert_allclose(singles[1, 2] + 2, np.array([wanted[:, 2], wanted[1]]).T, 1e-4)
+        assert found + least == pytest.approx(wanted[action], 1e-4) and values.std() > 0.05
+    np.testing.assert_allclose(
+        singles[1, 2] + 2 + least, np.array([wanted[:, 2], wanted[1]]).T, 1e-4
+    )
     actions, q_values = search(frame, network, SEED, belief, 4)
     assert wanted[tuple(actions[q_values.argmin()])] == wanted.min()
 
@@ -92,6 +95,7 @@ def test_a_backup_of_a_risk_is_close_to_its_definition(target, both_seen):
                 np.log((flows * np.exp(0.05 * (costs + 0.95 * values[:, None, None]))).sum()) / 0.05
             )
         found, _ = backed_up(frame, network, icvar.ComponentBelief.initial(model), action)
+        found += least_costs(model).sum()
         assert found - mean == pytest.approx(wanted - mean, tolerance) and wanted > mean + 0.05
 
 
@@ -132,6 +136,19 @@ def test_two_parts_come_within_2_percent_of_the_point_based_policy():
     run = icvar.run_episodes(KEY, solution.model, solution, num_episodes=2000, num_steps=180)
     assert run.expected_returns.mean() + 2 * standard_error(run.expected_returns) < 1.02 * best
     assert solution.predicted == pytest.approx(best, 0.03)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("horizon", "steps"), [(4, (1 - 0.95**4) / 0.05), (None, 20)])
+def test_a_steady_revenue_only_shifts_the_value(horizon, steps):
+    moves, seen, costs = plant_tables()
+    found = []
+    for revenue in 0, 512:
+        part = part_of((moves, seen, costs - revenue))
+        model = icvar.Components([part] * 2, {"down": icvar.Failure(icvar.Parallel(), 200)})
+        value = icvar.fit_value(KEY, model, horizon=horizon, num_beliefs=10)
+        found.append(value(icvar.ComponentBelief([[0, 0, 1, 0]] * 2, [0, 0])) + 2 * revenue * steps)
+    assert abs(found[1] - found[0]) < 0.1 and found[0] > 1
 
 
 def by_thresholds(key, belief, step):

@@ -52,6 +52,18 @@ def structures_of(model: Components) -> tuple[Structure, ...]:
     return *layout.structures, *(((x, everyone),) for x in sorted(enough))
 
 
+def least_costs(model: Components) -> Array:
+    """Each part's `[n]`, in a step. A network learns what lies above, which no revenue blurs."""
+    return floats(model._tables.costs).min((1, 2, 3))[model._tables.kinds]
+
+
+def least_total(model: Components, num_steps: Numeric) -> Array:
+    """What those come to. `num_steps` may be infinite."""
+    rate = 1 - floats(model.discount)
+    steps = jnp.where(rate > 0, -jnp.expm1(num_steps * jnp.log1p(-rate)) / rate, num_steps)
+    return least_costs(model).sum() * steps
+
+
 def failure_charges(model: Components, horizon: int | None, steps_left: Numeric) -> Array:
     """`[3, F]`, with any prices. A share counts an episode however late, so its price must grow."""
     prices = prices_of(model)

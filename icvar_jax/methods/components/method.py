@@ -20,7 +20,12 @@ from icvar_jax.learning.teams import TEAMS
 from icvar_jax.methods.base import WARM_SHARE, Problem, Start, effective_horizon
 from icvar_jax.methods.components.course import ComponentCourse
 from icvar_jax.methods.components.features import new_basis
-from icvar_jax.methods.components.frame import action_prices, failure_charges, structures_of
+from icvar_jax.methods.components.frame import (
+    action_prices,
+    failure_charges,
+    least_costs,
+    structures_of,
+)
 from icvar_jax.methods.components.network import new_network
 from icvar_jax.methods.components.search import search_bytes
 from icvar_jax.methods.components.value import ComponentValue, frame_of
@@ -63,7 +68,7 @@ class ComponentMethod(Iteration[ComponentValue]):
         calendars = _calendar_costs(
             _with_charges(model, charges), objective_of(problem.target), lifetime
         )
-        scale = abs(float(calendars.min())) / _CALENDAR_WASTE or float(costs.max()) or 1.0
+        scale = max(float(calendars.min()), 0) / _CALENDAR_WASTE or float(costs.max()) or 1.0
         others = len(structures_of(model)) - charges.shape[1]
         basis = new_basis(model, reach, scale, np.append(charges.sum(0), [scale] * others))
         stage_key, network_key, team_key = jax.random.split(key, 3)
@@ -83,12 +88,8 @@ class ComponentMethod(Iteration[ComponentValue]):
         features = len(model.part_names) * (basis.outlooks.shape[-1] + 1)
         size = 8 * course.replay_size * features + course.num_walkers * search_bytes(model)
         check_memory(TEAMS * size, "Learning a value of parts", "Use fewer parts or readings.")
-        rounds = (
-            sizes.effort
-            * sizes.part_rounds
-            * _share(len(model.part_names))
-            * (WARM_SHARE if like else 1)
-        )
+        share = _share(len(model.part_names)) * (WARM_SHARE if like else 1)
+        rounds = sizes.effort * sizes.part_rounds * share
         teams = new_teams(team_key, course, network)
         stages = (max(math.ceil(rounds), _LEAST_ROUNDS),)
         return Fit(key, (stage_key, None), blank, jax.device_put(course), teams, stages)
@@ -120,10 +121,11 @@ def _calendar_costs(model: Components, objective: Objective, lifetime: Array) ->
             done = carried_out(unlimited, given)
             downs = forecast.downs_of(model, belief.probs, belief.ages, done)
             cost = forecast.expected_cost(model, belief.probs, belief.ages, done, downs, objective)
-            return unread(model, belief, done), total + model.discount**t * cost
+            return unread(model, belief, done), total + model.discount**t * (cost - least)
 
         return jax.lax.fori_loop(0, lifetime, step, (ComponentBelief.initial(model), 0.0))[1]
 
+    least = least_costs(model).sum()
     unlimited = with_fields(model, _layout=model._layout._replace(capacities=()))
     periods = jnp.round(lifetime ** jnp.linspace(0, 1, _PERIODS)).astype(int)
     pairs = jnp.meshgrid(jnp.arange(len(model.part_actions)), periods, indexing="ij")

@@ -11,7 +11,7 @@ from icvar_jax.beliefs.components import ComponentBelief
 from icvar_jax.core.types import Array, Numeric
 from icvar_jax.learning.network import Network
 from icvar_jax.methods.components.features import features_of
-from icvar_jax.methods.components.frame import Frame, action_prices
+from icvar_jax.methods.components.frame import Frame, action_prices, least_costs
 from icvar_jax.methods.components.network import part_terms
 from icvar_jax.models.components.model import Components
 from icvar_jax.models.components.packing import of_parts
@@ -23,7 +23,7 @@ _TINY = 1e-30  # a chance that single precision cannot be trusted to divide by
 class Shares(NamedTuple):
     """What a part adds to a step's cost and to the value after it."""
 
-    sums: Array  # [2, ..., n] its own cost, and its own share of that value
+    sums: Array  # [2, ..., n] its own cost above the least, and its own share of that value
     chances: Array  # [2 + K, ..., n] that it stays failed, that it is failed, and the network's
 
 
@@ -73,7 +73,7 @@ def outcomes_of(
         stayed = (joint(probs * failed) * failed).sum(-1) * given
 
     costs = of_parts(tables.costs, tables.kinds, belief.ages).swapaxes(0, 1)
-    costs += action_prices(model)[:, None, None]
+    costs += action_prices(model)[:, None, None] - least_costs(model)[:, None]
     own = []
     for a, (cost, span) in enumerate(zip(costs, spans(model), strict=True)):
         weights = probs

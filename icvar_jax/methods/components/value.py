@@ -14,7 +14,7 @@ from icvar_jax.core.promotion import standard_promotion
 from icvar_jax.core.types import Action, Array, Numeric, PRNGKey, Settings
 from icvar_jax.learning.network import Network
 from icvar_jax.methods.components.features import Basis
-from icvar_jax.methods.components.frame import Frame
+from icvar_jax.methods.components.frame import Frame, least_total
 from icvar_jax.methods.components.search import search, search_bytes
 from icvar_jax.models.components.model import Components
 from icvar_jax.models.model import Model
@@ -118,6 +118,7 @@ class ComponentValue(Value):
         left = (self.horizon or 1) if steps_left is None else steps_left
         seed = Seed.from_key(jax.random.key(0) if key is None else key)
         actions, q_values = search(frame_of(self), self._network, seed, belief, left)
+        q_values += least_total(self.model, jnp.inf if self.horizon is None else left)
         if self.horizon is not None:
             q_values = jnp.where(left > self.horizon, jnp.nan, jnp.where(left > 0, q_values, 0))
         return actions, q_values
