@@ -23,6 +23,12 @@ def require(
             raise ValueError(f"{name} must be in {ends}, got {value!r}.")
 
 
+def require_counts(n: int, k: int) -> None:
+    """Of a system's parts, and of those among them that decide whether it is down."""
+    if not (isinstance(n, int | np.integer) and isinstance(k, int | np.integer) and 1 <= k <= n):
+        raise ValueError(f"n and k must be whole numbers with 1 <= k <= n, got {n!r} and {k!r}.")
+
+
 def as_points(model: icvar.Model, name: str, single: bool = False) -> Points:
     """Store the named parameter as an array `[n, 2]`, or `[2]` if `single`, and return it."""
     value = getattr(model, name)

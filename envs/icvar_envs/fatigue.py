@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import ndtr
 
 import icvar_jax as icvar
+from icvar_envs._parameters import require_counts
 
 # The bins' edges, in mm. Beyond the last lies failure.
 _EDGES = np.append(0, np.geomspace(1e-4, 20, 29))
@@ -50,8 +51,7 @@ def Fatigue(
         tables: `grow` `[ages, bins, bins]`, `new` `[bins]` and `detect` `[bins]`, in place of
             those four.
     """
-    if not (isinstance(n, int | np.integer) and isinstance(k, int | np.integer) and 1 <= k <= n):
-        raise ValueError(f"n and k must be whole numbers with 1 <= k <= n, got {n!r} and {k!r}.")
+    require_counts(n, k)
     if not (isinstance(num_steps, int | np.integer) and 1 <= num_steps <= 1000):
         raise ValueError(f"num_steps must be a whole number from 1 to 1,000, got {num_steps!r}.")
     if tables is None:

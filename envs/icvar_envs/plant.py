@@ -3,6 +3,7 @@
 import numpy as np
 
 import icvar_jax as icvar
+from icvar_envs._parameters import require_counts
 
 _LEVELS = 4  # of damage. The last is failure.
 
@@ -27,8 +28,7 @@ def Plant(
     leaves 0. An inspection reads the damage with the chance `accuracy`, and otherwise any of the
     four. A machine that is not inspected reads 4.
     """
-    if not (isinstance(n, int | np.integer) and isinstance(k, int | np.integer) and 1 <= k <= n):
-        raise ValueError(f"n and k must be whole numbers with 1 <= k <= n, got {n!r} and {k!r}.")
+    require_counts(n, k)
     for name, chance in ("wear", wear), ("accuracy", accuracy):
         if not (isinstance(chance, int | float | np.floating) and 0 <= chance <= 1):
             raise ValueError(f"{name} must be in [0, 1], got {chance!r}.")

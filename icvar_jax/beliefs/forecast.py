@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from icvar_jax.backend.arrays import exact_dot, floats
+from icvar_jax.backend.arrays import exact_dot, floats, pad_axes
 from icvar_jax.core.types import Array
 from icvar_jax.models.components.model import Components, by_action
 from icvar_jax.models.components.packing import of_parts
@@ -68,7 +68,7 @@ def failure_costs(charges: Array, downs: Downs, objective: Objective) -> tuple[A
 
     An entropic risk takes the failures to be independent.
     """
-    lasting, onset, rise = charges.reshape(*charges.shape, *[1] * (downs.after.ndim - 1))
+    lasting, onset, rise = pad_axes(charges, downs.after.ndim + 1)
     if objective.tilts:
         chances = jnp.stack([1 - downs.after, downs.stayed, downs.after - downs.stayed]).clip(0)
         costs = jnp.stack([0 * lasting, lasting, lasting + onset]) + 0 * chances

@@ -5,14 +5,8 @@ from collections.abc import Iterable
 from icvar_jax.models.dynamics import example_events
 from icvar_jax.models.model import Model
 
-FIGURES = (
-    "mean",
-    "cvar",
-    "expected_return",
-    "steps",
-    "depletions",
-    "out_of_steps",
-)  # of every summary
+# Those that a summary may have, whatever the events.
+FIGURES = ("mean", "cvar", "expected_return", "steps", "depletions", "out_of_steps")
 SUMS = ("_per_episode", "_discounted")  # that follow an event's name
 _ENDS = ("_low", "_high")
 

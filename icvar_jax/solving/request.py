@@ -41,7 +41,7 @@ from icvar_jax.solving.filters import FilterSizes, filter_for
 from icvar_jax.values.base import Target
 from icvar_jax.values.baseline import Baseline
 
-_MOST_ACTIONS = 1000  # With more, even a state value takes a quarter of an hour.
+_MOST_ACTIONS = 1000  # A fit's time grows with them, and so long a list is a product or a grid.
 
 
 class Request(NamedTuple):

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from icvar_jax.backend.arrays import exact_dot, floats, pick
+from icvar_jax.backend.arrays import exact_dot, floats, pad_axes, pick
 from icvar_jax.beliefs import forecast
 from icvar_jax.beliefs.components import ComponentBelief
 from icvar_jax.core.types import Array, Numeric
@@ -94,7 +94,7 @@ class Backup(NamedTuple):
         """`[...]`: the part of a Q-value that lies outside the objective's measure, and inside."""
         frame = self.frame
         left = self.steps_left
-        before = self.before.reshape(len(self.before), *[1] * (sums.ndim - 1))
+        before = pad_axes(self.before, sums.ndim)
         charges = failure_charges(frame.model, frame.horizon, left)
         chances = forecast.Downs(before, *downs[: len(before), :2].swapaxes(0, 1))
         certain, uncertain = forecast.failure_costs(charges, chances, frame.objective)
