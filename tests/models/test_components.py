@@ -104,7 +104,8 @@ def test_a_dataframe_gives_the_same_part_however_it_is_saved(frame):
 
 def test_costs_may_be_a_column_or_a_frame_with_a_row_for_each_age():
     by_age = pd.DataFrame([[9, 5, 5], [8, 4, 3]], columns=NAMES[::-1])
-    for costs, wanted in (by_age, [[5, 5, 9], [3, 4, 8]]), (by_age[:1].T, [[5, 5, 9]]):
+    both = [[5, 5, 9], [3, 4, 8]]
+    for costs, wanted in (by_age, both), (by_age[::-1], both), (by_age[:1].T, both[:1]):
         assert pump(costs={"repair": costs}, states=NAMES).costs["repair"].tolist() == wanted
 
 
@@ -133,6 +134,8 @@ def test_states_that_are_rated_by_numbers_are_known_by_those():
         (lambda: pump(seen=lambda state: state), "only numbers"),
         (lambda: pump(costs={"repare": 1}), "Did you mean 'repair'"),
         (lambda: pump(costs={"repair": [1, np.nan, 1]}), "state '1' is blank"),
+        (lambda: pump(costs={"repair": read("age,0,1,2\n0,1,1,1\n1,,,\n2,3,3,3")}), "is blank"),
+        (lambda: pump(seen=read("state,fine,odd,bad\n0,1,,0\n1,1,,0\n2,0,,1")), "has a blank"),
         (lambda: pump(initial=[1, 1, 0]), "initial state: It sums to 2"),
         (lambda: pump(failed=["gone"]), "no state 'gone'"),
         (lambda: pump(age=-1), "its age"),

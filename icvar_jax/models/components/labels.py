@@ -26,7 +26,7 @@ def as_array(table: Table, states: Names | None, to_states: bool = False) -> np.
         readings = tuple(map(str, range(frame.shape[1])))
         if to_states:
             columns = _order(frame.columns, states, "column")
-        else:  # Readings are known by their places, unless they are numbered otherwise.
+        else:  # Readings and ages are known by their places, unless they are numbered otherwise.
             is_numbered = set(map(_text, frame.columns)) == set(readings)
             columns = _order(frame.columns if is_numbered else readings, readings, "column")
         return frame.to_numpy(float)[np.ix_(_order(frame.index, states, "row"), columns)]
@@ -48,7 +48,7 @@ def by_state(table: Table, states: Names) -> np.ndarray:
     if not _is_frame(table):
         return as_array(table, states)
     frame = _tidy(table)
-    found = as_array(frame if frame.shape[1] == 1 else frame.reset_index(drop=True).T, states).T
+    found = as_array(frame if frame.shape[1] == 1 else frame.T, states).T
     return found[0] if len(found) == 1 else found
 
 
@@ -77,8 +77,12 @@ def _tidy(frame: Table) -> Table:
     """Without the empty rows and columns that a spreadsheet leaves."""
     if frame.index.nlevels > 1:
         raise ValueError("It has an index of several levels. Give a list, one table for each age.")
-    is_unlabelled = list(frame.index) == list(range(len(frame)))
-    frame = frame.dropna(how="all").dropna(how="all", axis=1)
+    is_unlabelled = frame.index.name is None and list(frame.index) == list(range(len(frame)))
+    # Ages and readings go by their places, so a blank one that has a label must not vanish.
+    is_filled = frame.notna().to_numpy()
+    rows = is_filled.any(1) | (frame.index.notna() & (not is_unlabelled))
+    is_named = [not str(name).startswith("Unnamed:") for name in frame.columns]
+    frame = frame.loc[rows, is_filled.any(0) | np.array(is_named, bool)]
     if text := [name for name, kind in frame.dtypes.items() if kind.kind not in "biuf"]:
         raise ValueError(
             f"Its column {text[0]!r} holds text. If that names the rows, read the file with "
