@@ -16,7 +16,7 @@ from icvar_jax.cli.workers import executor_for
 @options.risks("A level to compare with the mean; repeat it.  [default: seven]", multiple=True)
 @click.option("--depth", type=int, help="Steps of tree before each solution.")
 @click.option("--episodes", type=int, default=4000, show_default=True)
-@click.option("--steps", type=int, default=25, show_default=True, help="In an episode.")
+@click.option("--steps", type=int, help="In an episode.  [default: 25, or a system's own]")
 @options.episodes
 @click.option("--particles", type=int, help="For the policy.  [default: 100; exact if tabular]")
 @click.option("--plot", type=click.Path(dir_okay=False), help="Draw it in this image file.")

@@ -62,7 +62,12 @@ def game_for(
         )
     sizes = _particles(model, policy, num_particles, num_filter_particles, belief)
     agent = Agent(model, as_policy(policy), *sizes, belief)
-    return Game(agent, num_steps or own_steps(policy) or service_life(model) or _STEPS, world)
+    return Game(agent, num_steps or own_steps(policy) or usual_steps(model), world)
+
+
+def usual_steps(model: Model) -> int:
+    """The length of an episode, if nothing else sets it."""
+    return service_life(model) or _STEPS
 
 
 def _particles(

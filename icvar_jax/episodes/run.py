@@ -194,7 +194,7 @@ def run_episodes(
             believing. Its costs and events are the ones reported.
         num_episodes: how many to play. A tail needs thousands.
         return_trajectories: whether to keep every state, belief, action and observation.
-        num_steps: the most in an episode. By default 25, or a `Solution`'s own number.
+        num_steps: the most in an episode. By default 25, or a `Solution`'s or a system's own.
         num_particles: particles given to the policy, resampled from the filter. By default 128,
             or for sparse sampling a number that grows with N_b.
         num_filter_particles: particles that track the state; 5,000 by default. A tabular model

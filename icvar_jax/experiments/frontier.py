@@ -13,6 +13,7 @@ from icvar_jax.beliefs.stacks import has_exact_filter
 from icvar_jax.core.checks import check_alpha, check_optional_sizes, check_range, check_sizes
 from icvar_jax.core.types import FilePath, PRNGKey, Row, Settings
 from icvar_jax.episodes.estimate import shown
+from icvar_jax.episodes.games import usual_steps
 from icvar_jax.episodes.intervals import too_few
 from icvar_jax.episodes.names import FIGURES, SUMS, check_event_names
 from icvar_jax.experiments.risk_levels import Levels
@@ -66,6 +67,9 @@ class Frontier(Results):
     def __getitem__(self, index: int) -> Row:
         return list(self)[index]
 
+    def __repr__(self) -> str:
+        return frontier_table(self).text()
+
     def _repr_html_(self) -> str:
         return frontier_table(self).html()
 
@@ -78,7 +82,7 @@ def frontier(
     planners: Mapping[str, Policy] | None = None,
     depth: int | None = None,
     num_episodes: int = 4000,
-    num_steps: int = 25,
+    num_steps: int | None = None,
     num_particles: int | None = None,
     num_filter_particles: int | None = None,
     report_alpha: float = 0.1,
@@ -112,6 +116,7 @@ def frontier(
         `solutions` are those that were played.
     """
     check_key_and_model(key, model)
+    num_steps = usual_steps(model) if num_steps is None else num_steps
     check_sizes(num_episodes=num_episodes, num_steps=num_steps)
     check_optional_sizes(
         depth=depth, num_particles=num_particles, num_filter_particles=num_filter_particles

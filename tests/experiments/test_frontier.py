@@ -52,7 +52,7 @@ def test_own_planners_are_marked_and_their_names_stay_text():
     model = two_routes().replace(costs=[[4, 0, 10, 0], [3, 0, 10, 0]])
     rows = icvar.frontier(KEY, model, risks=[0.5], planners={"<b>$x{$": lambda *_: 1}, **SIZES)
     assert [row["beaten_by"] for row in rows] == [None, "Entropic(aversion=0.5)"]
-    assert "&lt;b&gt;" in rows._repr_html_()
+    assert "&lt;b&gt;" in rows._repr_html_() and "<b>$x{$" in repr(rows)
     ax = icvar.plots.frontier(rows)
     ax.figure.canvas.draw()
     assert ax.lines[0].get_xydata().tolist() == [[4, pytest.approx(4)]]
@@ -81,6 +81,13 @@ def test_a_depth_with_a_horizon_keeps_the_risk():
 
 def test_a_depth_is_refused_for_sampled_actions():
     assert "listed `actions`" in run_command("frontier lightdark --depth 1").stderr
+
+
+@pytest.mark.slow
+def test_a_system_plays_its_whole_service_life():
+    model = icvar.Components([icvar.Part({"wait": [1], "fix": [1]})], num_steps=40)
+    idle = {"idle": lambda *_: np.zeros(1, int)}
+    assert icvar.frontier(KEY, model, planners=idle, num_episodes=2)[0]["steps"] == 40
 
 
 def test_marks_agree_with_the_definition():
