@@ -1,5 +1,6 @@
 """How often the intervals of an episode summary hold the true value."""
 
+import functools
 import warnings
 
 import click
@@ -8,8 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 
 import icvar_jax as icvar
+from benchmarks.common.systems import by_thresholds
 from benchmarks.common.tables import header, row
-from icvar_jax.episodes.intervals import Extent, rate_of, tail_of
+from icvar_envs import Fatigue, Plant
+from icvar_jax.episodes.intervals import Extent, rate_of, return_limits, tail_of
 from icvar_jax.risk.cvar import host_tail_mean
 
 RUNS, COUNTS, rng = 400, (20, 200, 2000), np.random.default_rng(2026)
@@ -89,6 +92,16 @@ def report(name, statistic, draw, interval, truth):
     row(name, statistic, *(cell([interval(draw(n)) for _ in range(RUNS)], truth) for n in COUNTS))
 
 
+def report_system(name, model, inspect, repair):
+    """Its runs are drawn from many episodes of a threshold rule."""
+    rule = jax.tree_util.Partial(by_thresholds, model, inspect, repair, 1)
+    run = icvar.run_episodes(jax.random.key(0), model, rule, num_episodes=200_000, progress=False)
+    many = run.expected_returns.astype(float)
+    limits = Extent(return_limits(model, model.num_steps).whole)
+    draw = functools.partial(rng.choice, many)
+    report(name, "mean by beliefs", draw, lambda x: tail_of(x, 1, limits), many.mean())
+
+
 @click.command()
 def coverage():
     """The intervals of episodes whose returns have a known distribution."""
@@ -106,3 +119,6 @@ def coverage():
     for chance in 0.001, 0.01, 0.3:
         name = f"an event of {chance:.1%}"
         report(name, "rate", lambda n, p=chance: rng.random(n) < p, rate_of, chance)
+    report_system("Plant(4)", Plant(4), 0.02, 0.1)
+    report_system("Fatigue(3, 2)", Fatigue(3, 2), 0.003, 0.03)
+    report_system("that, seldom repaired", Fatigue(3, 2), 0.03, 0.5)
