@@ -244,9 +244,10 @@ def _header(path: Path) -> Row:
         header = _parse(file.readline(2**26)) or {}
     if header.get("format") != _FORMAT:
         raise ValueError(f"{path} is not a results file in JSON Lines. Choose another file.")
-    if (version := header.get("format_version")) != _VERSION:
-        raise ValueError(f"{path} has format version {version!r}. Upgrade icvar-jax to read it.")
+    if isinstance(version := header.get("format_version"), int) and version > _VERSION:
+        raise ValueError(f"{path} has format version {version}. Upgrade icvar-jax to read it.")
     sound = "fingerprint" not in header or is_fingerprint(header["fingerprint"])
+    sound &= version == _VERSION
     if not (sound and "config" in header and _is_index(header.get("num_rows"), MAX_ROWS + 1)):
         raise ValueError(f"The first line of {path} is damaged. Choose another file.")
     return header | {"num_rows": int(header["num_rows"])}

@@ -69,3 +69,11 @@ def test_one_process_needs_no_locks_and_several_are_told_why(tmp_path, monkeypat
     assert [row["x"] for row in run_rows(*given)] == [0, 1, 2]
     with pytest.raises(ValueError, match=r"rows\.jsonl has no locks"):
         run_rows(*given, Process(0, 2))
+
+
+@pytest.mark.parametrize(("version", "message"), [("2", "Upgrade"), ('"1"', "is damaged")])
+def test_a_later_format_is_told_from_a_damaged_one(tmp_path, version, message):
+    run_rows(path := tmp_path / "rows.jsonl", {}, 1, lambda i: {}, False)
+    path.write_text(re.sub(r'(?<="format_version":) ?1', version, path.read_text()))
+    with pytest.raises(ValueError, match=message):
+        icvar.read_results(path)

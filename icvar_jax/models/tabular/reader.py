@@ -41,7 +41,7 @@ class _Reader:
     def read(self) -> Model:
         tokens = self.tokens
         if not tokens.words:
-            raise tokens.error("The file is empty. A model starts with `discount: 0.95`.", 0)
+            raise tokens.error("The file is empty, or all comments. Check that it was saved.", 0)
         self._read_header()
         actions, states = (len(self.names[name]) for name in _SETS[:2])
         writes: dict[str, list[Write]] = {"t": [], "o": [], "r": []}
