@@ -28,7 +28,8 @@ lint: $(VENV)/.installed-dev
 	$(VENV)/bin/mypy
 
 docs: $(VENV)/.installed-docs
-	NO_MKDOCS_2_WARNING=1 $(VENV)/bin/mkdocs build --strict --quiet
+	$(VENV)/bin/python docs/site/stage.py
+	$(VENV)/bin/python -m zensical build --strict --clean
 
 notebooks: $(VENV)/.installed-dev
 	$(VENV)/bin/python notebooks/refresh.py notebooks/*.ipynb

@@ -1,14 +1,10 @@
 site_name: icvar-jax
 site_description: Risk-averse planning in POMDPs, in JAX
 use_directory_urls: false
-exclude_docs: /site/*.py
-hooks: [docs/site/hooks.py]
-watch: [README.md, CHANGELOG.md, notebooks, icvar_jax]
-extra_css: [site/style.css]
-validation: {omitted_files: warn, absolute_links: warn, unrecognized_links: warn, anchors: warn}
+docs_dir: build/docs  # from docs/site/stage.py
+extra_css: [style.css]
 
 theme:
-  name: material
   font: false  # The site asks no other host for anything.
   features: [content.code.copy, navigation.footer, navigation.sections, search.highlight]
   palette:
@@ -20,6 +16,7 @@ theme:
 
 markdown_extensions:
   - pymdownx.arithmatex: {generic: true}
+  - docs.site.mathml:MathML
   - pymdownx.superfences
   - toc: {permalink: true, toc_depth: 3}
 

@@ -1,30 +1,30 @@
-"""MkDocs hooks: the pages that come from elsewhere in the repository, and the mathematics."""
+"""Gather the site's pages in `build/docs`, since some come from elsewhere in the repository."""
 
-import html
 import re
+import shutil
 from pathlib import Path
 
 import nbconvert
-from latex2mathml.converter import convert
-from mkdocs.structure.files import File
 
 import icvar_envs
 
 ROOT = Path(__file__).parents[2]
+STAGE = ROOT / "build/docs"
 NAMES = re.compile(r"^\| (`[^|]*`) \|", re.M)  # The first cell of a row of the API's tables.
 VALUE_MEMBERS = ["policy", "save", "load"]
 
 
-def on_files(files, config):
-    pages = {
-        "index.md": (ROOT / "README.md").read_text(),
-        "changelog.md": (ROOT / "CHANGELOG.md").read_text(),
-        **dict(notebooks()),
-        **dict(reference()),
-    }
-    for path, content in pages.items():
-        files.append(File.generated(config, path, content=content))
-    return files
+def pages():
+    """Each path with its Markdown, or with the bytes of a picture or a style."""
+    yield "index.md", (ROOT / "README.md").read_text()
+    yield "changelog.md", (ROOT / "CHANGELOG.md").read_text()
+    yield "style.css", (ROOT / "docs/site/style.css").read_bytes()
+    yield from ((f"images/{x.name}", x.read_bytes()) for x in ROOT.glob("docs/images/*"))
+    for path in ROOT.glob("docs/*.md"):
+        text = path.read_text()
+        yield path.name, NAMES.sub(linked, text) if path.name == "api.md" else text
+    yield from notebooks()
+    yield from reference()
 
 
 def notebooks():
@@ -51,24 +51,24 @@ def full_name(name):
     return f"{'icvar_envs' if name in icvar_envs.__all__ else 'icvar_jax'}.{name}"
 
 
-def on_page_markdown(markdown, page, **_):
+def linked(cell):
+    return re.sub(r"`(\w+)`", lambda name: f"[{name[0]}][{full_name(name[1])}]", cell[0])
+
+
+def relinked(markdown):
     """Links are written for the repository, where the docs are one folder among others."""
-    if page.file.src_uri == "api.md":
-        markdown = NAMES.sub(lambda row: re.sub(r"`(\w+)`", linked, row[0]), markdown)
     markdown = re.sub(r"\]\((\.\./)?docs/", r"](\1", markdown)
     markdown = re.sub(r"\]\((?:\.\./)?([\w/]+)\.ipynb\)", r"](\1.md)", markdown)
     return markdown.replace("](CHANGELOG.md)", "](changelog.md)")
 
 
-def linked(name):
-    return f"[{name[0]}][{full_name(name[1])}]"
-
-
-def on_page_content(content, **_):
-    """Browsers draw MathML themselves, so formulas need no script."""
-
-    def drawn(formula):
-        display = "block" if formula[1] == "div" else "inline"
-        return convert(html.unescape(formula[2]), display=display)
-
-    return re.sub(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', drawn, content)
+if __name__ == "__main__":
+    shutil.rmtree(STAGE, ignore_errors=True)
+    navigation = (ROOT / "mkdocs.yml").read_text().split()
+    for name, content in pages():
+        if name.endswith(".md") and name not in navigation:
+            raise SystemExit(f"No menu leads to {name}. Add it to `nav` in mkdocs.yml.")
+        (STAGE / name).parent.mkdir(parents=True, exist_ok=True)
+        (STAGE / name).write_bytes(
+            relinked(content).encode() if isinstance(content, str) else content
+        )
