@@ -7,7 +7,7 @@ import sys
 import sysconfig
 from pathlib import Path
 
-VERSION = "0.2.0"  # The build reads it here, so a checkout that is not installed has it too.
+VERSION = "0.3.0"  # The build reads it here, so a checkout that is not installed has it too.
 
 
 def package_of(module: str) -> str:
