@@ -19,6 +19,7 @@ from icvar_jax.models.factored import flat
 from tests.methods.test_actor import Stake
 from tests.methods.test_tables import Debt
 from tests.planners.test_allowed import VAULT
+from tests.solving.test_stages import FERRY, always, river
 from tests.support import KEY, ROOT, Walk, certain
 
 pytestmark = pytest.mark.smoke
@@ -236,6 +237,12 @@ def test_a_version_3_solution_keeps_its_baselines_episodes_and_its_sizes():
     solution = icvar.Solution.load(FIXTURES / "solution_v3.npz", Tiger())
     assert solution.predicted == pytest.approx(-19.371, abs=0.03) and solution.sizes.effort == 0.1
     assert solution.baseline.returns == pytest.approx([(1 - 0.95**90) / 0.05] * 100)  # It listens.
+
+
+def test_a_solution_that_plays_a_version_1_baseline(monkeypatch):
+    monkeypatch.setenv("ICVAR_TRUST_CODE", "1")
+    solution = icvar.Solution.load(FIXTURES / "baseline_v1.npz", river(), baseline=always(FERRY))
+    assert solution.method == "baseline" and set(solution.episodes.returns) == {3}
 
 
 def test_a_version_1_actor(monkeypatch):
